@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.covariance_step import whiten
-from ltvkf._kernels.lanes import BLAS_SIZE, from_lanes, multiply, to_lanes, transpose
+from ltvkf._kernels.lanes import BLAS_SIZE, from_lanes, multiply, to_lanes, transpose, whiten
 from ltvkf._kernels.layout import Block, History, over_steps
 from ltvkf._kernels.linalg import Array, symmetrize
 from ltvkf._kernels.scans import concatenate, suffix_scan, take

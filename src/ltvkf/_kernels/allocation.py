@@ -32,6 +32,14 @@ def empty_arrays(shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     return arrays
 
 
+def aligned(size: int) -> Array:
+    """An uninitialised vector that starts on a cache line, if it is long enough to gain by it."""
+    if size < 64 * _CACHE_LINE:
+        return np.empty(size)
+    room = np.empty(size + _CACHE_LINE)
+    return room[-room.ctypes.data // 8 % _CACHE_LINE :][:size]
+
+
 def copied(array: Array) -> Array:
     """A C-ordered float64 copy."""
     (out,) = empty_arrays([array.shape])

@@ -8,10 +8,11 @@ at the belief from which the next one set out, or we go step by step.
 import numpy as np
 
 from ltvkf._kernels.beliefs import agree
-from ltvkf._kernels.covariance_step import Inputs, filter_step, to_array, to_belief
-from ltvkf._kernels.cutting import Cut, cut_time
+from ltvkf._kernels.covariance_report import report
+from ltvkf._kernels.covariance_step import Inputs, Sweep, to_array, to_belief
+from ltvkf._kernels.cutting import Cut, Writer, cut_time
 from ltvkf._kernels.lane_starts import foothold
-from ltvkf._kernels.lane_writer import LaneWriter
+from ltvkf._kernels.lanes import lane_arithmetic
 from ltvkf._kernels.layout import Block, Guard, History, Moments
 from ltvkf._kernels.scans import concatenate, take
 from ltvkf._kernels.stepwise import can_unroll, step_by_step
@@ -37,14 +38,14 @@ def covariance_filter(
     cuttable = len(belief.mean) < ENOUGH_SERIES and not np.isfinite(block.gate).any()
     # A few steps come first, so that a hard start is noticed before any lane is computed.
     k, alone = start, 4
-    with np.errstate(all="ignore"):
+    with lane_arithmetic():
         while k < stop:
             until = min(stop, k + alone) if cuttable else stop
             k, belief = step_by_step(block, k, until, belief, history, offset, guard)
             if k < until:
                 break
             cut = cut_time(k, min(stop, block.moves) - k, *belief.mean.shape)
-            if cut.stop - k < _SHORTEST_CUT * (8 if can_unroll(block) else 1):
+            if cut.lanes < 4 or cut.stop - k < _SHORTEST_CUT * (8 if can_unroll(block) else 1):
                 alone = stop
                 continue
             k, belief = _in_lanes(block, cut, belief, history, offset, guard)
@@ -56,28 +57,24 @@ def _in_lanes(
     block: Block, cut: Cut, belief: Moments, history: History, offset: int, guard: Guard
 ) -> tuple[int, Moments]:
     """Return the step after the last lane that passed, and the belief there."""
-    series = cut.series
-    y = block.y - block.shift if block.shift.any() else block.y
-    arrays = (block.A, block.C, block.W, block.R, block.X, block.drift, y)
-    inputs = [Inputs(*now) for now in zip(*cut.read(arrays), strict=True)]
+    series, inputs = cut.series, Inputs(block, cut)
     try:
-        middle, held = foothold(inputs, belief, cut.blas)
+        middle, held = foothold(inputs, belief)
     except np.linalg.LinAlgError:
         return cut.start, belief
-    writer, safe = LaneWriter(cut, history, offset), np.ones(cut.lanes * series, dtype=bool)
+    sweep, writer = Sweep(inputs, to_array(held)), Writer(cut, history, offset)
+    safe = np.ones(cut.width, dtype=bool)
 
-    def filter_lanes(first: Moments, steps: range) -> Moments:
-        Z = to_array(first, cut.blas)
-        for t in steps:
-            results, Z, kept = filter_step(Z, inputs[t], True, None, guard, cut.blas)
-            writer.write(t, results)
-            np.logical_and(safe, kept, out=safe)
-        return to_belief(Z)
+    def filter_lanes(start: int, stop: int) -> Moments:
+        for steps in cut.chunks(start, stop):
+            sweep.run(steps)
+            np.logical_and(safe, report(sweep, steps, writer, guard).all(axis=0), out=safe)
+        return to_belief(sweep.before())
 
     # From its foothold each lane runs to its end, and on through the next lane up to that one's.
-    starts = concatenate([belief, filter_lanes(held, range(middle, cut.length))])
-    arrivals = filter_lanes(take(starts, np.s_[:-series]), range(middle))
-    safe &= agree(arrivals, held)
+    starts = concatenate([belief, filter_lanes(middle, cut.length)])
+    sweep.restart(to_array(take(starts, np.s_[:-series])))
+    safe &= agree(filter_lanes(0, middle), held)
     passed = cut.lanes if safe.all() else int(safe.argmin()) // series
     return cut.start + passed * cut.length, take(
         starts, np.s_[passed * series : (passed + 1) * series]

@@ -9,28 +9,27 @@ less B N Bᵀ. Neither A nor a covariance of the state is inverted. The recursio
 long records are cut into lanes, as in the filter.
 """
 
-from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ltvkf._kernels.backward_step import BackwardSweep, Maps
+from ltvkf._kernels.beliefs import agree
 from ltvkf._kernels.covariance_filter import ENOUGH_SERIES
-from ltvkf._kernels.covariance_step import whiten
-from ltvkf._kernels.cutting import Cut, cut_time
-from ltvkf._kernels.lane_writer import LaneWriter
+from ltvkf._kernels.cutting import USUAL_MEMORY, Cut, Writer, cut_time
+from ltvkf._kernels.lane_starts import FORGOTTEN, is_hopeless
 from ltvkf._kernels.lanes import (
     diagonal,
     from_lanes,
-    magnitude,
+    lane_arithmetic,
     multiply,
     to_lanes,
     transpose,
+    whiten,
 )
-from ltvkf._kernels.layout import Block, History, Smoothed
-from ltvkf._kernels.linalg import Array, Mask
-from ltvkf._kernels.scans import concatenate, suffix_scan, take
-from ltvkf._kernels.threads import run_all
+from ltvkf._kernels.layout import Block, History, Moments, Smoothed
+from ltvkf._kernels.linalg import Array, Mask, symmetrize
+from ltvkf._kernels.scans import concatenate, suffix_scan
 
 
 class Evidence(NamedTuple):
@@ -83,14 +82,14 @@ def covariance_smoother(
     """
     series, stop, _ = block.y.shape
     n = evidence.shape[1]
-    with np.errstate(all="ignore"):
+    with lane_arithmetic():
         if block.moves < stop:
             stop -= 1
             _last_step(block, history, offset, evidence, out)
         while stop:
             cut = cut_time(0, stop, series, n)
-            if series >= ENOUGH_SERIES:
-                cut = cut._replace(lanes=1, length=stop)
+            if series >= ENOUGH_SERIES or cut.lanes < 4:
+                cut = Cut.of(0, 1, stop, series, n)
             stop -= cut.stop
             safe = _in_lanes(block, cut._replace(start=stop), history, offset, evidence, out, share)
             if not safe.all():
@@ -125,66 +124,59 @@ def _in_lanes(
 ) -> Mask:
     """Smooth the steps of the lanes, and say which of them are safe."""
     series, n, _ = evidence.shape
-    groups, blas = cut.groups(n), cut.blas
+    known = History(*(field[:, offset:] for field in history))
+    maps, writer = Maps(block, known, cut), Writer(cut, out, offset)
+    sweep, safe = BackwardSweep(maps, known), np.empty((cut.length, cut.width), dtype=bool)
 
-    results = (
-        history.filtered_cov,
-        history.innovations,
-        history.innovation_cov,
-        history.gain,
-        history.filtered_mean,
-        history.predicted_cov[:, 1:],
-    )
-    arrays = [block.A, block.C, block.X, *(field[:, offset:] for field in results)]
+    def smooth_lanes(Z: Array, start: int, stop: int) -> Array:
+        sweep.restart(Z)
+        for steps in cut.chunks_back(start, stop):
+            sweep.run(steps)
+            safe[steps.start : steps.stop] = sweep.report(steps, writer, share)
+        return sweep.evidence().copy()
 
-    def prepare(group: Cut) -> tuple[list[LaneStep], list[Sequence[Array]]]:
-        *inputs, means, following = group.read(arrays)
-        steps = list(map(partial(lane_step, blas=blas), *inputs))
-        return steps, [inputs[3], means, following]
-
-    prepared, incoming = run_all(prepare, groups), evidence
-    if cut.lanes > 1:
-        maps = concatenate(run_all(lambda each: _across(each[0], series, blas), prepared))
-        known = Evidence(np.zeros((1, series, n, n)), evidence[None])
-        incoming = suffix_scan(concatenate([take(maps, np.s_[1:]), known]), chain).own
-    incoming = incoming.reshape(cut.lanes, series, n, n + 1)
-
-    def smooth_group(index: int) -> tuple[Array, Mask]:
-        group, (steps, (filtered, means, following)) = groups[index], prepared[index]
-        first = (group.start - cut.start) // cut.length
-        Z = to_lanes(incoming[first : first + group.lanes].reshape(-1, n, n + 1), blas)
-        safe = np.empty((cut.length, group.lanes * series), dtype=bool)
-        writer = LaneWriter(group, out, offset)
-        for t in reversed(range(cut.length)):
-            B, P = steps[t].B, filtered[t]
-            BZ = multiply(B, Z, blas)
-            cov = multiply(BZ[:, :n], transpose(B), blas)
-            np.subtract(P, cov, out=cov)
-            cov *= 0.5
-            cov = cov + transpose(cov)
-            mean = means[t] + BZ[:, n]
-            writer.write(t, (mean, cov, B - multiply(BZ[:, :n], following[t], blas)))
-            terms = diagonal(P) + magnitude(B, diagonal(Z[:, :n]))
-            safe[t] = ((diagonal(cov) >= share * terms) & np.isfinite(mean)).all(axis=0)
-            Z = _pull(steps[t], Z, blas)
-        return from_lanes(Z)[:series], safe.reshape(cut.length, -1, series).all(axis=2).T.ravel()
-
-    ends, masks = zip(*run_all(smooth_group, range(len(groups))), strict=True)
-    evidence[:] = ends[0]
-    return np.concatenate(masks)
+    last = evidence.mT
+    middle, held = _foothold(maps, last) if cut.lanes > 1 else (cut.length, last)
+    starts = smooth_lanes(held, 0, middle)
+    if middle < cut.length:
+        # Each lane goes on through the end of the one before it, down to that one's foothold.
+        arrivals = smooth_lanes(np.concatenate([starts[series:], last]), middle, cut.length)
+        # N is the covariance of r, so the two compare as a belief does.
+        first, second = (Moments(Z[:, n], symmetrize(Z[:, :n])) for Z in (arrivals, held))
+        if not agree(first, second, tolerance=1e-12).all():
+            starts = smooth_lanes(_by_scanning(maps, last), 0, cut.length)
+    evidence[:] = starts[:series].mT
+    return np.asarray(safe.reshape(cut.length, -1, series).all(axis=2).T.ravel())
 
 
-def _pull(step: LaneStep, Z: Array, blas: bool) -> Array:
-    n = len(Z)
-    pulled = multiply(transpose(step.Phi), Z, blas)
-    pulled[:, :n] = multiply(pulled[:, :n], step.Phi, blas)
-    pulled += step.own
-    return pulled
+def _foothold(maps: Maps, last: Array) -> tuple[int, Array]:
+    """A step, and the evidence about it in each lane, given that about the end of the last."""
+    cut, n = maps.cut, last.shape[-1]
+    if cut.length >= USUAL_MEMORY * 2 // 3:
+        # The far future is forgotten as the past is. One more row follows what is left of it.
+        sweep, first = BackwardSweep(maps, extra=1), np.zeros((cut.width, n + 2, n))
+        first[:, n + 1] = np.cos(np.arange(n)) / maps.spread_at_ends()
+        sweep.restart(first)
+        for steps in cut.chunks_back(0, cut.length):
+            sweep.run(steps)
+            Z = to_lanes(sweep.evidence(), True)
+            spread = np.sqrt(diagonal(Z[:n]))
+            left = (np.abs(Z[n + 1]) / np.where(spread > 0, spread, np.inf)).max(axis=0)
+            if left.max() <= FORGOTTEN:
+                return steps.start, sweep.evidence()[:, : n + 1]
+            if is_hopeless(left, cut.length - steps.start, cut.length):
+                break
+    return cut.length, _by_scanning(maps, last)
 
 
-def _across(steps: list[LaneStep], series: int, blas: bool) -> Evidence:
-    """The map across each lane, with axes of lane and series."""
-    Phi, own = steps[-1].Phi, steps[-1].own
-    for step in reversed(steps[:-1]):
-        Phi, own = multiply(Phi, step.Phi, blas), _pull(step, own, blas)
-    return Evidence(*(from_lanes(M).reshape(-1, series, *M.shape[:2]) for M in (Phi, own)))
+def _by_scanning(maps: Maps, last: Array) -> Array:
+    """The evidence about the end of each lane, from the maps across the lanes."""
+    cut, n = maps.cut, last.shape[-1]
+    sweep = BackwardSweep(maps, extra=n)
+    sweep.restart(np.tile(np.eye(2 * n + 1, n, -n - 1), (cut.width, 1, 1)))
+    for steps in cut.chunks_back(0, cut.length):
+        sweep.run(steps)
+    Z = sweep.evidence().reshape(cut.lanes, cut.series, -1, n)[1:]
+    across = Evidence(Z[:, :, n + 1 :], Z[:, :, : n + 1].mT)
+    known = Evidence(np.zeros((1, cut.series, n, n)), last.mT[None])
+    return suffix_scan(concatenate([across, known]), chain).own.reshape(-1, n, n + 1).mT

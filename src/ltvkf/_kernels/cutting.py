@@ -1,17 +1,25 @@
-"""Cutting time into lanes, and moving arrays into and out of that layout."""
+"""Cutting time into lanes, and moving arrays into and out of that layout.
 
-from collections.abc import Sequence
+Steps move in chunks, since fetching each by itself would wait on memory for a third of the
+filter's time. A chunk has axes (…, step, lane), where a lane is one stretch of one series.
+"""
+
+import functools
+import math
+from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.allocation import copied
-from ltvkf._kernels.lanes import BLAS_SIZE, to_lanes
+from ltvkf._kernels.lanes import BLAS_SIZE, empty_lanes, to_lanes
 from ltvkf._kernels.linalg import Array
-from ltvkf._kernels.threads import split, thread_count
 
-# From this many states on, NumPy's calls are long enough for threads not to queue for its lock.
-THREAD_SIZE = 32
+# From this many states on, one step's products outweigh the cost of NumPy's calls.
+_LARGEST_CUT = 32
+# A chunk has about this many numbers in each n × n term, unless that makes it too short.
+_CHUNK_NUMBERS, _SHORTEST_CHUNK = 1 << 16, 4
+#: Most filters forget their start in about this many steps.
+USUAL_MEMORY = 64
 
 
 class Cut(NamedTuple):
@@ -22,59 +30,120 @@ class Cut(NamedTuple):
     length: int
     series: int
     blas: bool
+    #: The most steps in a chunk.
+    depth: int
+
+    @classmethod
+    def of(cls, start: int, lanes: int, length: int, series: int, n: int) -> "Cut":
+        width = max(1, lanes * series)
+        # Each step of a chunk is recorded once, which must stay small beside the whole run.
+        depth = min(_CHUNK_NUMBERS // (width * n * n), math.isqrt(length // 2) + 2)
+        depth = min(length, max(_SHORTEST_CHUNK, depth))
+        return cls(start, lanes, length, series, n >= BLAS_SIZE or width < 4 * n, depth)
 
     @property
     def stop(self) -> int:
         return self.start + self.lanes * self.length
 
-    def groups(self, n: int) -> list["Cut"]:
-        """The lanes, shared among threads where that pays."""
-        seconds = self.lanes * self.length * self.series * 1e-9 * n * n
-        return [
-            self._replace(start=self.start + first * self.length, lanes=last - first)
-            for first, last in split(
-                0, self.lanes, thread_count(seconds) if n >= THREAD_SIZE else 1
-            )
-        ]
+    @property
+    def width(self) -> int:
+        """The length of the last axis for one step."""
+        return self.lanes * self.series
 
-    def view(self, array: Array) -> Array:
-        """The steps of an array, with axes (step, lane, series, …)."""
+    def chunks(self, start: int, stop: int) -> Iterator[range]:
+        """These steps of each lane, a chunk at a time."""
+        return (range(t, min(stop, t + self.depth)) for t in range(start, stop, self.depth))
+
+    def chunks_back(self, start: int, stop: int) -> Iterator[range]:
+        """The same from the end."""
+        return (range(max(start, t - self.depth), t) for t in range(stop, start, -self.depth))
+
+    def empty(self, *shape: int, spare: int = 0, by_columns: bool = False) -> Array:
+        """Room for a chunk, and for `spare` more steps."""
+        return empty_lanes(shape, (self.depth + spare, self.width), self.blas, by_columns)
+
+    def over_time(self, array: Array) -> Array:
+        """A view of the lanes' steps of an array, with axes (…, step, lane, series)."""
         steps = array[:, self.start : self.stop]
-        return steps.reshape(len(array), self.lanes, self.length, *array.shape[2:]).swapaxes(0, 2)
+        split = steps.reshape(len(array), self.lanes, self.length, *array.shape[2:])
+        return split.transpose(*range(3, split.ndim), 2, 1, 0)
 
-    def read(self, arrays: Sequence[Array]) -> list[Sequence[Array]]:
-        """Each array at each step, with (lane, series) as its last axis; None if it has no rows."""
-        return list(map(self._read, arrays))
-
-    def _read(self, array: Array) -> Sequence[Array]:
-        if not array.shape[1]:
-            return [None] * self.length  # type: ignore[list-item]
-        shape = array.shape[2:]
-        if array.shape[1] == 1:
-            constant = (
-                array[:, 0] if len(array) == 1 else np.concatenate([array[:, 0]] * self.lanes)
-            )
-            return [to_lanes(constant, self.blas)] * self.length
-        view = np.broadcast_to(self.view(array), (self.length, self.lanes, self.series, *shape))
-        moved = np.moveaxis(view.reshape(self.length, -1, *shape), 1, -1)
-        return list(moved if self.blas else copied(moved))
+    def split(self, chunk: Array) -> Array:
+        """A view of a chunk, with axes (…, step, lane, series)."""
+        return chunk.reshape(*chunk.shape[:-1], self.lanes, self.series)
 
 
 def cut_time(start: int, steps: int, series: int, n: int) -> Cut:
     """Lanes for as many of the steps as fit evenly.
 
-    More lanes spread NumPy's cost per call, until they overflow the cache, or get too short for a
-    filter to forget.
+    More lanes spread NumPy's cost per call, but each must find its own starting belief.
     """
     steps = max(steps, 0)
-    most = max(4, 49152 // (n * n + 8) // series)
     # Lanes squared per step: the cost of a step's calls over that of the extra work in each lane.
-    density = 80 if n <= 2 else min(12, 200 / n**2 + 1 / n)
-    wanted = np.sqrt(steps / series * density)
-    lanes = max(1, min(most, int(wanted)))
+    density = (40 if n < BLAS_SIZE else 60) / (n * n + 8) if n < _LARGEST_CUT else 0.0
+    if steps * series < density * USUAL_MEMORY**2:
+        density *= 6  # They are too short to forget anyway, and a scan costs less for each.
+    most = max(4, 49152 // (n * n + 8) // series)
+    lanes = max(1, min(most, int(math.sqrt(steps / series * density))))
     # A length that is a multiple of two would map the lanes onto the same cache sets.
     length = max(1, (steps // lanes - 1) | 1)
     # Of the lengths near that, take the one that leaves fewest steps over.
     near = range(length - length // 16 * 2, length + 1, 2)
     length = min(reversed(near), key=lambda each: steps % each)
-    return Cut(start, steps // length, length, series, n >= BLAS_SIZE or lanes * series < 4)
+    return Cut.of(start, steps // length, length, series, n)
+
+
+class Reader:
+    """Loads chunks of arrays over time into `chunks`, always the same room.
+
+    Under BLAS, the arrays named in `by_columns` are stored transposed, for the products that are
+    quicker so.
+    """
+
+    def __init__(self, cut: Cut, arrays: dict[str, Array], by_columns: Container[str] = ()) -> None:
+        self.chunks: dict[str, Array] = {}
+        self._copies: list[tuple[Array, Array]] = []
+        for name, array in arrays.items():
+            shape = array.shape[2:]
+            if array.shape[1] < cut.stop:  # A constant.
+                width = cut.width if len(array) > 1 else 1
+                chunk = empty_lanes(shape, (1, width), cut.blas, name in by_columns)
+                chunk.reshape(*shape, -1, len(array))[...] = to_lanes(array[:, 0], True)[..., None, :]
+                self.chunks[name] = np.broadcast_to(chunk, (*shape, cut.depth, width))
+            else:
+                self.chunks[name] = cut.empty(*shape, by_columns=name in by_columns)
+                self._copies.append((cut.split(self.chunks[name]), cut.over_time(array)))
+
+    def load(self, steps: range) -> None:
+        for chunk, source in self._copies:
+            chunk[..., : len(steps), :, :] = source[..., steps.start : steps.stop, :, :]
+
+
+class Writer:
+    """Stores chunks. Step k goes to row `offset` + k, of those arrays that have room for it."""
+
+    def __init__(self, cut: Cut, arrays: Sequence[Array], offset: int) -> None:
+        self._cut = cut
+        self._targets = {
+            index: cut.over_time(array[:, offset:])
+            for index, array in enumerate(arrays)
+            if array.shape[1] >= offset + cut.stop and len(array) == cut.series
+        }
+        self._staging = functools.cache(lambda shape: cut.empty(*shape))
+
+    def keeps(self, index: int) -> bool:
+        """Whether there is room for that array."""
+        return index in self._targets
+
+    def store(self, steps: range, chunks: Sequence[Array | None]) -> None:
+        for index, target in self._targets.items():
+            chunk = chunks[index]
+            assert chunk is not None
+            source = self._cut.split(chunk)
+            rows = target[..., steps.start : steps.stop, :, :]
+            numbers = math.prod(chunk.shape[:-2])
+            if not self._cut.blas and numbers < 16 and chunk.strides[-2] > chunk[..., 0, :].nbytes:
+                # NumPy copies along the target's rows, which are long only if the steps adjoin.
+                staged = self._cut.split(self._staging(chunk.shape[:-2])[..., : len(steps), :])
+                staged[...], source = source, staged
+            rows[...] = source

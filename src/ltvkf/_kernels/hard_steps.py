@@ -3,8 +3,7 @@
 import numpy as np
 
 from ltvkf._kernels.adjoint import Pullback, chain, padded_rows
-from ltvkf._kernels.covariance_step import whiten
-from ltvkf._kernels.lanes import from_lanes, to_lanes
+from ltvkf._kernels.lanes import from_lanes, to_lanes, whiten
 from ltvkf._kernels.layout import Block, History
 from ltvkf._kernels.linalg import Array, Mask, diagonal, matvec
 from ltvkf._kernels.scans import suffix_scan

@@ -4,20 +4,20 @@ The general way is to reduce each lane to its window, and scan those for the lan
 most filters forget within a few dozen steps, and then any belief becomes the right one.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels import covariance_step as step
-from ltvkf._kernels.lane_writer import GATHERED_STEPS
+from ltvkf._kernels.covariance_step import Inputs, Sweep, to_array, to_belief
+from ltvkf._kernels.cutting import USUAL_MEMORY
 from ltvkf._kernels.lanes import diagonal, from_lanes, multiply, to_lanes, transpose
 from ltvkf._kernels.layout import Moments
+from ltvkf._kernels.linalg import Array
 from ltvkf._kernels.scans import concatenate, map_arrays, prefix_scan, take
 from ltvkf._kernels.window import Window, compose
 
-# What may be left of a wrong start, in standard deviations.
-_FORGOTTEN = 1e-13
+#: What may be left of a wrong start, in standard deviations.
+FORGOTTEN = 1e-13
 
 
 class Foothold(NamedTuple):
@@ -27,12 +27,12 @@ class Foothold(NamedTuple):
     belief: Moments
 
 
-def foothold(inputs: Sequence[step.Inputs], belief: Moments, blas: bool) -> Foothold:
-    """From the lanes' inputs at each step, and the belief before the first lane."""
-    if (found := _by_forgetting(inputs, belief, blas)) is not None:
+def foothold(inputs: Inputs, belief: Moments) -> Foothold:
+    """From the belief before the first lane."""
+    if (found := _by_forgetting(inputs, belief)) is not None:
         return found
     series, n = belief.mean.shape
-    windows = _windows(inputs, n, blas)
+    windows = _windows(inputs, n)
     windows = map_arrays(lambda array: array.reshape(-1, series, *array.shape[1:]), windows)
     # A belief is the window that forgets whatever came before it.
     mean, cov = belief.mean[None, :, :, None], belief.cov[None]
@@ -41,41 +41,48 @@ def foothold(inputs: Sequence[step.Inputs], belief: Moments, blas: bool) -> Foot
     return Foothold(0, Moments(scanned.b.reshape(-1, n), scanned.W.reshape(-1, n, n)))
 
 
-def _by_forgetting(inputs: Sequence[step.Inputs], guess: Moments, blas: bool) -> Foothold | None:
+def _by_forgetting(inputs: Inputs, guess: Moments) -> Foothold | None:
     """Filter every lane from the guess until it is forgotten, unless that would take too long."""
-    if len(inputs) < 5 * GATHERED_STEPS:
+    cut, n = inputs.cut, guess.mean.shape[1]
+    if cut.length < USUAL_MEMORY * 2 // 3:
         return None
-    series, n = guess.mean.shape
     spread = np.sqrt(np.diagonal(guess.cov, axis1=1, axis2=2))
-    # One more column follows an error of about one standard deviation, in no special direction.
-    columns = (guess.cov, guess.mean[..., None], (spread * np.cos(np.arange(n)))[..., None])
-    first = np.tile(np.concatenate(columns, axis=-1), (inputs[0].y.shape[-1] // series, 1, 1))
-    Z = start = to_lanes(first, blas)
-    for t, now in enumerate(inputs, start=1):
-        Z = step.predict(step.update(Z, now, blas), now, blas)
-        if t % GATHERED_STEPS:
-            continue
-        spread = np.sqrt(diagonal(Z[:, :n]))
+    # One more row follows an error of about one standard deviation, in no special direction.
+    probe = (spread * np.cos(np.arange(n)))[:, None]
+    first = np.tile(np.concatenate([to_array(guess), probe], axis=1), (cut.lanes, 1, 1))
+    sweep, start = Sweep(inputs, first), first[:, n].T
+    for steps in cut.chunks(0, cut.length):
+        sweep.run(steps)
+        Z = to_lanes(sweep.before(), True)
+        spread = np.sqrt(diagonal(Z[:n]))
         unit = np.where(spread > 0, spread, np.inf)
-        left = (np.abs(Z[:, n + 1]) / unit).max(axis=0)
-        distance = (np.abs(Z[:, n] - start[:, n]) / unit).max()
-        if left.max() * max(distance / 4, 1.0) <= _FORGOTTEN:
-            return Foothold(t, Moments(from_lanes(Z[:, n]), from_lanes(Z[:, :n])))
-        if not np.median(left) <= _FORGOTTEN ** (t / len(inputs)):
+        left = (np.abs(Z[n + 1]) / unit).max(axis=0)
+        largest = left.max()
+        if largest <= FORGOTTEN:
+            distance = (np.abs(Z[n] - start) / unit).max()
+            if largest * max(distance / 4, 1.0) <= FORGOTTEN:
+                return Foothold(steps.stop, to_belief(sweep.before()))
+        if is_hopeless(left, steps.stop, cut.length):
             break
     return None
 
 
-def _windows(inputs: Sequence[step.Inputs], n: int, blas: bool) -> Window:
+def is_hopeless(left: Array, steps: int, length: int) -> bool:
+    """Whether most lanes, with this much left after these steps, will not forget in `length`."""
+    return steps >= 8 and 2 * np.count_nonzero(left <= FORGOTTEN ** (steps / length)) < len(left)
+
+
+def _windows(inputs: Inputs, n: int) -> Window:
     """Each lane's window: the filter from a known state, and its derivative by that state."""
-    lanes = inputs[0].y.shape[-1]
-    Z = to_lanes(np.tile(np.eye(n, 2 * n + 1, n + 1), (lanes, 1, 1)), blas)
-    information = to_lanes(np.zeros((lanes, n, n + 1)), blas)
-    for now in inputs:
-        new = step.update(Z, now, blas)
-        information += multiply(transpose(new.U[:, n + 1 :]), new.U[:, n:], blas)
-        Z = step.predict(new, now, blas)
-    Z, information = from_lanes(Z), from_lanes(information)
+    cut = inputs.cut
+    sweep = Sweep(inputs, np.tile(np.eye(2 * n + 1, n, -n - 1), (cut.width, 1, 1)))
+    information = np.zeros((n, n + 1, cut.width))
+    for steps in cut.chunks(0, cut.length):
+        sweep.run(steps)
+        U = sweep.U[:, :, : len(steps)]
+        gained = multiply(transpose(U[:, n + 1 :]), U[:, n:], cut.blas)
+        information += gained.sum(axis=2)
+    Z, information = sweep.before().mT, from_lanes(information)
     return Window(
         F=Z[..., n + 1 :],
         W=Z[..., :n],

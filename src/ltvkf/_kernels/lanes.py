@@ -5,13 +5,41 @@ With the lanes contiguous, a product of small matrices is one `einsum` over long
 the same functions hand them to BLAS.
 """
 
+import contextlib
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
+from ltvkf._kernels.allocation import aligned
 from ltvkf._kernels.linalg import TINY, Array, Mask
 
-BLAS_SIZE = 8
+BLAS_SIZE = 7
 #: From this size on, LAPACK factors a stack faster than vector operations do.
 LAPACK_SIZE = 12
+_BUFFER = 64
+
+
+@contextlib.contextmanager
+def lane_arithmetic() -> Iterator[None]:
+    """NumPy's settings for the kernels, which find failures in the results."""
+    with np.errstate(all="ignore"):
+        # With its usual buffer, NumPy copies rows as short as ours before it works on them.
+        np.setbufsize(_BUFFER)
+        yield
+
+
+def empty_lanes(
+    shape: tuple[int, ...], batch: tuple[int, ...], blas: bool, by_columns: bool = False
+) -> Array:
+    """Room with axes `shape` and then `batch`, which is (lanes,) or (steps, lanes).
+
+    Each step is contiguous.
+    """
+    own, outer = list(range(len(shape))), list(range(len(shape), len(shape + batch)))
+    order = outer + own[:: -1 if by_columns else 1] if blas else outer[:-1] + own + outer[-1:]
+    room = aligned(math.prod(shape + batch)).reshape([(shape + batch)[axis] for axis in order])
+    return room.transpose([order.index(axis) for axis in range(len(order))])
 
 
 def to_lanes(stack: Array, blas: bool) -> Array:
@@ -32,23 +60,36 @@ def transpose(M: Array) -> Array:
 
 def diagonal(M: Array) -> Array:
     """The diagonal in each lane. Vectors are always quickest with their lanes contiguous."""
-    entries = M.diagonal().T
+    entries = M.diagonal().transpose(-1, *range(M.ndim - 2))
     return entries if M.strides[-1] == M.itemsize else np.ascontiguousarray(entries)
 
 
 def multiply(a: Array, b: Array, blas: bool) -> Array:
     """a b in each lane."""
     if blas:
-        return (a.transpose(2, 0, 1) @ b.transpose(2, 0, 1)).transpose(1, 2, 0)
-    product: Array = np.einsum("ikl,kjl->ijl", a, b)
+        order = (*range(2, a.ndim), 0, 1)
+        return (a.transpose(order) @ b.transpose(order)).transpose(-2, -1, *range(a.ndim - 2))
+    product: Array = np.einsum("ik...,kj...->ij...", a, b)
     return product
 
 
-def magnitude(M: Array, variances: Array) -> Array:
+def symmetrized(M: Array) -> Array:
+    """(M + Mᵀ) / 2 in each lane."""
+    if len(M) == 1:
+        return M
+    half = M * 0.5
+    mirrored = np.empty_like(half)
+    # Of NumPy's loops, only the copy is quick on a transposed matrix.
+    mirrored[...] = transpose(half)
+    half += mirrored
+    return half
+
+
+def magnitude(M: Array, variances: Array, blas: bool) -> Array:
     """The diagonal of M P Mᵀ if P had no correlations: the scale of its rounding errors."""
-    if M.strides[-1] != M.itemsize:
-        return np.ascontiguousarray(multiply(M * M, variances[:, None], blas=True)[:, 0])
-    total: Array = np.einsum("ikl,kl->il", M * M, variances)
+    if blas:
+        return np.ascontiguousarray(multiply(M * M, variances[:, None], blas)[:, 0])
+    total: Array = np.einsum("ik...,k...->i...", M * M, variances)
     return total
 
 
@@ -70,6 +111,24 @@ def inverse_cholesky(S: Array, blas: bool) -> Array:
         inverse[j, j] = 1 / np.sqrt(S[j, j] - np.einsum("il,il->l", row, row))
         inverse[j, :j] = np.einsum("il,ikl->kl", row, known) * -inverse[j, j]
     return to_lanes(from_lanes(inverse).copy(), blas) if blas else inverse
+
+
+def fill_gaps(y: Array, seen: Array) -> bool:
+    """Whether y holds NaN. If so, make those 0, and mark the other numbers with 1 in `seen`."""
+    missing = np.isnan(y)
+    if not missing.any():
+        return False
+    np.logical_not(missing, out=seen)
+    np.copyto(y, 0.0, where=missing)
+    return True
+
+
+def whiten(S: Array, seen: Mask | None, blas: bool) -> Array:
+    """L⁻¹ for the observed part of S = L Lᵀ, with zeros where an output is missing."""
+    if seen is None:
+        return inverse_cholesky(S, blas)
+    identity = np.eye(len(S))[:, :, None]
+    return inverse_cholesky(np.where(seen & seen[:, None], S, identity), blas) * seen
 
 
 def is_definite(M: Array, shift: Array) -> Mask:

@@ -4,9 +4,10 @@ import itertools
 
 import numpy as np
 
-from ltvkf._kernels.covariance_step import Inputs, filter_step, to_array, to_belief
-from ltvkf._kernels.lanes import BLAS_SIZE, from_lanes, to_lanes
-from ltvkf._kernels.layout import Block, Guard, History, Moments, at_step, over_steps, store
+from ltvkf._kernels.covariance_report import report
+from ltvkf._kernels.covariance_step import Inputs, Sweep, to_array, to_belief
+from ltvkf._kernels.cutting import Cut, Writer
+from ltvkf._kernels.layout import Block, Guard, History, Moments, over_steps
 from ltvkf._kernels.packed import pack, pack_belief, unpack_belief, unpack_history
 from ltvkf._kernels.unrolled_step import LARGEST, unrolled_step
 
@@ -83,20 +84,16 @@ def _series_as_lanes(
     offset: int,
     guard: Guard,
 ) -> tuple[int, Moments]:
-    series, n = belief.mean.shape
-    blas = n >= BLAS_SIZE or series < 4
-    gate = block.gate if np.isfinite(block.gate).any() else None
-    Z = to_array(belief, blas)
-    arrays = (block.A, block.C, block.W, block.R, block.X, block.drift)
-    for k in range(start, stop):
-        A, C, W, R, X, drift = (
-            to_lanes(at_step(array, k), blas) if array.shape[1] else None for array in arrays
-        )
-        y = to_lanes(block.y[:, k] - at_step(block.shift, k), blas)
-        inputs = Inputs(A, C, W, R, X, drift, y)  # type: ignore[arg-type]
-        results, following, safe = filter_step(Z, inputs, k < block.moves, gate, guard, blas)
-        if not safe.all():
-            return k, to_belief(Z)
-        store(history, offset + k, tuple(map(from_lanes, results)))
-        Z = following
-    return stop, to_belief(Z)
+    for first, last in ((start, min(stop, block.moves)), (max(start, block.moves), stop)):
+        if first >= last:
+            continue
+        cut = Cut.of(first, 1, last - first, *belief.mean.shape)
+        sweep, writer = Sweep(Inputs(block, cut), to_array(belief)), Writer(cut, history, offset)
+        for steps in cut.chunks(0, cut.length):
+            sweep.run(steps)
+            safe = report(sweep, steps, writer, guard).all(axis=1)
+            if not safe.all():
+                slot = int(safe.argmin())
+                return first + steps[slot], to_belief(sweep.before(slot))
+        belief = to_belief(sweep.before())
+    return stop, belief
