@@ -94,13 +94,19 @@ def is_well_conditioned(cov: Array, share: float) -> bool:
 def agree(first: Moments, second: Moments, tolerance: float = 1e-10) -> Mask:
     """Which beliefs are the same, in every direction, to `tolerance` or to rounding."""
     with np.errstate(all="ignore"):
-        variances = diagonal(first.cov)
-        P, gap = first.cov.transpose(1, 2, 0), (first.cov - second.cov).transpose(1, 2, 0)
-        slack = 4 * ROUNDING * variances.T
-        same = is_definite(tolerance * P + gap, slack) & is_definite(tolerance * P - gap, slack)
-        # Rounding in a state that is far from zero reaches the others through the innovations.
-        spread, size = np.sqrt(variances), np.abs(first.mean)
-        distance = np.where(spread > 0, size / spread, 0.0).max(axis=-1, keepdims=True)
-        allowed = tolerance * spread + 8 * ROUNDING * (size + distance * spread)
-        close: Mask = (np.abs(first.mean - second.mean) <= allowed).all(axis=-1)
-    return same & close
+        P, gap = tolerance * first.cov, first.cov - second.cov
+        both = np.concatenate([P + gap, P - gap]).transpose(1, 2, 0)
+        definite = is_definite(both, np.tile(4 * ROUNDING * diagonal(first.cov).T, 2))
+    same: Mask = definite.reshape(2, -1).all(axis=0)
+    return same & means_agree(first, second.mean, tolerance)
+
+
+@np.errstate(all="ignore")
+def means_agree(belief: Moments, mean: Array, tolerance: float) -> Mask:
+    """The same for the means alone."""
+    # Rounding in a state that is far from zero reaches the others through the innovations.
+    spread, size = np.sqrt(diagonal(belief.cov)), np.abs(belief.mean)
+    distance = np.where(spread > 0, size / spread, 0.0).max(axis=-1, keepdims=True)
+    allowed = tolerance * spread + 8 * ROUNDING * (size + distance * spread)
+    close: Mask = (np.abs(belief.mean - mean) <= allowed).all(axis=-1)
+    return close

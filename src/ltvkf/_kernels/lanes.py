@@ -138,10 +138,10 @@ def is_definite(M: Array, shift: Array) -> Mask:
     """
     size, _, lanes = M.shape
     if size >= LAPACK_SIZE or lanes < 32 * size:
-        shifted = M.T.copy()
+        shifted = from_lanes(M).copy()
         shifted.reshape(lanes, -1)[:, :: size + 1] += shift.T + TINY
         try:
-            return np.asarray(np.isfinite(np.linalg.cholesky(shifted)[:, -1, -1]))
+            return np.asarray(np.isfinite(np.linalg.cholesky(shifted.mT)[:, -1, -1]))
         except np.linalg.LinAlgError:
             pass  # LAPACK does not say which lane failed; the loop below does.
     M = M if M.strides[-1] == M.itemsize else np.ascontiguousarray(M)

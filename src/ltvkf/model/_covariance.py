@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._kernels.lanes import LAPACK_SIZE, is_definite
+from ltvkf._kernels.lanes import LAPACK_SIZE, is_definite, to_lanes
 from ltvkf._kernels.linalg import Array, Mask
 from ltvkf.errors import InputError
 from ltvkf.model._arrays import subscript
 
-# Entries checked at a time: few enough to stay in the processor's cache.
-_CHUNK = 1 << 17
+#: Entries checked at a time: few enough to stay in the processor's cache.
+CHUNK = 1 << 17
 #: A covariance is ample if it holds this share of its variances in every direction.
 AMPLE = 1e-3
 
@@ -42,7 +42,7 @@ def check_covariance(
     allowance = allowance or rounding_allowance(matrices.dtype)
     size = matrices.shape[-1]
     flat = matrices.reshape(-1, size, size)
-    chunk = max(1, _CHUNK // size**2)
+    chunk = max(1, CHUNK // size**2)
     for start in range(0, len(flat), chunk):
         valid = are_covariances(flat[start : start + chunk], allowance)
         if not valid.all():
@@ -55,7 +55,7 @@ def check_covariance(
 def are_ample(matrices: NDArray[Any]) -> bool:
     """Whether matrices are all finite, exactly symmetric and ample. Then they are covariances."""
     flat = matrices.reshape(-1, *matrices.shape[-2:])
-    chunk = max(1, _CHUNK // flat[0].size)
+    chunk = max(1, CHUNK // flat[0].size)
     starts = range(0, len(flat), chunk)
     return all(are_covariances(flat[i : i + chunk], -AMPLE).all() for i in starts)
 
@@ -65,11 +65,13 @@ def are_covariances(stack: NDArray[Any], allowance: float) -> Mask:
     """Which matrices of a stack are symmetric and semidefinite, within the allowance."""
     size = stack.shape[-1]
     M = np.asarray(stack.transpose(1, 2, 0), np.float64, order="K" if size >= LAPACK_SIZE else "C")
-    variances = M.diagonal().T
+    variances, mirrored = M.diagonal().T, M.swapaxes(0, 1)
+    if size >= LAPACK_SIZE:  # Only a copy is quick across the rows of a matrix.
+        mirrored = to_lanes(stack.mT.copy(), blas=True)
     valid = is_definite(M, allowance * variances)
-    if not (M.swapaxes(0, 1) == M).all():
+    if not (mirrored == M).all():
         spread = np.sqrt(allowance * np.abs(variances))
-        valid &= (np.abs(M - M.swapaxes(0, 1)) <= spread[:, None] * spread).all(axis=(0, 1))
+        valid &= (np.abs(M - mirrored) <= spread[:, None] * spread).all(axis=(0, 1))
     return valid
 
 

@@ -1,6 +1,5 @@
 """One matrix or offset of a model, be it a constant, a stack or a function of k."""
 
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,15 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._kernels.allocation import copied
 from ltvkf._kernels.linalg import Array, frozen
 from ltvkf.errors import InputError
 from ltvkf.model._arrays import as_real, check_finite
-from ltvkf.model._covariance import AMPLE, are_ample, check_covariance, rounding_allowance
+from ltvkf.model._checked_copy import checked
+from ltvkf.model._covariance import check_covariance, rounding_allowance
 from ltvkf.model._shapes import AXES, Sizes, expand, infer_sizes
 
 STATE_TERMS = frozenset({"A", "Q", "B", "G", "S", "state_offset"})
-_LARGE_STACK = 1 << 16
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -131,7 +129,7 @@ def read_term(name: str, value: Any, array: NDArray[Any], shape: tuple[int, ...]
     steps = full.strides[: len(leading)]
     distinct = full if all(steps) else full[tuple(slice(None if step else 1) for step in steps)]
     # A memory map is not copied, since it may not fit in memory.
-    distinct, ample = _checked(name, distinct, allowance, copy=not isinstance(value, np.memmap))
+    distinct, ample = checked(name, distinct, allowance, copy=not isinstance(value, np.memmap))
     per_series = len(leading) == 2
     return Term(
         name,
@@ -144,33 +142,3 @@ def read_term(name: str, value: Any, array: NDArray[Any], shape: tuple[int, ...]
         dtype=array.dtype,
         ample=ample,
     )
-
-
-def _compiled_checks() -> Any:
-    """The numba engine, if it is in use already. It copies and checks a large stack in one pass."""
-    calls = sys.modules.get("ltvkf._kernels.compiled.calls")
-    return calls if hasattr(calls, "checked_copy") else None
-
-
-def _checked(
-    name: str, array: NDArray[Any], allowance: float, copy: bool
-) -> tuple[NDArray[Any], bool]:
-    """The array, and whether it is a long stack of Q that is ample throughout."""
-    covariance, large = name in ("Q", "R"), array.size >= _LARGE_STACK
-    # The stricter test costs no more than the usual one, unless it fails, so a few go first.
-    hopeful = name == "Q" and large and array.ndim == 3 and are_ample(array[:8])
-    compiled = _compiled_checks()
-    plain = array.dtype == np.float64 and array.flags.c_contiguous and array.flags.aligned
-    if compiled and copy and plain and (covariance or large):
-        if hopeful and (checked := compiled.checked_copy(array, -AMPLE)) is not None:
-            return frozen(checked), True
-        if (checked := compiled.checked_copy(array, allowance if covariance else None)) is not None:
-            return frozen(checked), False
-    if copy:
-        array = frozen(copied(array))
-    if hopeful and are_ample(array):
-        return array, True
-    check_finite(name, array)
-    if covariance:
-        check_covariance(name, array, allowance=allowance)
-    return array, False

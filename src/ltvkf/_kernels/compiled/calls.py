@@ -8,10 +8,12 @@ import numpy as np
 
 from ltvkf._kernels.allocation import empty_arrays
 from ltvkf._kernels.beliefs import agree
-from ltvkf._kernels.compiled import covariance, factors, smoother, sqrt
+from ltvkf._kernels.compiled import covariance, factors, smoother, sqrt, wide_launch
 from ltvkf._kernels.compiled.launch import (
+    TOLERANCE,
     Pair,
     Span,
+    as_moments,
     copy_pair,
     estimated_seconds,
     in_parts,
@@ -20,6 +22,7 @@ from ltvkf._kernels.compiled.launch import (
     sizes_for,
     time_parts,
 )
+from ltvkf._kernels.compiled.pack import WIDTH
 from ltvkf._kernels.layout import (
     Block,
     Guard,
@@ -50,6 +53,15 @@ def covariance_filter(
     """As `covariance_filter.covariance_filter`; with `factored`, on triangular factors."""
     (series, n), m = belief.mean.shape, block.y.shape[2]
     seconds = estimated_seconds(series * (stop - start), n + m)
+    state = copy_pair((belief.mean[:, None], belief.cov[:, None]))
+    plain = not (factored or np.isfinite(block.gate).any())
+    if plain and wide_launch.suits("wide filter", block, stop - start, seconds):
+        start, state = wide_launch.filter_steps(
+            block, (start, stop), state, history, offset, guard, thread_count(seconds / 20)
+        )
+        belief, state = as_moments(state), copy_pair(state)
+        if start == stop:
+            return stop, belief
     sizes = sizes_for("triangular" if factored else "filter", seconds, n, m)
     threads = thread_count(seconds / 5)
     arrays, limits = tuple(block), (guard.share, guard.every_direction, guard.noise_share)
@@ -70,9 +82,8 @@ def covariance_filter(
         return call((0, 1), (steps[0] - early, steps[0]), state, discarded) == steps[0]
 
     def same(a: Pair, b: Pair) -> bool:
-        return bool(agree(_moments(a), _moments(b), tolerance=1e-13).all())
+        return bool(agree(as_moments(a), as_moments(b), TOLERANCE).all())
 
-    state = copy_pair((belief.mean[:, None], belief.cov[:, None]))
     if series > 1:
         shares = split(0, series, threads)
         reached = min(run_all(lambda some: call(some, (start, stop), state, outputs()), shares))
@@ -82,16 +93,12 @@ def covariance_filter(
             return covariance_filter(
                 block, start, reached, belief, history, offset, guard, factored
             )
-        return stop, _moments(state)
+        return stop, as_moments(state)
     if threads == 1:
-        return call((0, 1), (start, stop), state, outputs()), _moments(state)
+        return call((0, 1), (start, stop), state, outputs()), as_moments(state)
     parts, early = time_parts(start, stop, threads)
     unsafe, state = in_parts(parts, state, run_in, run, same)
-    return stop if unsafe is None else unsafe, _moments(state)
-
-
-def _moments(state: Pair) -> Moments:
-    return Moments(state[0][:, 0], state[1][:, 0])
+    return stop if unsafe is None else unsafe, as_moments(state)
 
 
 def covariance_smoother(
@@ -101,6 +108,14 @@ def covariance_smoother(
     series, length, m = block.y.shape
     n = evidence.shape[1]
     seconds = 2 * estimated_seconds(series * length, n + m)
+    state = copy_pair((evidence[:, None, :, n], evidence[:, None, :, :n]))
+    if wide_launch.suits("wide smoother", block, length, seconds):
+        length, state = wide_launch.smooth_steps(
+            block, history, offset, state, out, share, thread_count(seconds / 20)
+        )
+        if not length:
+            evidence[:, :, n], evidence[:, :, :n] = as_moments(state)
+            return -1
     sizes, threads = sizes_for("smoother", seconds, n, m), thread_count(seconds / 5)
 
     def call(some: Span, steps: Span, state: Pair, into: tuple[Array, ...]) -> int:
@@ -119,9 +134,8 @@ def covariance_smoother(
     def same(a: Pair, b: Pair) -> bool:
         # N is the covariance of r, so the two compare as a belief does.
         first, second = (Moments(r[:, 0], symmetrize(N[:, 0])) for r, N in (a, b))
-        return bool(agree(first, second, tolerance=1e-13).all())
+        return bool(agree(first, second, TOLERANCE).all())
 
-    state = copy_pair((evidence[:, None, :, n], evidence[:, None, :, :n]))
     if series > 1:
         shares = split(0, series, threads)
         last = max(run_all(lambda some: call(some, (0, length), state, tuple(out)), shares))
@@ -129,7 +143,7 @@ def covariance_smoother(
         parts, early = time_parts(0, length, threads)
         unsafe, state = in_parts(parts[::-1], state, run_in, run, same)
         last = -1 if unsafe is None else unsafe
-    evidence[:, :, n], evidence[:, :, :n] = _moments(state)
+    evidence[:, :, n], evidence[:, :, :n] = as_moments(state)
     return last
 
 
@@ -187,22 +201,27 @@ def checked_copy(array: Array, allowance: float | None) -> Array | None:
 
     A negative allowance asks for that much room, and for exact symmetry.
     """
-    (out,), threads = empty_arrays([array.shape]), thread_count(array.size * 1e-9)
+    (out,), threads = empty_arrays([array.shape]), thread_count(array.size * 3e-10)
     if allowance is None:
         numbers, flat = frozen(array.reshape(-1)), out.reshape(-1)
         valid = run_all(
             lambda span: factors.copy_finite(numbers[slice(*span)], flat[slice(*span)]),
             split(0, array.size, threads),
         )
-    else:
-        n = array.shape[-1]
-        stack, into = frozen(array.reshape(1, -1, n, n)), out.reshape(1, -1, n, n)
-        (size,) = sizes_for("check", estimated_seconds(stack.shape[1], n), n)
-        valid = run_all(
-            lambda span: factors.copy_covariances(size, stack, span, allowance, into, new_arena(n)),
-            split(0, stack.shape[1], threads),
-        )
-    return out if all(valid) else None
+        return out if all(valid) else None
+    n = array.shape[-1]
+    stack, into = frozen(array.reshape(1, -1, n, n)), out.reshape(1, -1, n, n)
+    (size,) = sizes_for("check", estimated_seconds(stack.shape[1], n), n)
+
+    def check(span: Span) -> bool:
+        wide = size != n and n <= WIDTH <= span[1] - span[0]
+        if wide and factors.copy_plain_covariances(size, stack, span, allowance, into):
+            return True
+        if wide and allowance < 0:
+            return False
+        return factors.copy_covariances(size, stack, span, allowance, into, new_arena(n))
+
+    return out if all(run_all(check, split(0, stack.shape[1], threads))) else None
 
 
 def single_step(n: int, m: int, p: int, guard: Guard) -> Step:

@@ -1,10 +1,18 @@
 """Checks and factors of stacks of covariances, compiled."""
 
 import math
+from typing import Any
 
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ltvkf._kernels.compiled import wide_step
 from ltvkf._kernels.compiled.algebra import is_definite, symmetrize
 from ltvkf._kernels.compiled.jit import kernel
-from ltvkf._kernels.compiled.matrix import Size, piece, row, scratch, size_of, view
+from ltvkf._kernels.compiled.matrix import INDEX, Size, piece, row, scratch, size_of, view
+from ltvkf._kernels.compiled.pack import WIDTH, Stream, splat
 from ltvkf._kernels.compiled.vector import add_scaled, copy, fill, scale, transpose
 from ltvkf._kernels.linalg import Array
 
@@ -68,6 +76,35 @@ def copy_covariances(
                     valid &= abs(gap[i, j]) <= spread[0, i] * spread[0, j] < math.inf
         valid &= is_definite(M, floor, arena)
     return valid
+
+
+@intrinsic
+def _are_plain_covariances(typing: Any, size: Any, stack: Any, first: Any, allowance: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        n, zero = len(size), INDEX(0)
+        array = context.make_array(stack)(context, builder, args[1])
+        M = Stream(builder, array, (n, n), (zero, args[2], zero, INDEX(1))).load(zero)
+        floor = M.diagonal() * (0.0 - splat(builder, args[3]))
+        checks = [gap.is_zero() for gap in (M - M.T)[np.triu_indices(n)]]
+        valid = wide_step.every([*checks, wide_step.is_definite(M, floor)])
+        return cgutils.is_null(builder, valid.false_lanes())
+
+    return types.boolean(size, stack, types.int64, types.float64), generate
+
+
+@kernel
+def copy_plain_covariances(
+    size: Size, stack: Array, span: tuple[int, int], allowance: float, out: Array
+) -> bool:
+    """As `copy_covariances` for `WIDTH` rows or more, side by side. They must be exactly symmetric."""
+    numbers, into, count = stack.reshape(-1), out.reshape(-1), len(size) ** 2
+    for start in range(span[0], span[1], WIDTH):
+        first = min(start, span[1] - WIDTH)
+        for i in range(WIDTH * count):
+            into[np.uint64(first * count + i)] = numbers[np.uint64(first * count + i)]
+        if not _are_plain_covariances(size, stack, first, allowance):
+            return False
+    return True
 
 
 @kernel

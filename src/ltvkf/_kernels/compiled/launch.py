@@ -11,9 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ltvkf._kernels.compiled.matrix import Size
-from ltvkf._kernels.layout import (
-    History,
-)
+from ltvkf._kernels.layout import History, Moments
 from ltvkf._kernels.linalg import Array
 from ltvkf._kernels.threads import run_all, split
 
@@ -23,6 +21,8 @@ Pair: TypeAlias = tuple[Array, Array]
 _WORTH_SPECIALISING = 5e-3
 _LARGEST_SPECIALISED = 64
 _SHORTEST_RUN_IN = 96
+#: How closely a part must start where the one before it ended, in standard deviations.
+TOLERANCE = 1e-13
 _specialised: set[tuple[Any, ...]] = set()
 
 
@@ -51,6 +51,10 @@ def own_discards(history: History) -> tuple[Array, ...]:
 
 def copy_pair(pair: Pair) -> Pair:
     return pair[0].copy(), pair[1].copy()
+
+
+def as_moments(state: Pair) -> Moments:
+    return Moments(state[0][:, 0], state[1][:, 0])
 
 
 def in_parts(

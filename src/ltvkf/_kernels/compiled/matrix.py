@@ -67,6 +67,15 @@ class Operand:
         return self.builder.gep(self.data, [position], inbounds=True)
 
 
+def prefetch(builder: Any, pointer: Any, writing: bool) -> None:
+    """Ask for a cache line. It is only a hint, and so harmless past the end of an array."""
+    flag = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    address = builder.bitcast(pointer, cgutils.voidptr_t)
+    builder.call(function, [address, flag(int(writing)), flag(3), flag(1)])
+
+
 def _make(context: Any, builder: Any, kind: MatrixType, *members: Any) -> Any:
     return cgutils.make_anonymous_struct(builder, members, context.get_value_type(kind))
 
