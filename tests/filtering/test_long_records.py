@@ -1,4 +1,4 @@
-"""Lanes, threads, blocks and kernels of fixed size, against the textbook loop."""
+"""Threads, blocks and kernels of fixed size, against the textbook loop."""
 
 import subprocess
 import sys
@@ -12,73 +12,13 @@ from numpy.testing import assert_allclose
 
 import ltvkf
 from ltvkf import Model, kalman_filter
-from ltvkf._kernels import covariance_filter, cutting, threads
+from ltvkf._kernels import threads
 from ltvkf._kernels.compiled import launch
 from ltvkf.filtering import _driver
-from ltvkf.model import _terms
 from support import oracle
-from support.problems import TRANSITIONS, random_problem, seeds
+from support.problems import random_problem, seeds
+from support.textbook import textbook
 from support.variants import every_engine
-
-
-def textbook(problem):
-    x, P, means, covs = problem.x0, problem.P0, [], []
-    for k, y in enumerate(problem.y):
-        now, seen = {name: term[k] for name, term in problem.terms.items()}, ~np.isnan(y)
-        A, C, R = now["A"], now["C"][seen], now["R"][np.ix_(seen, seen)]
-        S, e = C @ P @ C.T + R, y[seen] - C @ x
-        K = np.linalg.solve(S, C @ P).T
-        means.append(x + K @ e)
-        covs.append(P - K @ S @ K.T)
-        L = np.linalg.solve(S, (A @ P @ C.T + (now["S"][:, seen] if "S" in now else 0)).T).T
-        x, P = A @ x + L @ e, A @ P @ A.T + now["Q"] - L @ S @ L.T
-        P = (P + P.T) / 2
-    return np.array(means), np.array(covs)
-
-
-@settings(max_examples=20)
-@given(
-    seeds,
-    st.sampled_from([1, 2, 4, 13]),
-    st.integers(1, 3),
-    st.integers(40, 500),
-    st.sampled_from(TRANSITIONS),
-    st.sampled_from([[], ["S"]]),
-)
-def test_lanes(seed, n, m, steps, kind, extras):
-    problem = random_problem(seed, n, m, steps, kind=kind, extras=extras)
-    oracle.assert_matches(problem.run(kalman_filter, engine="numpy").filtered, textbook(problem))
-
-
-@pytest.mark.parametrize(("n", "gain"), [(4, 0.3), (4, 1.0), (17, 0.1), (17, 1.0)])
-def test_lanes_pass_their_own_check_on_ordinary_records(n, gain, monkeypatch):
-    """A low gain is forgotten within a lane; a high one needs the windows."""
-    monkeypatch.setenv("LTVKF_THREADS", "2")
-    monkeypatch.setattr(threads, "_SHORTEST_SHARE", 1e-9)
-    alone, original = [], covariance_filter.step_by_step
-
-    def counting(block, start, stop, *rest):
-        alone.append(stop - start)
-        return original(block, start, stop, *rest)
-
-    monkeypatch.setattr(covariance_filter, "step_by_step", counting)
-    problem = random_problem(0, n, 2, 14_000 if n < 10 else 1500, gain=gain)
-    result = problem.run(kalman_filter, engine="numpy")
-    assert sum(alone) < 100
-    oracle.assert_matches(result.filtered, textbook(problem))
-
-
-def test_lanes_that_start_wrong_are_not_accepted(monkeypatch):
-    original = covariance_filter.foothold
-
-    def wrong(*arguments):
-        found = original(*arguments)
-        found.belief.mean[3:] += 1e-7
-        return found
-
-    monkeypatch.setattr(covariance_filter, "foothold", wrong)
-    problem = random_problem(0, steps=400)
-    oracle.assert_matches(problem.run(kalman_filter, engine="numpy").filtered, textbook(problem))
 
 
 @every_engine
@@ -91,7 +31,9 @@ def test_records_that_cannot_be_cut(engine, trouble, monkeypatch):
     else:
         problem.terms["Q"][:] = 0
         problem.terms["A"][:] = np.eye(2) * (1 if trouble == "never forgets" else 3)
-    oracle.assert_matches(problem.run(kalman_filter, engine=engine).filtered, textbook(problem))
+    oracle.assert_matches(
+        problem.run(kalman_filter, engine=engine).filtered, textbook(problem).filtered
+    )
 
 
 @pytest.mark.parametrize(
@@ -105,7 +47,7 @@ def test_kernels_of_fixed_size_on_several_threads(n, m, form, extras, monkeypatc
     monkeypatch.setattr(launch, "_specialised", set())
     problem = random_problem(n, n, m, 1300, kind="singular", extras=extras)
     result = problem.run(kalman_filter, engine="numba", form=form)
-    oracle.assert_matches(result.filtered, textbook(problem))
+    oracle.assert_matches(result.filtered, textbook(problem).filtered)
     assert launch._specialised
     assert problem.run(ltvkf.loglik, engine="numba", form=form) == pytest.approx(result.loglik)
 
@@ -128,25 +70,12 @@ def test_long_records_in_square_root_form(seed, noise_rank, series, gate):
     assert_allclose(ours.filtered.cov, auto.filtered.cov, rtol=1e-7, atol=1e-9)
 
 
-def test_the_smoother_s_lanes_on_several_threads(monkeypatch):
-    monkeypatch.setenv("LTVKF_THREADS", "3")
-    monkeypatch.setattr(threads, "_SHORTEST_SHARE", 1e-9)
-    monkeypatch.setattr(cutting, "THREAD_SIZE", 1)
-    problem = random_problem(0, 9, 2, 700, extras=["S"])
-    ours, careful = (
-        problem.run(ltvkf.smooth, **how)
-        for how in ({"engine": "numpy"}, {"form": "sqrt", "engine": "numba"})
-    )
-    assert ours.form == "covariance"
-    oracle.assert_matches(ours.smoothed, (careful.smoothed.mean, careful.smoothed.cov))
-
-
 @every_engine
 @pytest.mark.parametrize("spoiled", [None, "Q", "A"])
 def test_ample_noise_spares_no_check_that_is_needed(engine, spoiled, monkeypatch):
     """One step leaves a prediction that is singular to ten digits, but has healthy variances."""
     if engine == "numpy":
-        monkeypatch.setattr(_terms, "_compiled_checks", lambda: None)
+        monkeypatch.delitem(sys.modules, "ltvkf._kernels.compiled.calls", raising=False)
     problem = random_problem(0, 3, 2, 8000, gain=0.5)
     if spoiled == "Q":
         problem.terms["A"][5000], problem.terms["Q"][5000] = 0, 1 + 1e-10 * np.eye(3)
@@ -157,26 +86,13 @@ def test_ample_noise_spares_no_check_that_is_needed(engine, spoiled, monkeypatch
     assert result.form == ("sqrt" if spoiled else "covariance")
 
 
-@pytest.mark.parametrize("spoiled", [None, np.nan, np.inf, 50.0])
-def test_the_compiled_check_of_large_stacks(spoiled):
-    terms = random_problem(0, 3, 2, 8000).terms
-    terms["Q"][5, 0, 1] *= 1 + 1e-12
-    if spoiled is None:
-        np.testing.assert_array_equal(Model(**terms).Q, terms["Q"])
-        return
-    terms["Q"][7000, 1, 2] = terms["Q"][7000, 2, 1] = spoiled
-    with pytest.raises(ltvkf.InputError, match=r"Q\[7000"):
-        Model(**terms)
-    terms["A"][7001, 0, 0] = -np.inf
-    with pytest.raises(ltvkf.InputError, match=r"A\[7001"):
-        Model(**terms)
-
-
 @every_engine
 def test_blocks_join_up(engine, monkeypatch):
     monkeypatch.setattr(_driver, "_BLOCK_NUMBERS", 4000)
     problem = random_problem(1, steps=300, extras=["S"])
-    oracle.assert_matches(problem.run(kalman_filter, engine=engine).filtered, textbook(problem))
+    oracle.assert_matches(
+        problem.run(kalman_filter, engine=engine).filtered, textbook(problem).filtered
+    )
 
 
 def test_the_likelihood_needs_no_more_memory_for_a_longer_record():

@@ -42,7 +42,11 @@ class Maps:
         """Φ, and L⁻¹ [C | e] with S = L Lᵀ, at one step."""
         (m, n), now = self._sizes, {name: M[..., slot, :] for name, M in self.terms.items()}
         A, C, whitener = now["A"], now["C"], now["whitener"]
-        Phi, AK, white = tape.scratch("Phi", n, n), tape.scratch("AK", n, m), tape.scratch("white", m, n + 1)
+        Phi, AK, white = (
+            tape.scratch("Phi", n, n),
+            tape.scratch("AK", n, m),
+            tape.scratch("white", m, n + 1),
+        )
         tape.whiten(whitener, now["S"], now["seen"] if self.gaps else None)
         tape.multiply(white[:, :n], whitener, C)
         tape.multiply(white[:, n:], whitener, now["e"][:, None])
@@ -117,7 +121,9 @@ class BackwardSweep:
     def _record_moments(self, slot: int, reader: Reader, later: Array) -> None:
         tape, n = self._tape, len(self._mean)
         now = {name: M[..., slot, :] for name, M in (self._maps.terms | reader.chunks).items()}
-        Bt, mean, cov, cross = (M[..., slot, :] for M in (self._Bt, self._mean, self._cov, self._cross))
+        Bt, mean, cov, cross = (
+            M[..., slot, :] for M in (self._Bt, self._mean, self._cov, self._cross)
+        )
         square, ZBt = tape.scratch("square", n, n), tape.scratch("tall", n + 1, n)
         tape.multiply(Bt, now["A"], now["P"])
         if "X" in now:

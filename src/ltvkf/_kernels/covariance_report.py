@@ -1,4 +1,4 @@
-"""The results of a chunk of steps in covariance form, and the checks that they kept their digits."""
+"""The results of a chunk of steps in covariance form, and whether they kept their digits."""
 
 import numpy as np
 
@@ -61,7 +61,9 @@ def _check_update(
     return (diagonal(filtered) >= floor).all(axis=0) & (lost < 1), floor
 
 
-def _check_prediction(Z: Array, floor: Array, now: dict[str, Array], guard: Guard, blas: bool) -> Mask:
+def _check_prediction(
+    Z: Array, floor: Array, now: dict[str, Array], guard: Guard, blas: bool
+) -> Mask:
     """Which predicted covariances stand clear of the rounding errors that made them."""
     n = len(floor)
     variances, noise = diagonal(Z[:n]), diagonal(now["W"])

@@ -84,13 +84,17 @@ def cut_time(start: int, steps: int, series: int, n: int) -> Cut:
     if steps * series < density * USUAL_MEMORY**2:
         density *= 6  # They are too short to forget anyway, and a scan costs less for each.
     most = max(4, 49152 // (n * n + 8) // series)
-    lanes = max(1, min(most, int(math.sqrt(steps / series * density))))
-    # A length that is a multiple of two would map the lanes onto the same cache sets.
-    length = max(1, (steps // lanes - 1) | 1)
-    # Of the lengths near that, take the one that leaves fewest steps over.
-    near = range(length - length // 16 * 2, length + 1, 2)
-    length = min(reversed(near), key=lambda each: steps % each)
-    return Cut.of(start, steps // length, length, series, n)
+    lanes = max(1, min(most, steps // 2, int(math.sqrt(steps / series * density))))
+
+    def waste(count: int) -> float:
+        """Roughly, in steps of one lane."""
+        # Rows of whole cache lines are quickest, unless all the lanes map onto the same sets.
+        misfit = 0.04 * (n < BLAS_SIZE and count * series % 8 > 0) + 0.1 * (steps // count % 4 == 0)
+        return steps % count * count / 6 + misfit * steps
+
+    lanes = min(range(lanes - lanes // 8, lanes + lanes // 4 + 1), key=waste)
+    length = steps // lanes
+    return Cut.of(start, lanes, length, series, n)
 
 
 class Reader:
@@ -108,7 +112,9 @@ class Reader:
             if array.shape[1] < cut.stop:  # A constant.
                 width = cut.width if len(array) > 1 else 1
                 chunk = empty_lanes(shape, (1, width), cut.blas, name in by_columns)
-                chunk.reshape(*shape, -1, len(array))[...] = to_lanes(array[:, 0], True)[..., None, :]
+                chunk.reshape(*shape, -1, len(array))[...] = to_lanes(array[:, 0], True)[
+                    ..., None, :
+                ]
                 self.chunks[name] = np.broadcast_to(chunk, (*shape, cut.depth, width))
             else:
                 self.chunks[name] = cut.empty(*shape, by_columns=name in by_columns)

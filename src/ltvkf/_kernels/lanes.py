@@ -89,7 +89,7 @@ def magnitude(M: Array, variances: Array, blas: bool) -> Array:
     """The diagonal of M P Mᵀ if P had no correlations: the scale of its rounding errors."""
     if blas:
         return np.ascontiguousarray(multiply(M * M, variances[:, None], blas)[:, 0])
-    total: Array = np.einsum("ik...,k...->i...", M * M, variances)
+    total: Array = np.einsum("ik...,ik...,k...->i...", M, M, variances)
     return total
 
 

@@ -48,7 +48,9 @@ class Tape:
             if name not in self._rooms or len(self._rooms[name]) < size * self.lanes:
                 self._rooms[name] = aligned(size * self.lanes)
             room, blas = self._rooms[name][: size * self.lanes], self.blas if blas is None else blas
-            self._scratch[name, *shape] = to_lanes(room.reshape(-1, *shape), True) if blas else room.reshape(*shape, -1)
+            self._scratch[name, *shape] = (
+                to_lanes(room.reshape(-1, *shape), True) if blas else room.reshape(*shape, -1)
+            )
         return self._scratch[name, *shape]
 
     def call(self, function: Callable[..., object], *arguments: Any) -> None:

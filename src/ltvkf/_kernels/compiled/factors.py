@@ -96,7 +96,7 @@ def _are_plain_covariances(typing: Any, size: Any, stack: Any, first: Any, allow
 def copy_plain_covariances(
     size: Size, stack: Array, span: tuple[int, int], allowance: float, out: Array
 ) -> bool:
-    """As `copy_covariances` for `WIDTH` rows or more, side by side. They must be exactly symmetric."""
+    """As `copy_covariances`, for `WIDTH` or more exactly symmetric rows, side by side."""
     numbers, into, count = stack.reshape(-1), out.reshape(-1), len(size) ** 2
     for start in range(span[0], span[1], WIDTH):
         first = min(start, span[1] - WIDTH)

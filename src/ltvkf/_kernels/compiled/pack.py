@@ -212,5 +212,3 @@ def _matrix(builder: Any, values: Any, shape: tuple[int, ...]) -> Packs:
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_LANE, len(picks))(list(picks)))
-
-

@@ -93,12 +93,22 @@ class _Loop:
 
 @intrinsic
 def _filter(
-    typing: Any, sizes: Any, lanes: Any, offset: Any, skipped: Any, state: Any, terms: Any, history: Any, options: Any
+    typing: Any,
+    sizes: Any,
+    lanes: Any,
+    offset: Any,
+    skipped: Any,
+    state: Any,
+    terms: Any,
+    history: Any,
+    options: Any,
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         loop = _Loop(context, builder, signature.args, args)
         n, m = loop.n, loop.m
-        A, C, W, R, drift, shift, y = loop.inputs(5, [(n, n), (m, n), (n, n), (m, m), (n,), (m,), (m,)])
+        A, C, W, R, drift, shift, y = loop.inputs(
+            5, [(n, n), (m, n), (n, n), (m, m), (n,), (m,), (m,)]
+        )
         fields = loop.results(6, history_shapes(n, m))
         share, every_direction, noise_share, moves = cgutils.unpack_tuple(builder, args[7])
         share, noise_share = splat(builder, share), splat(builder, noise_share)
@@ -115,7 +125,9 @@ def _filter(
             loop.matrix.set(P)
             with builder.if_then(moves, likely=True):
                 noise = W.load(t)
-                x, P, floor, safe = wide_step.predict(x, P, floor, A.load(t), noise, drift.load(t), share)
+                x, P, floor, safe = wide_step.predict(
+                    x, P, floor, A.load(t), noise, drift.load(t), share
+                )
                 loop.require(safe)
                 loop.vector.set(x)
                 loop.matrix.set(P)
@@ -131,7 +143,16 @@ def _filter(
 
 @intrinsic
 def _smooth(
-    typing: Any, sizes: Any, lanes: Any, offset: Any, skipped: Any, state: Any, terms: Any, known: Any, out: Any, share: Any
+    typing: Any,
+    sizes: Any,
+    lanes: Any,
+    offset: Any,
+    skipped: Any,
+    state: Any,
+    terms: Any,
+    known: Any,
+    out: Any,
+    share: Any,
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         loop = _Loop(context, builder, signature.args, args)
@@ -142,7 +163,10 @@ def _smooth(
 
         def step(t: Any) -> None:
             r, N = loop.vector.get(), wide_step.mirrored(loop.matrix.get())
-            now = *(field.load(t, -1) for field in history), predicted.load(builder.add(t, INDEX(1)), -1)
+            now = (
+                *(field.load(t, -1) for field in history),
+                predicted.load(builder.add(t, INDEX(1)), -1),
+            )
             results, r, N, safe = wide_step.smooth(r, N, A.load(t, -1), C.load(t, -1), now, limit)
             loop.require(safe)
             loop.vector.set(r)

@@ -133,7 +133,9 @@ def _run(work: _Pass, first: Pair, scale: Array, threads: int) -> tuple[int, Pai
     memory = _memory(work, first, scale, work.steps // (2 * WIDTH))
     if memory is None:
         return 0, first
-    return _by_time(work, first, 2 * memory, max(1, min(groups, work.steps // (4 * WIDTH * memory))))
+    return _by_time(
+        work, first, 2 * memory, max(1, min(groups, work.steps // (4 * WIDTH * memory)))
+    )
 
 
 def _by_series(work: _Pass, first: Pair, threads: int) -> tuple[int, Pair]:

@@ -1,0 +1,73 @@
+"""Recorded operations on lanes, against NumPy's on stacks."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ltvkf._kernels.lanes import empty_lanes, from_lanes, lane_arithmetic, to_lanes
+from ltvkf._kernels.tape import Tape
+from support.problems import random_covariance, seeds
+
+sizes, lane_counts = st.integers(1, 6), st.sampled_from([1, 2, 20, 300, 2500])
+
+
+def room(stack, blas, by_columns=False):
+    array = empty_lanes(stack.shape[1:], stack.shape[:1], blas, by_columns)
+    array[...] = to_lanes(stack, True)
+    return array
+
+
+@settings(max_examples=80)
+@given(seeds, sizes, sizes, sizes, lane_counts, st.booleans(), st.sampled_from(["", "a", "b"]))
+def test_a_replayed_product_is_that_of_the_new_numbers(
+    seed, rows, terms, cols, lanes, blas, shared
+):
+    rng, tape = np.random.default_rng(seed), Tape(lanes, blas)
+    a = room(rng.normal(size=(1 if shared == "a" else lanes, rows, terms)), blas, seed % 2)
+    b = room(rng.normal(size=(1 if shared == "b" else lanes, terms, cols)), blas)
+    out, recordings = room(np.empty((lanes, rows, cols)), blas), []
+    for _ in range(2):
+        a[...] = rng.normal(size=a.shape)
+        tape.play(lambda: recordings.append(tape.multiply(out, a, b)))
+        assert_allclose(from_lanes(out), from_lanes(a) @ from_lanes(b), atol=1e-13)
+    assert len(recordings) == 1
+
+
+@settings(max_examples=60)
+@given(
+    seeds,
+    st.sampled_from([1, 2, 3, 6, 35]),
+    st.sampled_from([1, 2, 20]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_whitening_inverts_the_factor_of_what_is_seen(seed, m, lanes, blas, gaps):
+    rng, tape = np.random.default_rng(seed), Tape(lanes, blas)
+    S, seen = random_covariance(rng, m, steps=(lanes,)), rng.random((lanes, m)) > 0.3 * gaps
+    S[0, -1, -1] = -1.0
+    out = room(np.empty_like(S), blas, by_columns=True)
+    with lane_arithmetic():
+        tape.play(lambda: tape.whiten(out, room(S, blas), room(seen, blas) if gaps else None))
+    for lane, (found, own) in enumerate(zip(from_lanes(out), seen, strict=True)):
+        if lane == 0 and own[-1]:
+            assert not np.isfinite(found[-1, -1])
+            continue
+        expected = np.zeros((m, m))
+        expected[np.ix_(own, own)] = np.linalg.inv(np.linalg.cholesky(S[lane][np.ix_(own, own)]))
+        assert_allclose(found, expected, atol=1e-12)
+
+
+@given(seeds, sizes, lane_counts, st.booleans())
+def test_the_symmetric_part_does_not_overflow(seed, n, lanes, blas):
+    M, tape = np.random.default_rng(seed).random((lanes, n, n)) * 1.7e308, Tape(lanes, blas)
+    out = room(M, blas)
+    tape.play(lambda: tape.symmetrize(out, room(M, blas)))
+    assert_array_equal(from_lanes(out), M / 2 + M.mT / 2)
+
+
+def test_the_caller_s_settings_are_restored():
+    before = np.getbufsize(), np.geterr()
+    with lane_arithmetic():
+        assert np.getbufsize() != before[0]
+    assert (np.getbufsize(), np.geterr()) == before
