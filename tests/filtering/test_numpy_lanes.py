@@ -72,7 +72,7 @@ def test_lanes_pass_their_own_check_on_ordinary_records(n, steps, forgets, monke
     result = problem.run(ltvkf.smooth, engine="numpy")
     assert sum(stop - start for (_, start, stop, *_), _ in alone) < 100
     assert (forward[0][1].t > 0) == forgets
-    assert any(maps.cut.length * maps.cut.lanes > 1000 for (maps, _), _ in scans) != forgets
+    assert any(inputs.cut.length * inputs.cut.lanes > 1000 for (inputs, _), _ in scans) != forgets
     assert_all_match(result, textbook(problem, smooth=True))
 
 

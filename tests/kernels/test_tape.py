@@ -13,9 +13,13 @@ sizes, lane_counts = st.integers(1, 6), st.sampled_from([1, 2, 20, 300, 2500])
 
 
 def room(stack, blas, by_columns=False):
-    array = empty_lanes(stack.shape[1:], stack.shape[:1], blas, by_columns)
-    array[...] = to_lanes(stack, True)
+    array = empty_lanes(stack.shape[1:], (1, len(stack)), blas, by_columns)
+    array[..., 0, :] = to_lanes(stack, True)
     return array
+
+
+def stack_of(array):
+    return from_lanes(array[..., 0, :])
 
 
 @settings(max_examples=80)
@@ -23,15 +27,15 @@ def room(stack, blas, by_columns=False):
 def test_a_replayed_product_is_that_of_the_new_numbers(
     seed, rows, terms, cols, lanes, blas, shared
 ):
-    rng, tape = np.random.default_rng(seed), Tape(lanes, blas)
+    rng, tape = np.random.default_rng(seed), Tape(1, lanes, blas)
     a = room(rng.normal(size=(1 if shared == "a" else lanes, rows, terms)), blas, seed % 2)
     b = room(rng.normal(size=(1 if shared == "b" else lanes, terms, cols)), blas)
-    out, recordings = room(np.empty((lanes, rows, cols)), blas), []
+    out = room(np.empty((lanes, rows, cols)), blas)
+    tape.multiply(out, a, b)
     for _ in range(2):
         a[...] = rng.normal(size=a.shape)
-        tape.play(lambda: recordings.append(tape.multiply(out, a, b)))
-        assert_allclose(from_lanes(out), from_lanes(a) @ from_lanes(b), atol=1e-13)
-    assert len(recordings) == 1
+        tape.play([0])
+        assert_allclose(stack_of(out), stack_of(a) @ stack_of(b), atol=1e-13)
 
 
 @settings(max_examples=60)
@@ -43,13 +47,14 @@ def test_a_replayed_product_is_that_of_the_new_numbers(
     st.booleans(),
 )
 def test_whitening_inverts_the_factor_of_what_is_seen(seed, m, lanes, blas, gaps):
-    rng, tape = np.random.default_rng(seed), Tape(lanes, blas)
+    rng, tape = np.random.default_rng(seed), Tape(1, lanes, blas)
     S, seen = random_covariance(rng, m, steps=(lanes,)), rng.random((lanes, m)) > 0.3 * gaps
     S[0, -1, -1] = -1.0
     out = room(np.empty_like(S), blas, by_columns=True)
+    tape.whiten(out, room(S, blas), room(seen, blas) if gaps else None)
     with lane_arithmetic():
-        tape.play(lambda: tape.whiten(out, room(S, blas), room(seen, blas) if gaps else None))
-    for lane, (found, own) in enumerate(zip(from_lanes(out), seen, strict=True)):
+        tape.play([0])
+    for lane, (found, own) in enumerate(zip(stack_of(out), seen, strict=True)):
         if lane == 0 and own[-1]:
             assert not np.isfinite(found[-1, -1])
             continue
@@ -60,10 +65,11 @@ def test_whitening_inverts_the_factor_of_what_is_seen(seed, m, lanes, blas, gaps
 
 @given(seeds, sizes, lane_counts, st.booleans())
 def test_the_symmetric_part_does_not_overflow(seed, n, lanes, blas):
-    M, tape = np.random.default_rng(seed).random((lanes, n, n)) * 1.7e308, Tape(lanes, blas)
+    M, tape = np.random.default_rng(seed).random((lanes, n, n)) * 1.7e308, Tape(1, lanes, blas)
     out = room(M, blas)
-    tape.play(lambda: tape.symmetrize(out, room(M, blas)))
-    assert_array_equal(from_lanes(out), M / 2 + M.mT / 2)
+    tape.symmetrize(out, room(M, blas))
+    tape.play([0])
+    assert_array_equal(stack_of(out), M / 2 + M.mT / 2)
 
 
 def test_the_caller_s_settings_are_restored():

@@ -13,68 +13,35 @@ from ltvkf._kernels.linalg import Array, Mask
 from ltvkf._kernels.tape import Tape
 
 
-class Maps:
-    """What each step of the chunk in hand does to the evidence."""
+class BackwardInputs:
+    """The terms of the chunk in hand that the evidence depends on."""
 
     def __init__(self, block: Block, history: History, cut: Cut) -> None:
-        self.cut, self._history = cut, history
-        (m, n), arrays = block.C.shape[2:], {"A": block.A, "C": block.C, "K": history.gain}
+        """Row k of the history is step k of the block."""
+        self.cut, self.history = cut, history
+        arrays = {"A": block.A, "C": block.C, "K": history.gain}
         arrays |= {"e": history.innovations, "S": history.innovation_cov}
         if block.X.shape[1]:
             arrays["X"] = block.X
         self._reader = Reader(cut, arrays, by_columns=("X",))
-        self.terms = self._reader.chunks | {"seen": cut.empty(m)}
-        self.terms["whitener"] = cut.empty(m, m, by_columns=True)
-        self.gaps, self._sizes = False, (m, n)
+        self.terms = self._reader.chunks
+        #: Whether anything is missing from the chunk. Only then is `seen` filled, with 0 or 1.
+        self.gaps, self.seen = False, cut.empty(block.y.shape[2])
 
     def load(self, steps: range) -> None:
         """Fetch these steps of each lane."""
         self._reader.load(steps)
-        self.gaps = fill_gaps(*(self.terms[name][:, : len(steps)] for name in ("e", "seen")))
-
-    def spread_at_ends(self) -> Array:
-        """The standard deviations of the prediction after each lane; inf for those that are 0."""
-        ends = self.cut.over_time(self._history.predicted_cov[:, 1:])[:, :, -1]
-        spread = np.sqrt(ends.diagonal().reshape(self.cut.width, -1))
-        return np.where(spread > 0, spread, np.inf)
-
-    def record(self, tape: Tape, slot: int) -> tuple[Array, Array]:
-        """Φ, and L⁻¹ [C | e] with S = L Lᵀ, at one step."""
-        (m, n), now = self._sizes, {name: M[..., slot, :] for name, M in self.terms.items()}
-        A, C, whitener = now["A"], now["C"], now["whitener"]
-        Phi, AK, white = (
-            tape.scratch("Phi", n, n),
-            tape.scratch("AK", n, m),
-            tape.scratch("white", m, n + 1),
-        )
-        tape.whiten(whitener, now["S"], now["seen"] if self.gaps else None)
-        tape.multiply(white[:, :n], whitener, C)
-        tape.multiply(white[:, n:], whitener, now["e"][:, None])
-        tape.multiply(AK, A, now["K"])
-        if "X" in now:
-            V, extra = tape.scratch("V", m, n), tape.scratch("extra", n, m)
-            tape.multiply(V, whitener, transpose(now["X"]))
-            tape.multiply(extra, transpose(V), whitener)
-            tape.apply(np.add, AK, AK, extra)
-        tape.multiply(Phi, AK, C)
-        tape.apply(np.subtract, Phi, A, Phi)
-        return Phi, white
+        self.gaps = fill_gaps(self.terms["e"][:, : len(steps)], self.seen[:, : len(steps)])
 
 
 class BackwardSweep:
-    """The evidence in each lane and, given the filter's history, the smoothed moments."""
+    """The evidence in each lane."""
 
-    def __init__(self, maps: Maps, history: History | None = None, extra: int = 0) -> None:
-        self._maps, self._tape = maps, Tape(maps.cut.width, maps.cut.blas)
-        cut, n = maps.cut, len(maps.terms["A"])
+    def __init__(self, inputs: BackwardInputs, extra: int = 0) -> None:
+        self._inputs, self._n = inputs, len(inputs.terms["A"])
         #: Z about each step of the chunk, and about the one after it.
-        self._Z = cut.empty(n + 1 + extra, n, spare=1)
-        self._reader = None
-        if history is not None:
-            arrays = {"x": history.filtered_mean, "P": history.filtered_cov}
-            self._reader = Reader(cut, arrays | {"next": history.predicted_cov[:, 1:]})
-            self._Bt, self._mean = cut.empty(n, n), cut.empty(n)
-            self._cov, self._cross = cut.empty(n, n), cut.empty(n, n)
+        self._Z = inputs.cut.empty(self._n + 1 + extra, self._n, spare=1)
+        self._tapes: dict[bool, Tape] = {}
 
     def restart(self, Z: Array) -> None:
         """Set Z in each lane, which is its first axis."""
@@ -87,52 +54,75 @@ class BackwardSweep:
     def run(self, steps: range) -> None:
         """Go back through one chunk."""
         self._Z[:, :, len(steps)] = self._Z[:, :, 0]
-        self._maps.load(steps)
-        if self._reader:
-            self._reader.load(steps)
-        for slot in reversed(range(len(steps))):
-            self._tape.play(self._record, slot, self._maps.gaps)
+        self._inputs.load(steps)
+        if (gaps := self._inputs.gaps) not in self._tapes:
+            self._tapes[gaps] = self._inputs.cut.new_tape()
+            self._record(self._tapes[gaps], self._inputs.seen if gaps else None)
+        self._tapes[gaps].play(reversed(range(len(steps))))
 
-    def report(self, steps: range, writer: Writer, share: float) -> Mask:
-        """Write the chunk just run. Return where no variance fell below `share` of its terms."""
-        assert self._reader
-        count, n = len(steps), len(self._mean)
-        chunks = (self._mean, self._cov, self._cross, self._Bt, self._reader.chunks["P"])
-        mean, cov, cross, Bt, P = (M[..., :count, :] for M in chunks)
-        writer.store(steps, (mean, cov, cross))
-        terms = magnitude(transpose(Bt), diagonal(self._Z[:n, :, 1 : count + 1]), self._tape.blas)
-        terms += diagonal(P)
-        terms *= share
-        return np.asarray(((diagonal(cov) >= terms) & np.isfinite(mean)).all(axis=0))
+    def _record(self, tape: Tape, seen: Array | None) -> None:
+        terms, n, Z = self._inputs.terms, self._n, self._Z[:, :, :-1]
+        A, C, m = terms["A"], terms["C"], len(terms["C"])
+        whitener, white = transpose(tape.scratch("whitener", m, m)), tape.scratch("white", m, n + 1)
+        tape.whiten(whitener, terms["S"], seen)
+        tape.multiply(white[:, :n], whitener, C)
+        tape.multiply(white[:, n:], whitener, terms["e"][:, None])
 
-    def _record(self, slot: int, gaps: bool) -> None:
-        tape, later, Z = self._tape, self._Z[:, :, slot + 1], self._Z[:, :, slot]
-        if self._reader:
-            self._record_moments(slot, self._reader, later)
-        Phi, white = self._maps.record(tape, slot)
-        n = len(Phi)
+        Phi, gain = tape.scratch("Phi", n, n), tape.scratch("gain", n, m)
+        tape.multiply(gain, A, terms["K"])
+        if "X" in terms:
+            V, extra = tape.scratch("V", m, n), tape.scratch("extra", n, m)
+            tape.multiply(V, whitener, transpose(terms["X"]))
+            tape.multiply(extra, transpose(V), whitener)
+            tape.apply(np.add, gain, gain, extra)
+        tape.multiply(Phi, gain, C)
+        tape.apply(np.subtract, Phi, A, Phi)
+
         N, own = tape.scratch("square", n, n), tape.scratch("tall", n + 1, n)
-        tape.multiply(Z, later, Phi)
+        tape.multiply(Z, self._Z[:, :, 1:], Phi)
         tape.multiply(N, transpose(Phi), Z[:n])
         tape.multiply(own, transpose(white), white[:, :n])
         tape.apply(np.add, Z[:n], N, own[:n])
         tape.apply(np.add, Z[n], Z[n], own[n])
 
-    def _record_moments(self, slot: int, reader: Reader, later: Array) -> None:
-        tape, n = self._tape, len(self._mean)
-        now = {name: M[..., slot, :] for name, M in (self._maps.terms | reader.chunks).items()}
-        Bt, mean, cov, cross = (
-            M[..., slot, :] for M in (self._Bt, self._mean, self._cov, self._cross)
-        )
+
+class SmoothingSweep(BackwardSweep):
+    """The same, with the smoothed moments."""
+
+    def __init__(self, inputs: BackwardInputs, writer: Writer, share: float) -> None:
+        super().__init__(inputs)
+        cut, history, n = inputs.cut, inputs.history, self._n
+        arrays = {"x": history.filtered_mean, "P": history.filtered_cov}
+        self._reader = Reader(cut, arrays | {"next": history.predicted_cov[:, 1:]})
+        self._results, self._Bt = (cut.empty(n), cut.empty(n, n), cut.empty(n, n)), cut.empty(n, n)
+        self._writer, self._share = writer, share
+
+    def smooth(self, steps: range) -> Mask:
+        """Run and write one chunk. Return where no variance fell below `share` of its terms."""
+        self._reader.load(steps)
+        self.run(steps)
+        now = np.s_[..., : len(steps), :]
+        mean, cov, cross = (M[now] for M in self._results)
+        self._writer.store(steps, (mean, cov, cross))
+        later = diagonal(self._Z[: self._n, :, 1:][now])
+        terms = magnitude(transpose(self._Bt[now]), later, self._inputs.cut.blas)
+        terms += diagonal(self._reader.chunks["P"][now])
+        terms *= self._share
+        return np.asarray(((diagonal(cov) >= terms) & np.isfinite(mean)).all(axis=0))
+
+    def _record(self, tape: Tape, seen: Array | None) -> None:
+        n, Bt, (mean, cov, cross) = self._n, self._Bt, self._results
+        terms = self._inputs.terms | self._reader.chunks
         square, ZBt = tape.scratch("square", n, n), tape.scratch("tall", n + 1, n)
-        tape.multiply(Bt, now["A"], now["P"])
-        if "X" in now:
-            tape.multiply(square, now["X"], transpose(now["K"]))
+        tape.multiply(Bt, terms["A"], terms["P"])
+        if "X" in terms:
+            tape.multiply(square, terms["X"], transpose(terms["K"]))
             tape.apply(np.subtract, Bt, Bt, square)
-        tape.multiply(ZBt, later, Bt)
-        tape.apply(np.add, mean, now["x"], ZBt[n])
+        tape.multiply(ZBt, self._Z[:, :, 1:], Bt)
+        tape.apply(np.add, mean, terms["x"], ZBt[n])
         tape.multiply(square, transpose(Bt), ZBt[:n])
-        tape.apply(np.subtract, square, now["P"], square)
+        tape.apply(np.subtract, square, terms["P"], square)
         tape.symmetrize(cov, square)
-        tape.multiply(square, transpose(ZBt[:n]), now["next"])
+        tape.multiply(square, transpose(ZBt[:n]), terms["next"])
         tape.apply(np.subtract, cross, tape.transposed(Bt, cross), square)
+        super()._record(tape, seen)

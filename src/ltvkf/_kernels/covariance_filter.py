@@ -18,7 +18,7 @@ from ltvkf._kernels.scans import concatenate, take
 from ltvkf._kernels.stepwise import can_unroll, step_by_step
 
 # Below this many steps, or from this many series on, cutting time into lanes does not pay.
-_SHORTEST_CUT = 32
+SHORTEST_CUT = 32
 ENOUGH_SERIES = 256
 
 
@@ -44,8 +44,8 @@ def covariance_filter(
             k, belief = step_by_step(block, k, until, belief, history, offset, guard)
             if k < until:
                 break
-            cut = cut_time(k, min(stop, block.moves) - k, *belief.mean.shape)
-            if cut.lanes < 4 or cut.stop - k < _SHORTEST_CUT * (8 if can_unroll(block) else 1):
+            cut = cut_time(k, min(stop, block.moves) - k, len(block.y), max(block.C.shape[2:]))
+            if cut.lanes < 4 or cut.stop - k < SHORTEST_CUT * (8 if can_unroll(block) else 1):
                 alone = stop
                 continue
             k, belief = _in_lanes(block, cut, belief, history, offset, guard)

@@ -13,13 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.backward_step import BackwardSweep, Maps
+from ltvkf._kernels.backward_step import BackwardInputs, BackwardSweep, SmoothingSweep
 from ltvkf._kernels.beliefs import agree
-from ltvkf._kernels.covariance_filter import ENOUGH_SERIES
+from ltvkf._kernels.covariance_filter import ENOUGH_SERIES, SHORTEST_CUT
 from ltvkf._kernels.cutting import USUAL_MEMORY, Cut, Writer, cut_time
-from ltvkf._kernels.lane_starts import FORGOTTEN, is_hopeless
+from ltvkf._kernels.lane_starts import FORGOTTEN, is_hopeless, units
 from ltvkf._kernels.lanes import (
-    diagonal,
     from_lanes,
     lane_arithmetic,
     multiply,
@@ -81,15 +80,15 @@ def covariance_smoother(
     then good only after that step.
     """
     series, stop, _ = block.y.shape
-    n = evidence.shape[1]
+    size = max(block.C.shape[2:])
     with lane_arithmetic():
         if block.moves < stop:
             stop -= 1
             _last_step(block, history, offset, evidence, out)
         while stop:
-            cut = cut_time(0, stop, series, n)
-            if series >= ENOUGH_SERIES or cut.lanes < 4:
-                cut = Cut.of(0, 1, stop, series, n)
+            cut = cut_time(0, stop, series, size)
+            if series >= ENOUGH_SERIES or cut.lanes < 4 or stop < SHORTEST_CUT:
+                cut = Cut.of(0, 1, stop, series, size)
             stop -= cut.stop
             safe = _in_lanes(block, cut._replace(start=stop), history, offset, evidence, out, share)
             if not safe.all():
@@ -124,19 +123,18 @@ def _in_lanes(
 ) -> Mask:
     """Smooth the steps of the lanes, and say which of them are safe."""
     series, n, _ = evidence.shape
-    known = History(*(field[:, offset:] for field in history))
-    maps, writer = Maps(block, known, cut), Writer(cut, out, offset)
-    sweep, safe = BackwardSweep(maps, known), np.empty((cut.length, cut.width), dtype=bool)
+    inputs = BackwardInputs(block, History(*(field[:, offset:] for field in history)), cut)
+    sweep = SmoothingSweep(inputs, Writer(cut, out, offset), share)
+    safe = np.empty((cut.length, cut.width), dtype=bool)
 
     def smooth_lanes(Z: Array, start: int, stop: int) -> Array:
         sweep.restart(Z)
         for steps in cut.chunks_back(start, stop):
-            sweep.run(steps)
-            safe[steps.start : steps.stop] = sweep.report(steps, writer, share)
+            safe[steps.start : steps.stop] = sweep.smooth(steps)
         return sweep.evidence().copy()
 
     last = evidence.mT
-    middle, held = _foothold(maps, last) if cut.lanes > 1 else (cut.length, last)
+    middle, held = _foothold(inputs, last) if cut.lanes > 1 else (cut.length, last)
     starts = smooth_lanes(held, 0, middle)
     if middle < cut.length:
         # Each lane goes on through the end of the one before it, down to that one's foothold.
@@ -144,35 +142,35 @@ def _in_lanes(
         # N is the covariance of r, so the two compare as a belief does.
         first, second = (Moments(Z[:, n], symmetrize(Z[:, :n])) for Z in (arrivals, held))
         if not agree(first, second, tolerance=1e-12).all():
-            starts = smooth_lanes(_by_scanning(maps, last), 0, cut.length)
+            starts = smooth_lanes(_by_scanning(inputs, last), 0, cut.length)
     evidence[:] = starts[:series].mT
     return np.asarray(safe.reshape(cut.length, -1, series).all(axis=2).T.ravel())
 
 
-def _foothold(maps: Maps, last: Array) -> tuple[int, Array]:
+def _foothold(inputs: BackwardInputs, last: Array) -> tuple[int, Array]:
     """A step, and the evidence about it in each lane, given that about the end of the last."""
-    cut, n = maps.cut, last.shape[-1]
+    cut, n = inputs.cut, last.shape[-1]
     if cut.length >= USUAL_MEMORY * 2 // 3:
         # The far future is forgotten as the past is. One more row follows what is left of it.
-        sweep, first = BackwardSweep(maps, extra=1), np.zeros((cut.width, n + 2, n))
-        first[:, n + 1] = np.cos(np.arange(n)) / maps.spread_at_ends()
+        sweep, first = BackwardSweep(inputs, extra=1), np.zeros((cut.width, n + 2, n))
+        ahead = cut.over_time(inputs.history.predicted_cov[:, 1:])[:, :, -1]
+        first[:, n + 1] = np.cos(np.arange(n)) / units(ahead.reshape(n, n, -1)).T
         sweep.restart(first)
         for steps in cut.chunks_back(0, cut.length):
             sweep.run(steps)
             Z = to_lanes(sweep.evidence(), True)
-            spread = np.sqrt(diagonal(Z[:n]))
-            left = (np.abs(Z[n + 1]) / np.where(spread > 0, spread, np.inf)).max(axis=0)
+            left = (np.abs(Z[n + 1]) / units(Z[:n])).max(axis=0)
             if left.max() <= FORGOTTEN:
                 return steps.start, sweep.evidence()[:, : n + 1]
             if is_hopeless(left, cut.length - steps.start, cut.length):
                 break
-    return cut.length, _by_scanning(maps, last)
+    return cut.length, _by_scanning(inputs, last)
 
 
-def _by_scanning(maps: Maps, last: Array) -> Array:
+def _by_scanning(inputs: BackwardInputs, last: Array) -> Array:
     """The evidence about the end of each lane, from the maps across the lanes."""
-    cut, n = maps.cut, last.shape[-1]
-    sweep = BackwardSweep(maps, extra=n)
+    cut, n = inputs.cut, last.shape[-1]
+    sweep = BackwardSweep(inputs, extra=n)
     sweep.restart(np.tile(np.eye(2 * n + 1, n, -n - 1), (cut.width, 1, 1)))
     for steps in cut.chunks_back(0, cut.length):
         sweep.run(steps)

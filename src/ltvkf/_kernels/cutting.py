@@ -9,10 +9,9 @@ import math
 from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from ltvkf._kernels.lanes import BLAS_SIZE, empty_lanes, to_lanes
 from ltvkf._kernels.linalg import Array
+from ltvkf._kernels.tape import Tape
 
 # From this many states on, one step's products outweigh the cost of NumPy's calls.
 _LARGEST_CUT = 32
@@ -36,8 +35,9 @@ class Cut(NamedTuple):
     @classmethod
     def of(cls, start: int, lanes: int, length: int, series: int, n: int) -> "Cut":
         width = max(1, lanes * series)
-        # Each step of a chunk is recorded once, which must stay small beside the whole run.
-        depth = min(_CHUNK_NUMBERS // (width * n * n), math.isqrt(length // 2) + 2)
+        # A deep chunk spreads the calls that serve all its steps, but takes time to set up.
+        depth = min(_CHUNK_NUMBERS // (width * (n * n + 2)), math.isqrt(8 * length) + 1)
+        depth = min(depth, length // 5) if width >= 64 else depth
         depth = min(length, max(_SHORTEST_CHUNK, depth))
         return cls(start, lanes, length, series, n >= BLAS_SIZE or width < 4 * n, depth)
 
@@ -57,6 +57,9 @@ class Cut(NamedTuple):
     def chunks_back(self, start: int, stop: int) -> Iterator[range]:
         """The same from the end."""
         return (range(max(start, t - self.depth), t) for t in range(stop, start, -self.depth))
+
+    def new_tape(self) -> Tape:
+        return Tape(self.depth, self.width, self.blas)
 
     def empty(self, *shape: int, spare: int = 0, by_columns: bool = False) -> Array:
         """Room for a chunk, and for `spare` more steps."""
@@ -82,7 +85,7 @@ def cut_time(start: int, steps: int, series: int, n: int) -> Cut:
     # Lanes squared per step: the cost of a step's calls over that of the extra work in each lane.
     density = (40 if n < BLAS_SIZE else 60) / (n * n + 8) if n < _LARGEST_CUT else 0.0
     if steps * series < density * USUAL_MEMORY**2:
-        density *= 6  # They are too short to forget anyway, and a scan costs less for each.
+        density *= 8  # They are too short to forget anyway, and a scan costs less for each.
     most = max(4, 49152 // (n * n + 8) // series)
     lanes = max(1, min(most, steps // 2, int(math.sqrt(steps / series * density))))
 
@@ -115,7 +118,7 @@ class Reader:
                 chunk.reshape(*shape, -1, len(array))[...] = to_lanes(array[:, 0], True)[
                     ..., None, :
                 ]
-                self.chunks[name] = np.broadcast_to(chunk, (*shape, cut.depth, width))
+                self.chunks[name] = chunk
             else:
                 self.chunks[name] = cut.empty(*shape, by_columns=name in by_columns)
                 self._copies.append((cut.split(self.chunks[name]), cut.over_time(array)))

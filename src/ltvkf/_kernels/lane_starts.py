@@ -54,8 +54,7 @@ def _by_forgetting(inputs: Inputs, guess: Moments) -> Foothold | None:
     for steps in cut.chunks(0, cut.length):
         sweep.run(steps)
         Z = to_lanes(sweep.before(), True)
-        spread = np.sqrt(diagonal(Z[:n]))
-        unit = np.where(spread > 0, spread, np.inf)
+        unit = units(Z[:n])
         left = (np.abs(Z[n + 1]) / unit).max(axis=0)
         largest = left.max()
         if largest <= FORGOTTEN:
@@ -65,6 +64,12 @@ def _by_forgetting(inputs: Inputs, guess: Moments) -> Foothold | None:
         if is_hopeless(left, steps.stop, cut.length):
             break
     return None
+
+
+def units(P: Array) -> Array:
+    """The standard deviations in each lane, to divide by: inf for those that are 0."""
+    spread = np.sqrt(diagonal(P))
+    return np.where(spread > 0, spread, np.inf)
 
 
 def is_hopeless(left: Array, steps: int, length: int) -> bool:

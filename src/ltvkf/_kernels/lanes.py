@@ -119,7 +119,7 @@ def fill_gaps(y: Array, seen: Array) -> bool:
     if not missing.any():
         return False
     np.logical_not(missing, out=seen)
-    np.copyto(y, 0.0, where=missing)
+    np.add(np.fmin(y, 0.0), np.fmax(y, 0.0), out=y)  # A masked copy would mispredict its branches.
     return True
 
 

@@ -35,12 +35,20 @@ def step_by_step(
     while k < stop:
         until = min(stop, k + _UNROLLED_STEPS)
         k, belief = _unrolled(block, k, min(until, block.moves), belief, history, offset, guard)
+        if k == block.moves < until:
+            k, belief = _unrolled(_standing_still(block), k, until, belief, history, offset, guard)
         if k < until:
             passed, belief = _series_as_lanes(block, k, k + 1, belief, history, offset, guard)
             if passed == k:
                 break
             k = passed
     return k, belief
+
+
+def _standing_still(block: Block) -> Block:
+    """The block with a transition that changes nothing, for the last step, which has none."""
+    A = np.eye(block.C.shape[3])[None, None]
+    return block._replace(A=A, W=0 * A, drift=0 * A[:, :, 0])
 
 
 def _unrolled(
@@ -87,7 +95,7 @@ def _series_as_lanes(
     for first, last in ((start, min(stop, block.moves)), (max(start, block.moves), stop)):
         if first >= last:
             continue
-        cut = Cut.of(first, 1, last - first, *belief.mean.shape)
+        cut = Cut.of(first, 1, last - first, len(block.y), max(block.C.shape[2:]))
         sweep, writer = Sweep(Inputs(block, cut), to_array(belief)), Writer(cut, history, offset)
         for steps in cut.chunks(0, cut.length):
             sweep.run(steps)
