@@ -21,19 +21,17 @@ from support.smoothers import batch_of
 from support.textbook import assert_all_match, textbook
 
 # Each pair of sizes takes seconds to compile.
-SIZES = [(1, 1), (3, 2), (5, 3)]
+SIZES = [(1, 1), (3, 2), (4, 3)]
 smooth = functools.partial(ltvkf.smooth, engine="numba")
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _wide_kernels_for_small_jobs():
-    def sizes_for(name, seconds, *sizes):
-        return tuple((0,) * size for size in sizes) if "wide" in name else sizes
-
+    suits = wide_launch.suits
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LTVKF_THREADS", "2")
         patch.setattr(threads, "_SHORTEST_SHARE", 1e-9)
-        patch.setattr(wide_launch, "sizes_for", sizes_for)
+        patch.setattr(wide_launch, "suits", lambda block, steps, _: suits(block, steps, ()))
         patch.setattr(wide_launch, "_FIRST_PROBE", 16)
         patch.setattr(wide_launch, "_SHORTEST_PART", 32)
         patch.setattr(launch, "_WORTH_SPECIALISING", np.inf)
@@ -41,9 +39,18 @@ def _wide_kernels_for_small_jobs():
 
 
 def without_ordinary_kernels(problem, function=smooth):
+    """They may do no more than the last step of a block."""
+
+    def one_step_only(kernel):
+        def checked(sizes, block, series, steps, *rest):
+            assert steps[1] - steps[0] <= 1
+            return kernel(sizes, block, series, steps, *rest)
+
+        return checked
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(calls.covariance, "filter_block")
-        patch.delattr(calls.smoother, "smooth_block")
+        for module, name in ((calls.covariance, "filter_block"), (calls.smoother, "smooth_block")):
+            patch.setattr(module, name, one_step_only(getattr(module, name)))
         return problem.run(function)
 
 
@@ -125,9 +132,8 @@ def test_units_change_nothing():
 def test_the_logarithm_is_right_to_rounding(variances, closeness):
     variances = np.reshape(variances, (8, 1, 3))
     variances[0] = 1 + variances[0] % 1 * 10.0**-closeness
-    model = ltvkf.Model(np.eye(5), np.zeros((3, 5)), 1, variances[..., None] * np.eye(3))
-    problem = replace(random_problem(0, 5, 3), y=np.zeros((8, 1, 3)))
-    found = without_ordinary_kernels(problem, lambda _, *a, **k: smooth(model, *a, **k)).loglik
+    model = ltvkf.Model(np.eye(4), np.zeros((3, 4)), 1, variances[..., None] * np.eye(3))
+    found = ltvkf.kalman_filter(model, np.zeros((8, 2, 3)), 0, 1, engine="numba").loglik_terms[:, 0]
     with mpmath.workdps(40):
         logs = [[mpmath.log(2 * mpmath.pi * v) for v in row] for row in variances[:, 0].tolist()]
         expected = np.array([float(-sum(row) / 2) for row in logs])

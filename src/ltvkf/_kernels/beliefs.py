@@ -97,8 +97,7 @@ def agree(first: Moments, second: Moments, tolerance: float = 1e-10) -> Mask:
         P, gap = tolerance * first.cov, first.cov - second.cov
         both = np.concatenate([P + gap, P - gap]).transpose(1, 2, 0)
         definite = is_definite(both, np.tile(4 * ROUNDING * diagonal(first.cov).T, 2))
-    same: Mask = definite.reshape(2, -1).all(axis=0)
-    return same & means_agree(first, second.mean, tolerance)
+    return definite[: len(P)] & definite[len(P) :] & means_agree(first, second.mean, tolerance)
 
 
 @np.errstate(all="ignore")

@@ -75,6 +75,6 @@ def _check_prediction(
     if guard.every_direction and not (floor <= guard.noise_share * noise).all():
         kept = is_definite(Z[:n].reshape(n, n, -1), -floor.reshape(n, -1)).reshape(floor.shape[1:])
     else:
-        kept = (variances >= floor).all(axis=0)
+        kept = np.asarray((variances >= floor).all(axis=0))
     safe: Mask = kept & np.isfinite(np.add(variances, Z[n], out=floor)).all(axis=0)
     return safe

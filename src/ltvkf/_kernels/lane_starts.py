@@ -74,7 +74,8 @@ def units(P: Array) -> Array:
 
 def is_hopeless(left: Array, steps: int, length: int) -> bool:
     """Whether most lanes, with this much left after these steps, will not forget in `length`."""
-    return steps >= 8 and 2 * np.count_nonzero(left <= FORGOTTEN ** (steps / length)) < len(left)
+    on_course = int(np.count_nonzero(left <= FORGOTTEN ** (steps / length)))
+    return steps >= 8 and 2 * on_course < len(left)
 
 
 def _windows(inputs: Inputs, n: int) -> Window:

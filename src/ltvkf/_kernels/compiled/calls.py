@@ -53,17 +53,21 @@ def covariance_filter(
     """As `covariance_filter.covariance_filter`; with `factored`, on triangular factors."""
     (series, n), m = belief.mean.shape, block.y.shape[2]
     seconds = estimated_seconds(series * (stop - start), n + m)
-    state = copy_pair((belief.mean[:, None], belief.cov[:, None]))
-    plain = not (factored or np.isfinite(block.gate).any())
-    if plain and wide_launch.suits("wide filter", block, stop - start, seconds):
-        start, state = wide_launch.filter_steps(
-            block, (start, stop), state, history, offset, guard, thread_count(seconds / 20)
-        )
-        belief, state = as_moments(state), copy_pair(state)
-        if start == stop:
-            return stop, belief
     sizes = sizes_for("triangular" if factored else "filter", seconds, n, m)
-    threads = thread_count(seconds / 5)
+    state, plain = (belief.mean[:, None], belief.cov[:, None]), not np.isfinite(block.gate).any()
+    # The ordinary kernel always gets a step, so that no small job later waits for it to compile.
+    if plain and not factored and wide_launch.suits(block, stop - 1 - start, sizes):
+        start, state = wide_launch.filter_steps(
+            block,
+            (start, stop - 1),
+            copy_pair(state),
+            history,
+            offset,
+            guard,
+            thread_count(seconds / 20),
+        )
+        belief, seconds = as_moments(state), estimated_seconds(series * (stop - start), n + m)
+    state, threads = copy_pair(state), thread_count(seconds / 5)
     arrays, limits = tuple(block), (guard.share, guard.every_direction, guard.noise_share)
 
     def call(some: Span, steps: Span, state: Pair, out: tuple[Array, ...]) -> int:
@@ -108,15 +112,7 @@ def covariance_smoother(
     series, length, m = block.y.shape
     n = evidence.shape[1]
     seconds = 2 * estimated_seconds(series * length, n + m)
-    state = copy_pair((evidence[:, None, :, n], evidence[:, None, :, :n]))
-    if wide_launch.suits("wide smoother", block, length, seconds):
-        length, state = wide_launch.smooth_steps(
-            block, history, offset, state, out, share, thread_count(seconds / 20)
-        )
-        if not length:
-            evidence[:, :, n], evidence[:, :, :n] = as_moments(state)
-            return -1
-    sizes, threads = sizes_for("smoother", seconds, n, m), thread_count(seconds / 5)
+    sizes = sizes_for("smoother", seconds, n, m)
 
     def call(some: Span, steps: Span, state: Pair, into: tuple[Array, ...]) -> int:
         fixed = (tuple(history), offset, into, share, new_arena(max(n, m)))
@@ -136,6 +132,14 @@ def covariance_smoother(
         first, second = (Moments(r[:, 0], symmetrize(N[:, 0])) for r, N in (a, b))
         return bool(agree(first, second, TOLERANCE).all())
 
+    state = copy_pair((evidence[:, None, :, n], evidence[:, None, :, :n]))
+    if wide_launch.suits(block, length - 1, sizes):
+        if call((0, series), (length - 1, length), state, tuple(out)) >= 0:
+            return int(length - 1)
+        length, state = wide_launch.smooth_steps(
+            block, length - 1, state, history, offset, out, share, thread_count(seconds / 20)
+        )
+    threads = thread_count(2 * estimated_seconds(series * length, n + m) / 5)
     if series > 1:
         shares = split(0, series, threads)
         last = max(run_all(lambda some: call(some, (0, length), state, tuple(out)), shares))
@@ -211,14 +215,15 @@ def checked_copy(array: Array, allowance: float | None) -> Array | None:
         return out if all(valid) else None
     n = array.shape[-1]
     stack, into = frozen(array.reshape(1, -1, n, n)), out.reshape(1, -1, n, n)
-    (size,) = sizes_for("check", estimated_seconds(stack.shape[1], n), n)
+    seconds = estimated_seconds(stack.shape[1], n)
 
     def check(span: Span) -> bool:
-        wide = size != n and n <= WIDTH <= span[1] - span[0]
-        if wide and factors.copy_plain_covariances(size, stack, span, allowance, into):
-            return True
-        if wide and allowance < 0:
-            return False
+        if n <= WIDTH <= span[1] - span[0] and (exact := sizes_for("wide", seconds, n)) != (n,):
+            if factors.copy_plain_covariances(exact[0], stack, span, allowance, into):
+                return True
+            if allowance < 0:
+                return False
+        (size,) = sizes_for("check", seconds, n)
         return factors.copy_covariances(size, stack, span, allowance, into, new_arena(n))
 
     return out if all(run_all(check, split(0, stack.shape[1], threads))) else None

@@ -177,11 +177,11 @@ class Stream:
             rows = [emit.load(pointer, align=8) for pointer in pointers]
             while len(rows) > length:
                 both = range(2 * rows[0].type.count)
-                rows = [_shuffle(emit, *rows[i : i + 2], both) for i in range(0, len(rows), 2)]
+                rows = [_shuffle(emit, rows[i], rows[i + 1], both) for i in range(0, len(rows), 2)]
             # Each round moves the last bit of a number's place in its matrix in front of its lane.
             for _ in range(length.bit_length() - 1):
                 rows = [
-                    _shuffle(emit, *rows[i : i + 2], range(parity, 2 * WIDTH, 2))
+                    _shuffle(emit, rows[i], rows[i + 1], range(parity, 2 * WIDTH, 2))
                     for parity in (0, 1)
                     for i in range(0, length, 2)
                 ]

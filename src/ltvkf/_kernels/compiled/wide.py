@@ -29,7 +29,7 @@ class Lanes(NamedTuple):
     #: How many series and steps each lane lies beyond the one before it.
     series_apart: int
     steps_apart: int
-    count: int
+    length: int
     #: The lanes, as bits, whose failure makes it pointless to go on.
     vital: int
     #: How many times to do that, each time for the next `WIDTH` series.
@@ -76,7 +76,7 @@ class _Loop:
 
     def repeat(self, step: Callable[[Any], None], backward: bool = False) -> Any:
         """Generate the loop. It gives the failed lanes as bits: all, once a vital one fails."""
-        emit, count = self._builder, self._lanes.count
+        emit, count = self._builder, self._lanes.length
         done = emit.append_basic_block("done")
         with cgutils.for_range(emit, count) as loop:
             step(emit.sub(emit.sub(count, INDEX(1)), loop.index) if backward else loop.index)
@@ -101,7 +101,7 @@ def _filter(
     state: Any,
     terms: Any,
     history: Any,
-    options: Any,
+    guard: Any,
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         loop = _Loop(context, builder, signature.args, args)
@@ -110,7 +110,7 @@ def _filter(
             5, [(n, n), (m, n), (n, n), (m, m), (n,), (m,), (m,)]
         )
         fields = loop.results(6, history_shapes(n, m))
-        share, every_direction, noise_share, moves = cgutils.unpack_tuple(builder, args[7])
+        share, every_direction, noise_share = cgutils.unpack_tuple(builder, args[7])
         share, noise_share = splat(builder, share), splat(builder, noise_share)
 
         def step(t: Any) -> None:
@@ -120,25 +120,21 @@ def _filter(
             loop.require(safe)
             for field, values in zip(fields, results, strict=True):
                 field.store(t, values)
-            x, P = results[2:4]
+            noise = W.load(t)
+            x, P, floor, safe = wide_step.predict(
+                results[2], results[3], floor, A.load(t), noise, drift.load(t), share
+            )
+            loop.require(safe)
             loop.vector.set(x)
             loop.matrix.set(P)
-            with builder.if_then(moves, likely=True):
-                noise = W.load(t)
-                x, P, floor, safe = wide_step.predict(
-                    x, P, floor, A.load(t), noise, drift.load(t), share
-                )
-                loop.require(safe)
-                loop.vector.set(x)
-                loop.matrix.set(P)
-                ample = wide_step.every(map(operator.le, floor, noise.diagonal() * noise_share))
-                doubt = cgutils.is_not_null(builder, ample.false_lanes())
-                with builder.if_then(builder.and_(every_direction, doubt)):
-                    loop.require(wide_step.is_definite(P, floor))
+            ample = wide_step.every(map(operator.le, floor, noise.diagonal() * noise_share))
+            doubt = cgutils.is_not_null(builder, ample.false_lanes())
+            with builder.if_then(builder.and_(every_direction, doubt)):
+                loop.require(wide_step.is_definite(P, floor))
 
         return loop.repeat(step)
 
-    return types.int64(sizes, lanes, offset, skipped, state, terms, history, options), generate
+    return types.int64(sizes, lanes, offset, skipped, state, terms, history, guard), generate
 
 
 @intrinsic
@@ -158,7 +154,7 @@ def _smooth(
         loop = _Loop(context, builder, signature.args, args)
         n, m = loop.n, loop.m
         A, C = loop.inputs(5, [(n, n), (m, n)])
-        *history, predicted = loop.results(6, [(n,), (n, n), (m,), (m, m), (n, m), (n, n)])
+        predicted, *history = loop.results(6, history_shapes(n, m)[1:7])
         fields, limit = loop.results(7, [(n,), (n, n), (n, n)]), splat(builder, args[8])
 
         def step(t: Any) -> None:
@@ -187,15 +183,14 @@ def filter_lanes(
     belief: tuple[Array, Array],
     terms: tuple[Array, ...],
     history: tuple[Array, ...],
-    options: tuple[float, bool, float, bool],
+    guard: tuple[float, bool, float],
 ) -> int:
     """Move a belief of shapes (lanes, 1, …) on in place. Return the lanes that failed, as bits.
 
-    `terms` are A, C, W, R, drift, shift and y. `options` are the guard's fields, and whether the
-    steps are followed by transitions. Step k goes to row `offset` + k of the history.
+    `terms` are A, C, W, R, drift, shift and y. Step k goes to row `offset` + k of the history.
     """
     for skipped in range(0, lanes[6] * WIDTH, WIDTH):
-        failed: int = _filter(sizes, lanes, offset, skipped, belief, terms, history, options)
+        failed: int = _filter(sizes, lanes, offset, skipped, belief, terms, history, guard)
         if failed:
             return failed
     return 0
@@ -212,7 +207,8 @@ def smooth_lanes(
     out: tuple[Array, ...],
     share: float,
 ) -> int:
-    """Move (r, N) back in the same way. `terms` are A and C; for `known`, see `wide_step`."""
+    """Move (r, N) back in the same way. `terms` are A and C, and `known` the history's fields
+    from the predicted covariance to the gain."""
     for skipped in range(0, lanes[6] * WIDTH, WIDTH):
         failed: int = _smooth(sizes, lanes, offset, skipped, evidence, terms, known, out, share)
         if failed:

@@ -11,15 +11,16 @@ import numpy as np
 
 from ltvkf._kernels.beliefs import agree, means_agree
 from ltvkf._kernels.compiled import wide
-from ltvkf._kernels.compiled.launch import TOLERANCE, Pair, as_moments, copy_pair, sizes_for
+from ltvkf._kernels.compiled.launch import TOLERANCE, Pair, Span, as_moments, copy_pair
+from ltvkf._kernels.compiled.matrix import Size
 from ltvkf._kernels.compiled.pack import WIDTH
 from ltvkf._kernels.compiled.wide import Lanes
-from ltvkf._kernels.layout import Block, Guard, History, Smoothed, over_steps
-from ltvkf._kernels.linalg import Array, diagonal, frozen
+from ltvkf._kernels.layout import Block, Guard, History, Smoothed, at_step
+from ltvkf._kernels.linalg import Array, diagonal
 from ltvkf._kernels.threads import run_all, split
 
 # Larger models fill the registers by themselves, and take long to compile in this way.
-_MOST_STATES, _MOST_OUTPUTS = 6, 4
+_MOST_STATES, _MOST_OUTPUTS = 4, 4
 _FIRST_PROBE = 96
 _SHORTEST_PART = 4 * _FIRST_PROBE
 
@@ -41,75 +42,63 @@ class _Pass(NamedTuple):
         return Lanes(0, first, 0, self.direction * apart, count, vital, 1)
 
 
-def suits(name: str, block: Block, steps: int, seconds: float) -> bool:
-    """Whether the wide kernel of that name can do such a job, and is worth compiling for it."""
+def suits(block: Block, steps: int, sizes: tuple[Size, ...]) -> bool:
+    """Whether these kernels can do such a job, and it is one for kernels of exact sizes."""
     series, (m, n) = len(block.y), block.C.shape[2:]
-    enough = series >= WIDTH or (series == 1 and steps > WIDTH * _SHORTEST_PART)
+    enough = steps > 0 if series >= WIDTH else series == 1 and steps >= WIDTH * _SHORTEST_PART
     plain = n <= _MOST_STATES and m <= _MOST_OUTPUTS and not block.X.shape[1]
-    return enough and plain and sizes_for(name, seconds, n, m) != (n, m)
+    return enough and plain and sizes != (n, m)
 
 
 @np.errstate(all="ignore")
 def filter_steps(
     block: Block,
-    steps: tuple[int, int],
+    steps: Span,
     belief: Pair,
     history: History,
     offset: int,
     guard: Guard,
     threads: int,
 ) -> tuple[int, Pair]:
-    """Filter from the first of `steps`, without a gate. Return where it stopped, and the belief."""
-    (start, stop), (m, n) = steps, block.C.shape[2:]
-    sizes = (0,) * n, (0,) * m
+    """Filter steps that have transitions and no gate. Return where it stopped, and the belief."""
+    (start, stop), sizes = steps, _exact_sizes(block)
     terms = (block.A, block.C, block.W, block.R, block.drift, block.shift, block.y)
 
     def kernel(lanes: Lanes, state: Pair, keep: bool) -> int:
-        out, options = _outputs(history, keep), (*guard, lanes.step < block.moves)
-        return wide.filter_lanes(sizes, tuple(lanes), offset, state, terms, out, options)
+        out = _outputs(history, keep)
+        return wide.filter_lanes(sizes, tuple(lanes), offset, state, terms, out, (*guard,))
 
-    for until in (min(stop, block.moves), stop):
-        if start < until:
-            noise = over_steps(block.W[:1], start, start + 1).sum(axis=1)
-            spread = np.sqrt(diagonal(belief[1][:1, 0] + noise))
-            done, belief = _run(_Pass(kernel, start, until - start, 1), belief, spread, threads)
-            if (start := start + done) < until:
-                break
-    return start, belief
+    spread = np.sqrt(diagonal(belief[1][0, 0] + at_step(block.W, start)[0]))
+    done, belief = _run(_Pass(kernel, start, stop - start, 1), belief, spread, threads)
+    return start + done, belief
 
 
 @np.errstate(all="ignore")
 def smooth_steps(
     block: Block,
+    stop: int,
+    evidence: Pair,
     history: History,
     offset: int,
-    evidence: Pair,
     out: Smoothed,
     share: float,
     threads: int,
 ) -> tuple[int, Pair]:
-    """Smooth from the end of the block. Return how many steps are left, and the evidence there."""
-    stop, (m, n) = block.y.shape[1], block.C.shape[2:]
-    sizes = (0,) * n, (0,) * m
-    known = (*history[2:7], history.predicted_cov)
+    """Smooth back from before `stop`. Return how many steps are left, and the evidence there."""
+    sizes, terms, known = _exact_sizes(block), (block.A, block.C), history[1:7]
 
     def kernel(lanes: Lanes, state: Pair, keep: bool) -> int:
-        A, given, into = block.A, known, _outputs(out, keep)
-        if lanes.step == block.moves:  # No transition follows, which is one that keeps nothing.
-            A, given = frozen(np.zeros((1, 1, n, n))), (*known[:-1], np.zeros((1, 1, n, n)))
-            into = (*into[:-1], np.empty((1, 1, n, n)))
-        return wide.smooth_lanes(
-            sizes, tuple(lanes), offset, state, (A, block.C), given, into, share
-        )
+        into = _outputs(out, keep)
+        return wide.smooth_lanes(sizes, tuple(lanes), offset, state, terms, known, into, share)
 
-    for until in (block.moves, 0):
-        if stop > until:
-            spread = np.sqrt(diagonal(history.predicted_cov[:1, offset + stop - 1]))
-            nudge = 1 / np.where(spread > 0, spread, np.inf)
-            done, evidence = _run(_Pass(kernel, stop, stop - until, -1), evidence, nudge, threads)
-            if (stop := stop - done) > until:
-                break
-    return stop, evidence
+    spread = np.sqrt(diagonal(history.predicted_cov[0, offset + stop]))
+    scale = 1 / np.where(spread > 0, spread, np.inf)
+    done, evidence = _run(_Pass(kernel, stop, stop, -1), evidence, scale, threads)
+    return stop - done, evidence
+
+
+def _exact_sizes(block: Block) -> tuple[Size, Size]:
+    return (0,) * block.C.shape[3], (0,) * block.C.shape[2]
 
 
 def _outputs(fields: tuple[Array, ...], keep: bool) -> tuple[Array, ...]:
@@ -124,18 +113,11 @@ def _run(work: _Pass, first: Pair, scale: Array, threads: int) -> tuple[int, Pai
     """The number of steps done, and the state after them. `scale` is that of its vector."""
     if len(first[0]) > 1:
         return _by_series(work, first, threads)
-    if work.steps < WIDTH * _SHORTEST_PART:
-        # Every lane does the same steps.
-        state = _spread(first)
-        failed = work.kernel(work.lanes(0, 0, work.steps), state, True)
-        return (0, first) if failed else (work.steps, _lane(state, 0))
-    groups = max(1, min(threads, work.steps // (WIDTH * _SHORTEST_PART)))
     memory = _memory(work, first, scale, work.steps // (2 * WIDTH))
     if memory is None:
         return 0, first
-    return _by_time(
-        work, first, 2 * memory, max(1, min(groups, work.steps // (4 * WIDTH * memory)))
-    )
+    groups = min(threads, work.steps // (WIDTH * max(_SHORTEST_PART, 4 * memory)))
+    return _by_time(work, first, 2 * memory, max(1, groups))
 
 
 def _by_series(work: _Pass, first: Pair, threads: int) -> tuple[int, Pair]:

@@ -7,7 +7,7 @@ a missing output gets a weight of zero, and a failed check only marks its lane.
 import functools
 import operator
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ def symmetric_part(M: Packs) -> Packs:
 
 def update(
     x: Packs, P: Packs, C: Packs, R: Packs, y: Packs, share: Pack
-) -> tuple[tuple[Packs | Pack, ...], Packs, Pack]:
+) -> tuple[tuple[Any, ...], Packs, Pack]:
     """The fields of a history, the variances that rounding may have spoiled, and the safe lanes."""
     CP, e = C @ P, y - C @ x
     S = mirrored(CP @ C.T + symmetric_part(R))
