@@ -11,6 +11,7 @@ from ltvkf._kernels.compiled.vector import (
     add_product,
     add_scaled,
     copy,
+    expect,
     fill,
     multiply,
     square,
@@ -103,9 +104,15 @@ def step(
     transpose(Ct, C)
     whitener, U, filtered = scratch(arena, m, m), scratch(arena, m, n), scratch(arena, n, n)
     if root is None:
+        expect(out[1], 1)
         multiply(CP, C, P)
+        expect(C, 1)
+        expect(R, 1)
         add_product(S, R, CP, Ct)
+        expect(A, 1)
         whiten(whitener, S, y, arena)
+        expect(out[6], 1)
+        expect(out[5], 1)
         multiply(U, whitener, CP)
         safe = True
     else:
@@ -161,7 +168,9 @@ def step(
         transpose(At, A)
         add_product(xn, drift, xf, At)
         if root is None:
+            expect(W, 1)
             multiply(PAt, Pf, At)
+            expect(out[3], 1)
             add_product(Pn, W, A, PAt)
             if correlated:
                 _correlate(xn, Pn, X, At, (whitener, U, z), arena)

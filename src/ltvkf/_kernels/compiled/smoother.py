@@ -10,6 +10,7 @@ from ltvkf._kernels.compiled.matrix import Matrix, Size, piece, scratch, size_of
 from ltvkf._kernels.compiled.vector import (
     add_product,
     copy,
+    expect,
     multiply,
     square,
     subtract_product,
@@ -33,12 +34,15 @@ def _correct(
     n = N.rows
     BN, cov, B = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
     mean, own, terms = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
+    expect(out[1], -1)
     multiply(BN, Bt.T, N)
+    expect(following, -1)
     add_product(mean, now[2], r, Bt)
     subtract_product(cov, now[3], BN, Bt)
     copy(out[0], mean)
     symmetrize(out[1], cov, arena)
     transpose(B, Bt)
+    expect(out[2], -1)
     subtract_product(out[2], B, BN, following)
     for i in range(n):
         own[0, i] = N[i, i]
@@ -84,6 +88,8 @@ def smooth_block(
             now = history_at(history, s, at, C)
             e, K = now[4], now[6]
             mean, cov = view(smoothed[0], s, at, 1, n), view(smoothed[1], s, at, n, n)
+            expect(C, -1)
+            expect(now[5], -1)
             whiten(whitener, now[5], e, arena)
             multiply(white_C, whitener, C)
             for i in range(m):
@@ -98,6 +104,7 @@ def smooth_block(
                 multiply(N, white_C.T, white_C)
                 continue
 
+            expect(K, -1)
             multiply(AK, A, K)
             subtract_product(Phi, A, AK, C)
             multiply(Bt, A, now[3])
@@ -114,7 +121,9 @@ def smooth_block(
                 break
             multiply(pulled, r, Phi)
             add_product(r, pulled, z, white_C)
+            expect(A, -1)
             multiply(NPhi, N, Phi)
+            expect(now[3], -1)
             multiply(N, Phi.T, NPhi)
             add_product(N, N, white_C.T, white_C)
         copy(view(evidence[0], s, 0, 1, n), r)

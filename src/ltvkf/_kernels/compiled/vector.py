@@ -14,10 +14,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ltvkf._kernels.compiled.matrix import DOUBLE, INDEX, Operand
+from ltvkf._kernels.compiled.matrix import DOUBLE, INDEX, Operand, prefetch
 
 # A tile of a product stays in registers.
 _TILE_ROWS, _TILE_COLS = 4, 16
+_SMALLEST_EXPECTED = 24
 _LANE = ir.IntType(32)
 
 
@@ -195,6 +196,22 @@ def flush(typing: Any, out: Any, a: Any, number: Any, terms: Any, values: Any) -
         return builder.select(builder.and_(small, finite), zero, values)
 
     return _entrywise(rule, out, a, types.float64, terms, values)
+
+
+@intrinsic
+def expect(typing: Any, M: Any, steps: Any) -> Any:
+    """Have the matrix that lies this many places after M fetched from memory, if it is large."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if (size := (M.rows or 0) * (M.cols or 0)) >= _SMALLEST_EXPECTED:
+            first = builder.gep(
+                Operand(builder, M, args[0]).data, [builder.mul(args[1], INDEX(size))]
+            )
+            with cgutils.for_range_slice(builder, INDEX(0), INDEX(size), INDEX(8)) as (at, _):
+                prefetch(builder, builder.gep(first, [at]), writing=False)
+        return context.get_dummy_value()
+
+    return types.none(M, types.int64), generate
 
 
 @intrinsic
