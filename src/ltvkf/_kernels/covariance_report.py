@@ -77,5 +77,7 @@ def _check_prediction(
         return safe
     floor += guard.share * noise
     if guard.every_direction:
-        return safe & is_definite(Z[:n].reshape(n, n, -1), -floor.reshape(n, -1)).reshape(safe.shape)
+        return safe & is_definite(Z[:n].reshape(n, n, -1), -floor.reshape(n, -1)).reshape(
+            safe.shape
+        )
     return safe & (variances >= floor).all(axis=0)

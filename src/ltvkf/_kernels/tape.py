@@ -62,7 +62,8 @@ class Tape:
 
     def _by_step(self, M: Any, lane_first: bool) -> Iterable[Any]:
         if not isinstance(M, np.ndarray):
-            return itertools.repeat(M)
+            # A ufunc would make an array of a number at every call.
+            return itertools.repeat(np.array(M) if isinstance(M, float) else M)
         own = range(M.ndim - 2)
         if not lane_first:
             M = M.transpose(-2, *own, -1)
@@ -83,7 +84,10 @@ class Tape:
         if len(b) == 1:
             self.apply(np.multiply, out, a, b)
         elif self._blas:
-            self.apply(np.matmul, out, a, b)
+            # `dot` is the quicker to call, but takes only single matrices without gaps.
+            whole = self._lanes == 1 and out[..., 0, 0].flags.c_contiguous
+            whole = whole and a[..., 0, 0].flags.forc and b[..., 0, 0].flags.forc
+            self.call(np.ndarray.dot if whole else np.matmul, a, b, out, native=True)
         elif b.shape[-1] == 1:  # The lanes are then just more columns for BLAS.
             self.call(_shared_product, transpose(b), a, out)
         elif a.shape[-1] == 1:
@@ -147,7 +151,7 @@ class Tape:
             self.apply(np.divide, out, 1.0, out)
         elif self._blas and (few or size > _LARGEST_FOR_VECTORS):
             self.copy(out, transpose(S))
-            self.call(_invert_factors, out)
+            self.call(_invert_factors, out, native=True)
         else:
             self._eliminate(out, S)
 
@@ -182,7 +186,7 @@ def _lane_product(a: Array, b: Array, out: Array) -> None:
 
 def _invert_factors(lanes: Array) -> None:
     lapack = scipy.linalg.lapack
-    for S in lanes.transpose(2, 0, 1):
+    for S in lanes if lanes.ndim == 3 else (lanes,):
         # The arguments say: lower, clear the rest, in place; then lower, not unit, in place.
         if lapack.dpotrf(S, 1, 1, 1)[1] or lapack.dtrtri(S, 1, 0, 1)[1]:
             S.fill(np.nan)
