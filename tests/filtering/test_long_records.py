@@ -75,7 +75,7 @@ def test_long_records_in_square_root_form(seed, noise_rank, series, gate):
 def test_ample_noise_spares_no_check_that_is_needed(engine, spoiled, monkeypatch):
     """One step leaves a prediction that is singular to ten digits, but has healthy variances."""
     if engine == "numpy":
-        monkeypatch.delitem(sys.modules, "ltvkf._kernels.compiled.calls", raising=False)
+        monkeypatch.delitem(sys.modules, "ltvkf._kernels.compiled.checks", raising=False)
     problem = random_problem(0, 3, 2, 8000, gain=0.5)
     if spoiled == "Q":
         problem.terms["A"][5000], problem.terms["Q"][5000] = 0, 1 + 1e-10 * np.eye(3)

@@ -72,12 +72,12 @@ def _check_prediction(
     variances, noise = diagonal(Z[:n]), diagonal(terms["W"])
     floor = magnitude(terms["A"], floor, blas)
     ample = guard.noise_share and (floor <= (guard.noise_share - guard.share) * noise).all()
-    safe = np.asarray(np.isfinite(np.add(variances, Z[n], order="C")).all(axis=0))
+    safe: Mask = np.asarray(np.isfinite(np.add(variances, Z[n], order="C")).all(axis=0))
     if ample:
         return safe
     floor += guard.share * noise
     if guard.every_direction:
-        return safe & is_definite(Z[:n].reshape(n, n, -1), -floor.reshape(n, -1)).reshape(
-            safe.shape
-        )
-    return safe & (variances >= floor).all(axis=0)
+        safe &= is_definite(Z[:n].reshape(n, n, -1), -floor.reshape(n, -1)).reshape(safe.shape)
+    else:
+        safe &= (variances >= floor).all(axis=0)
+    return safe

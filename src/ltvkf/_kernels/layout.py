@@ -115,6 +115,8 @@ def history_shapes(n: int, m: int) -> tuple[tuple[int, ...], ...]:
 def new_history(series: int, steps: int, n: int, m: int) -> History:
     """Room for the results of `steps` steps."""
     shapes = [(series, steps, *shape) for shape in history_shapes(n, m)]
+    if series * steps * (n + m) ** 2 < 10_000:
+        return History(*map(np.empty, shapes))
     # Vectors lie apart from matrices, so that whoever keeps only the means keeps little else.
     vectors, matrices = (
         iter(empty_arrays([shape for shape in shapes if (len(shape) == 4) == is_matrix]))

@@ -28,7 +28,9 @@ def thread_count(seconds: float) -> int:
 
 def split(start: int, stop: int, parts: int) -> list[tuple[int, int]]:
     """At most `parts` ranges of about equal length, none of them empty."""
-    parts = max(1, min(parts, stop - start))
+    parts = min(parts, stop - start)
+    if parts <= 1:
+        return [(start, stop)]
     return list(itertools.pairwise(start + (stop - start) * i // parts for i in range(parts + 1)))
 
 

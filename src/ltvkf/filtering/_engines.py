@@ -103,11 +103,11 @@ def numpy_seconds(series: int, steps: int, n: int, m: int, *, sqrt: bool = False
 def compiled() -> Engine:
     """The numba engine."""
     require("numba", needed_for='engine="numba"', extra="fast")
-    from ltvkf._kernels.compiled import calls
+    from ltvkf._kernels.compiled import calls, checks
 
     # From now on models are checked by compiled code, and none of them should wait for it.
     for allowance in (None, 0.0):
-        calls.checked_copy(np.ones((1, 1)), allowance)
+        checks.checked_copy(np.ones((1, 1)), allowance)
     return Engine(
         "numba",
         calls.covariance_filter,

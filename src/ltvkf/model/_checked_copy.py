@@ -44,8 +44,10 @@ def _quick_copier(
     covariance: bool, large: bool
 ) -> Callable[[Array, float | None], Array | None] | None:
     """The numba engine's `checked_copy` if that is in use already, or else ours, where they pay."""
-    compiled = getattr(sys.modules.get("ltvkf._kernels.compiled.calls"), "checked_copy", None)
-    return compiled if compiled and covariance else (compiled or _checked_copy) if large else None
+    compiled = getattr(sys.modules.get("ltvkf._kernels.compiled.checks"), "checked_copy", None)
+    if large:
+        return compiled or _checked_copy
+    return compiled if covariance else None
 
 
 def _checked_copy(array: Array, allowance: float | None) -> Array | None:

@@ -31,6 +31,8 @@ def read_prior_mean(x0: object, n: int, series: int | None = None) -> Array:
     """x0 with shape (1 or N, n)."""
     if x0 is None:
         raise InputError("x0 is None, but the mean of x[0] is needed. If it is unknown, give 0.")
+    if isinstance(x0, float | int) and abs(x0) < 2**63:  # Short records feel the general way.
+        return np.full((1, n), float(x0))
     mean = read_array("x0", x0)
     if series and (mean.shape == (series, n) or (n == 1 and mean.shape == (series,))):
         return mean.reshape(series, n)
@@ -46,6 +48,8 @@ def read_prior_cov(P0: object, n: int, series: int | None = None) -> tuple[Array
         raise InputError(
             "P0 is None, but the covariance of x[0] is needed. If nothing is known, give np.inf."
         )
+    if isinstance(P0, float | int) and 0 <= P0 < 2**63:
+        return np.eye(n)[None] * float(P0), np.zeros((1, n), dtype=bool)
     array = as_real("P0", P0)
     if series and n == 1 and array.shape == (series,):
         array = array.reshape(series, 1, 1)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._kernels.allocation import empty_arrays
 from ltvkf._kernels.beliefs import agree
 from ltvkf._kernels.compiled import covariance, factors, smoother, sqrt, wide_launch
 from ltvkf._kernels.compiled.launch import (
@@ -22,7 +21,6 @@ from ltvkf._kernels.compiled.launch import (
     sizes_for,
     time_parts,
 )
-from ltvkf._kernels.compiled.pack import WIDTH
 from ltvkf._kernels.layout import (
     Block,
     Guard,
@@ -54,20 +52,15 @@ def covariance_filter(
     (series, n), m = belief.mean.shape, block.y.shape[2]
     seconds = estimated_seconds(series * (stop - start), n + m)
     sizes = sizes_for("triangular" if factored else "filter", seconds, n, m)
-    state, plain = (belief.mean[:, None], belief.cov[:, None]), not np.isfinite(block.gate).any()
+    state = copy_pair((belief.mean[:, None], belief.cov[:, None]))
     # The ordinary kernel always gets a step, so that no small job later waits for it to compile.
-    if plain and not factored and wide_launch.suits(block, stop - 1 - start, sizes):
+    wide = not factored and wide_launch.suits(block, stop - 1 - start, sizes)
+    if wide and not np.isfinite(block.gate).any():
         start, state = wide_launch.filter_steps(
-            block,
-            (start, stop - 1),
-            copy_pair(state),
-            history,
-            offset,
-            guard,
-            thread_count(seconds / 20),
+            block, (start, stop - 1), state, history, offset, guard
         )
-        belief, seconds = as_moments(state), estimated_seconds(series * (stop - start), n + m)
-    state, threads = copy_pair(state), thread_count(seconds / 5)
+        belief = as_moments(copy_pair(state))
+    threads = thread_count(estimated_seconds(series * (stop - start), n + m) / 5)
     arrays, limits = tuple(block), (guard.share, guard.every_direction, guard.noise_share)
 
     def call(some: Span, steps: Span, state: Pair, out: tuple[Array, ...]) -> int:
@@ -137,7 +130,7 @@ def covariance_smoother(
         if call((0, series), (length - 1, length), state, tuple(out)) >= 0:
             return int(length - 1)
         length, state = wide_launch.smooth_steps(
-            block, length - 1, state, history, offset, out, share, thread_count(seconds / 20)
+            block, length - 1, state, history, offset, out, share
         )
     threads = thread_count(2 * estimated_seconds(series * length, n + m) / 5)
     if series > 1:
@@ -198,35 +191,6 @@ def factor_semidefinite(P: Array) -> Array:
         split(0, stack.shape[1], thread_count(seconds / 3)),
     )
     return out.reshape(P.shape)
-
-
-def checked_copy(array: Array, allowance: float | None) -> Array | None:
-    """A copy of a C-ordered array if it is finite and, given an allowance, holds covariances.
-
-    A negative allowance asks for that much room, and for exact symmetry.
-    """
-    (out,), threads = empty_arrays([array.shape]), thread_count(array.size * 3e-10)
-    if allowance is None:
-        numbers, flat = frozen(array.reshape(-1)), out.reshape(-1)
-        valid = run_all(
-            lambda span: factors.copy_finite(numbers[slice(*span)], flat[slice(*span)]),
-            split(0, array.size, threads),
-        )
-        return out if all(valid) else None
-    n = array.shape[-1]
-    stack, into = frozen(array.reshape(1, -1, n, n)), out.reshape(1, -1, n, n)
-    seconds = estimated_seconds(stack.shape[1], n)
-
-    def check(span: Span) -> bool:
-        if n <= WIDTH <= span[1] - span[0] and (exact := sizes_for("wide", seconds, n)) != (n,):
-            if factors.copy_plain_covariances(exact[0], stack, span, allowance, into):
-                return True
-            if allowance < 0:
-                return False
-        (size,) = sizes_for("check", seconds, n)
-        return factors.copy_covariances(size, stack, span, allowance, into, new_arena(n))
-
-    return out if all(run_all(check, split(0, stack.shape[1], threads))) else None
 
 
 def single_step(n: int, m: int, p: int, guard: Guard) -> Step:

@@ -40,7 +40,8 @@ def estimated_seconds(steps: int, size: int) -> float:
 def new_arena(size: int) -> Array:
     """Room for a kernel's matrices: a step has fewer than 48, none larger than size × size."""
     work = np.empty(48 * (size * size + 8) + 16)
-    work[0] = 8 + (-work.ctypes.data % 64) // 8
+    # Only rows that fill a cache line gain from starting on one.
+    work[0] = 8 + (-work.ctypes.data % 64 // 8 if size >= 8 else 0)
     return work
 
 

@@ -17,7 +17,7 @@ from ltvkf._kernels.compiled.pack import WIDTH
 from ltvkf._kernels.compiled.wide import Lanes
 from ltvkf._kernels.layout import Block, Guard, History, Smoothed, at_step
 from ltvkf._kernels.linalg import Array, diagonal
-from ltvkf._kernels.threads import run_all, split
+from ltvkf._kernels.threads import run_all, split, thread_count
 
 # Larger models fill the registers by themselves, and take long to compile in this way.
 _MOST_STATES, _MOST_OUTPUTS = 4, 4
@@ -58,7 +58,6 @@ def filter_steps(
     history: History,
     offset: int,
     guard: Guard,
-    threads: int,
 ) -> tuple[int, Pair]:
     """Filter steps that have transitions and no gate. Return where it stopped, and the belief."""
     (start, stop), sizes = steps, _exact_sizes(block)
@@ -69,7 +68,7 @@ def filter_steps(
         return wide.filter_lanes(sizes, tuple(lanes), offset, state, terms, out, (*guard,))
 
     spread = np.sqrt(diagonal(belief[1][0, 0] + at_step(block.W, start)[0]))
-    done, belief = _run(_Pass(kernel, start, stop - start, 1), belief, spread, threads)
+    done, belief = _run(_Pass(kernel, start, stop - start, 1), belief, spread)
     return start + done, belief
 
 
@@ -82,7 +81,6 @@ def smooth_steps(
     offset: int,
     out: Smoothed,
     share: float,
-    threads: int,
 ) -> tuple[int, Pair]:
     """Smooth back from before `stop`. Return how many steps are left, and the evidence there."""
     sizes, terms, known = _exact_sizes(block), (block.A, block.C), history[1:7]
@@ -93,7 +91,7 @@ def smooth_steps(
 
     spread = np.sqrt(diagonal(history.predicted_cov[0, offset + stop]))
     scale = 1 / np.where(spread > 0, spread, np.inf)
-    done, evidence = _run(_Pass(kernel, stop, stop, -1), evidence, scale, threads)
+    done, evidence = _run(_Pass(kernel, stop, stop, -1), evidence, scale)
     return stop - done, evidence
 
 
@@ -109,9 +107,11 @@ def _outputs(fields: tuple[Array, ...], keep: bool) -> tuple[Array, ...]:
     )
 
 
-def _run(work: _Pass, first: Pair, scale: Array, threads: int) -> tuple[int, Pair]:
+def _run(work: _Pass, first: Pair, scale: Array) -> tuple[int, Pair]:
     """The number of steps done, and the state after them. `scale` is that of its vector."""
-    if len(first[0]) > 1:
+    series, _, n = first[0].shape
+    threads = thread_count(series * work.steps * 2e-9 * (n * n + 2))
+    if series > 1:
         return _by_series(work, first, threads)
     memory = _memory(work, first, scale, work.steps // (2 * WIDTH))
     if memory is None:

@@ -1,0 +1,117 @@
+"""Copying a model's stacks and checking them in one pass, compiled."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ltvkf._kernels.allocation import empty_arrays
+from ltvkf._kernels.compiled import wide_step
+from ltvkf._kernels.compiled.algebra import is_definite
+from ltvkf._kernels.compiled.jit import kernel
+from ltvkf._kernels.compiled.launch import Span, estimated_seconds, new_arena, sizes_for
+from ltvkf._kernels.compiled.matrix import INDEX, Size, piece, scratch, size_of, view
+from ltvkf._kernels.compiled.pack import WIDTH, Stream, splat
+from ltvkf._kernels.compiled.vector import add_scaled, copy, transpose
+from ltvkf._kernels.linalg import Array, frozen
+from ltvkf._kernels.threads import run_all, split, thread_count
+
+
+def checked_copy(array: Array, allowance: float | None) -> Array | None:
+    """A copy of a C-ordered array if it is finite and, given an allowance, holds covariances.
+
+    A negative allowance asks for that much room, and for exact symmetry.
+    """
+    (out,), threads = empty_arrays([array.shape]), thread_count(array.size * 3e-10)
+    if allowance is None:
+        numbers, flat = frozen(array.reshape(-1)), out.reshape(-1)
+        valid = run_all(
+            lambda span: _copy_finite(numbers[slice(*span)], flat[slice(*span)]),
+            split(0, array.size, threads),
+        )
+        return out if all(valid) else None
+    n = array.shape[-1]
+    stack, into = frozen(array.reshape(1, -1, n, n)), out.reshape(1, -1, n, n)
+    seconds = estimated_seconds(stack.shape[1], n)
+
+    def check(span: Span) -> bool:
+        if n <= WIDTH <= span[1] - span[0] and (exact := sizes_for("wide", seconds, n)) != (n,):
+            if _copy_plain_covariances(exact[0], stack, span, allowance, into):
+                return True
+            if allowance < 0:
+                return False
+        (size,) = sizes_for("check", seconds, n)
+        return _copy_covariances(size, stack, span, allowance, into, new_arena(n))
+
+    return out if all(run_all(check, split(0, stack.shape[1], threads))) else None
+
+
+@kernel
+def _copy_covariances(
+    size: Size, stack: Array, span: tuple[int, int], allowance: float, out: Array, work: Array
+) -> bool:
+    """Copy these rows of a stack of shape (1, rows, n, n). Are all finite covariances?"""
+    n = size_of(size)
+    arena = piece(work, 0, 1, 1)
+    floor, gap, spread = scratch(arena, 1, n), scratch(arena, n, n), scratch(arena, 1, n)
+    used, valid = arena[0, 0], True
+    for k in range(span[0], span[1]):
+        arena[0, 0] = used
+        M = view(stack, 0, k, n, n)
+        copy(view(out, 0, k, n, n), M)
+        transpose(gap, M)
+        add_scaled(gap, -1.0, M, gap)
+        symmetric = True
+        for i in range(n):
+            floor[0, i] = -allowance * M[i, i]
+            for j in range(n):
+                symmetric &= gap[i, j] == 0.0
+        if not symmetric:
+            for i in range(n):
+                spread[0, i] = math.sqrt(allowance * M[i, i])
+                for j in range(i + 1):
+                    valid &= abs(gap[i, j]) <= spread[0, i] * spread[0, j] < math.inf
+        valid &= is_definite(M, floor, arena)
+    return valid
+
+
+@intrinsic
+def _are_plain_covariances(typing: Any, size: Any, stack: Any, first: Any, allowance: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        n, zero = len(size), INDEX(0)
+        array = context.make_array(stack)(context, builder, args[1])
+        M = Stream(builder, array, (n, n), (zero, args[2], zero, INDEX(1))).load(zero)
+        floor = M.diagonal() * (0.0 - splat(builder, args[3]))
+        checks = [gap.is_zero() for gap in (M - M.T)[np.triu_indices(n)]]
+        valid = wide_step.every([*checks, wide_step.is_definite(M, floor)])
+        return cgutils.is_null(builder, valid.false_lanes())
+
+    return types.boolean(size, stack, types.int64, types.float64), generate
+
+
+@kernel
+def _copy_plain_covariances(
+    size: Size, stack: Array, span: tuple[int, int], allowance: float, out: Array
+) -> bool:
+    """As `_copy_covariances`, for `WIDTH` or more exactly symmetric rows, side by side."""
+    numbers, into, count = stack.reshape(-1), out.reshape(-1), len(size) ** 2
+    for start in range(span[0], span[1], WIDTH):
+        first = min(start, span[1] - WIDTH)
+        for i in range(WIDTH * count):
+            into[np.uint64(first * count + i)] = numbers[np.uint64(first * count + i)]
+        if not _are_plain_covariances(size, stack, first, allowance):
+            return False
+    return True
+
+
+@kernel
+def _copy_finite(numbers: Array, out: Array) -> bool:
+    """Copy a 1-D array, and say whether it is all finite."""
+    finite = True
+    for i in range(len(numbers)):
+        out[i] = numbers[i]
+        finite &= numbers[i] - numbers[i] == 0.0
+    return finite
