@@ -34,11 +34,16 @@ def ours(A, C, Q, R, y, smooth, engine):
 
 
 def memory_traffic(arrays, smooth):
-    """Read the inputs once, and write new arrays for the means and covariances, on one core."""
+    """Read the inputs once, and fill existing arrays for the means and covariances, on one core."""
     steps, n, _ = arrays[0].shape
-    for array in arrays:
-        array.max()
-    return [np.full((steps, n, n + 1), 1.0) for _ in range(2 + smooth)]
+    results = np.empty((2 + smooth, steps, n, n + 1))
+
+    def call():
+        for array in arrays:
+            array.max()
+        results.fill(1.0)
+
+    return call
 
 
 def compare(n, m, steps, smooth):
@@ -49,7 +54,7 @@ def compare(n, m, steps, smooth):
     peer_names = list(contestants)
     contestants["numpy"] = numpy_alone()(functools.partial(ours, *arrays, smooth, "numpy"))
     contestants["numba"] = functools.partial(ours, *arrays, smooth, "numba")
-    times, results = race(contestants | {"memory": lambda: memory_traffic(arrays, smooth)})
+    times, results = race(contestants | {"memory": memory_traffic(arrays, smooth)})
     assert_same({name: results[name] for name in contestants})
     peer = min(times[name] for name in peer_names)
     micro = {name: f"{1e6 * seconds / steps:.3g}" for name, seconds in times.items()}
