@@ -6,7 +6,8 @@ then r, then any extra rows, which are only multiplied by Φ.
 
 import numpy as np
 
-from ltvkf._kernels.cutting import Cut, Reader, Writer
+from ltvkf._kernels.chunks import Reader, Writer
+from ltvkf._kernels.cutting import Cut
 from ltvkf._kernels.lanes import diagonal, fill_gaps, from_lanes, magnitude, to_lanes, transpose
 from ltvkf._kernels.layout import Block, History
 from ltvkf._kernels.linalg import Array, Mask
@@ -103,7 +104,7 @@ class SmoothingSweep(BackwardSweep):
         self.run(steps)
         now = np.s_[..., : len(steps), :]
         mean, cov, cross = (M[now] for M in self._results)
-        self._writer.store(steps, (mean, cov, cross))
+        self._writer.store(steps, mean=mean, cov=cov, cross_cov=cross)
         later = diagonal(self._Z[: self._n, :, 1:][now])
         terms = magnitude(transpose(self._Bt[now]), later, self._inputs.cut.blas)
         terms += diagonal(self._reader.chunks["P"][now])

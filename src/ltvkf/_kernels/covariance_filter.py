@@ -8,9 +8,10 @@ at the belief from which the next one set out, or we go step by step.
 import numpy as np
 
 from ltvkf._kernels.beliefs import agree
+from ltvkf._kernels.chunks import Writer
 from ltvkf._kernels.covariance_report import report
 from ltvkf._kernels.covariance_step import Inputs, Sweep, to_array, to_belief
-from ltvkf._kernels.cutting import Cut, Writer, cut_time
+from ltvkf._kernels.cutting import Cut, cut_time
 from ltvkf._kernels.lane_starts import foothold
 from ltvkf._kernels.lanes import lane_arithmetic
 from ltvkf._kernels.layout import Block, Guard, History, Moments

@@ -2,13 +2,11 @@
 
 import numpy as np
 
+from ltvkf._kernels.chunks import Writer
 from ltvkf._kernels.covariance_step import Sweep
-from ltvkf._kernels.cutting import Writer
 from ltvkf._kernels.lanes import diagonal, is_definite, magnitude, multiply, symmetrized, transpose
-from ltvkf._kernels.layout import LOG_2PI, Guard, History
+from ltvkf._kernels.layout import LOG_2PI, Guard
 from ltvkf._kernels.linalg import Array, Mask
-
-_GAIN = History._fields.index("gain")
 
 
 def report(sweep: Sweep, steps: range, writer: Writer, guard: Guard) -> Mask:
@@ -34,10 +32,15 @@ def report(sweep: Sweep, steps: range, writer: Writer, guard: Guard) -> Mask:
         nis, rejected = sweep.nis[now], sweep.rejected[now]
         innovation[:, rejected], term[rejected] = np.nan, 0.0
 
-    gain = multiply(transpose(U[:, :n]), whitener, blas) if writer.keeps(_GAIN) else None
-    # BLAS does not promise that UᵀU comes out exactly symmetric.
-    P = symmetrized(filtered[:n]) if blas else filtered[:n]
-    writer.store(steps, (Z[n], Z[:n], filtered[n], P, innovation, symmetrized(S), gain, term, nis))
+    writer.store(steps, predicted_mean=Z[n], predicted_cov=Z[:n], filtered_mean=filtered[n])
+    writer.store(steps, innovations=innovation, loglik_terms=term, nis=nis)
+    if writer.keeps("filtered_cov"):
+        # BLAS does not promise that UᵀU comes out exactly symmetric.
+        writer.store(steps, filtered_cov=symmetrized(filtered[:n]) if blas else filtered[:n])
+    if writer.keeps("innovation_cov"):
+        writer.store(steps, innovation_cov=symmetrized(S))
+    if writer.keeps("gain"):
+        writer.store(steps, gain=multiply(transpose(U[:, :n]), whitener, blas))
     return safe
 
 

@@ -15,8 +15,9 @@ import numpy as np
 
 from ltvkf._kernels.backward_step import BackwardInputs, BackwardSweep, SmoothingSweep
 from ltvkf._kernels.beliefs import agree
+from ltvkf._kernels.chunks import Writer
 from ltvkf._kernels.covariance_filter import ENOUGH_SERIES, SHORTEST_CUT
-from ltvkf._kernels.cutting import USUAL_MEMORY, Cut, Writer, cut_time
+from ltvkf._kernels.cutting import USUAL_MEMORY, Cut, cut_time
 from ltvkf._kernels.lane_starts import FORGOTTEN, is_hopeless, units
 from ltvkf._kernels.lanes import (
     from_lanes,

@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from ltvkf._kernels.cutting import Cut, Reader
+from ltvkf._kernels.chunks import Reader
+from ltvkf._kernels.cutting import Cut
 from ltvkf._kernels.lanes import fill_gaps, from_lanes, to_lanes, transpose
 from ltvkf._kernels.layout import Block, Moments
 from ltvkf._kernels.linalg import Array, Mask

@@ -1,21 +1,16 @@
-"""Cutting time into lanes, and moving arrays into and out of that layout.
+"""Cutting time into lanes. `size` is the number of states or of outputs, whichever is larger."""
 
-Steps move in chunks, since fetching each by itself would wait on memory for a third of the
-filter's time. A chunk has axes (…, step, lane), where a lane is one stretch of one series.
-"""
-
-import functools
 import math
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from ltvkf._kernels.lanes import BLAS_SIZE, empty_lanes, to_lanes
+from ltvkf._kernels.lanes import BLAS_SIZE, empty_lanes
 from ltvkf._kernels.linalg import Array
 from ltvkf._kernels.tape import Tape
 
-# From this many states on, one step's products outweigh the cost of NumPy's calls.
+# From this size on, one step's products outweigh the cost of NumPy's calls.
 _LARGEST_CUT = 32
-# A chunk has about this many numbers in each n × n term, unless that makes it too short.
+# A chunk has about this many numbers in each square term, unless that makes it too short.
 _CHUNK_NUMBERS, _SHORTEST_CHUNK = 1 << 16, 4
 #: Most filters forget their start in about this many steps.
 USUAL_MEMORY = 64
@@ -33,13 +28,13 @@ class Cut(NamedTuple):
     depth: int
 
     @classmethod
-    def of(cls, start: int, lanes: int, length: int, series: int, n: int) -> "Cut":
+    def of(cls, start: int, lanes: int, length: int, series: int, size: int) -> "Cut":
         width = max(1, lanes * series)
         # A deep chunk spreads the calls that serve all its steps, but takes time to set up.
-        depth = min(_CHUNK_NUMBERS // (width * (n * n + 2)), math.isqrt(8 * length) + 1)
+        depth = min(_CHUNK_NUMBERS // (width * (size * size + 2)), math.isqrt(8 * length) + 1)
         depth = min(depth, length // 5) if width >= 64 else depth
         depth = min(length, max(_SHORTEST_CHUNK, depth))
-        return cls(start, lanes, length, series, n >= BLAS_SIZE or width < 4 * n, depth)
+        return cls(start, lanes, length, series, size >= BLAS_SIZE or width < 4 * size, depth)
 
     @property
     def stop(self) -> int:
@@ -76,83 +71,26 @@ class Cut(NamedTuple):
         return chunk.reshape(*chunk.shape[:-1], self.lanes, self.series)
 
 
-def cut_time(start: int, steps: int, series: int, n: int) -> Cut:
+def cut_time(start: int, steps: int, series: int, size: int) -> Cut:
     """Lanes for as many of the steps as fit evenly.
 
     More lanes spread NumPy's cost per call, but each must find its own starting belief.
     """
     steps = max(steps, 0)
     # Lanes squared per step: the cost of a step's calls over that of the extra work in each lane.
-    density = (40 if n < BLAS_SIZE else 60) / (n * n + 8) if n < _LARGEST_CUT else 0.0
+    density = (40 if size < BLAS_SIZE else 60) / (size * size + 8) if size < _LARGEST_CUT else 0.0
     if steps * series < density * USUAL_MEMORY**2:
         density *= 8  # They are too short to forget anyway, and a scan costs less for each.
-    most = max(4, 49152 // (n * n + 8) // series)
+    most = max(4, 49152 // (size * size + 8) // series)
     lanes = max(1, min(most, steps // 2, int(math.sqrt(steps / series * density))))
 
     def waste(count: int) -> float:
         """Roughly, in steps of one lane."""
         # Rows of whole cache lines are quickest, unless all the lanes map onto the same sets.
-        misfit = 0.04 * (n < BLAS_SIZE and count * series % 8 > 0) + 0.1 * (steps // count % 4 == 0)
+        ragged, aliased = size < BLAS_SIZE and count * series % 8 > 0, steps // count % 4 == 0
+        misfit = 0.04 * ragged + 0.1 * aliased
         return steps % count * count / 6 + misfit * steps
 
     lanes = min(range(lanes - lanes // 8, lanes + lanes // 4 + 1), key=waste)
     length = steps // lanes
-    return Cut.of(start, lanes, length, series, n)
-
-
-class Reader:
-    """Loads chunks of arrays over time into `chunks`, always the same room.
-
-    Under BLAS, the arrays named in `by_columns` are stored transposed, for the products that are
-    quicker so.
-    """
-
-    def __init__(self, cut: Cut, arrays: dict[str, Array], by_columns: Container[str] = ()) -> None:
-        self.chunks: dict[str, Array] = {}
-        self._copies: list[tuple[Array, Array]] = []
-        for name, array in arrays.items():
-            shape = array.shape[2:]
-            if array.shape[1] < cut.stop:  # A constant.
-                width = cut.width if len(array) > 1 else 1
-                chunk = empty_lanes(shape, (1, width), cut.blas, name in by_columns)
-                chunk.reshape(*shape, -1, len(array))[...] = to_lanes(array[:, 0], True)[
-                    ..., None, :
-                ]
-                self.chunks[name] = chunk
-            else:
-                self.chunks[name] = cut.empty(*shape, by_columns=name in by_columns)
-                self._copies.append((cut.split(self.chunks[name]), cut.over_time(array)))
-
-    def load(self, steps: range) -> None:
-        for chunk, source in self._copies:
-            chunk[..., : len(steps), :, :] = source[..., steps.start : steps.stop, :, :]
-
-
-class Writer:
-    """Stores chunks. Step k goes to row `offset` + k, of those arrays that have room for it."""
-
-    def __init__(self, cut: Cut, arrays: Sequence[Array], offset: int) -> None:
-        self._cut = cut
-        self._targets = {
-            index: cut.over_time(array[:, offset:])
-            for index, array in enumerate(arrays)
-            if array.shape[1] >= offset + cut.stop and len(array) == cut.series
-        }
-        self._staging = functools.cache(lambda shape: cut.empty(*shape))
-
-    def keeps(self, index: int) -> bool:
-        """Whether there is room for that array."""
-        return index in self._targets
-
-    def store(self, steps: range, chunks: Sequence[Array | None]) -> None:
-        for index, target in self._targets.items():
-            chunk = chunks[index]
-            assert chunk is not None
-            source = self._cut.split(chunk)
-            rows = target[..., steps.start : steps.stop, :, :]
-            numbers = math.prod(chunk.shape[:-2])
-            if not self._cut.blas and numbers < 16 and chunk.strides[-2] > chunk[..., 0, :].nbytes:
-                # NumPy copies along the target's rows, which are long only if the steps adjoin.
-                staged = self._cut.split(self._staging(chunk.shape[:-2])[..., : len(steps), :])
-                staged[...], source = source, staged
-            rows[...] = source
+    return Cut.of(start, lanes, length, series, size)

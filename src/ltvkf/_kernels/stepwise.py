@@ -4,9 +4,10 @@ import itertools
 
 import numpy as np
 
+from ltvkf._kernels.chunks import Writer
 from ltvkf._kernels.covariance_report import report
 from ltvkf._kernels.covariance_step import Inputs, Sweep, to_array, to_belief
-from ltvkf._kernels.cutting import Cut, Writer
+from ltvkf._kernels.cutting import Cut
 from ltvkf._kernels.layout import Block, Guard, History, Moments, over_steps
 from ltvkf._kernels.packed import pack, pack_belief, unpack_belief, unpack_history
 from ltvkf._kernels.unrolled_step import LARGEST, unrolled_step

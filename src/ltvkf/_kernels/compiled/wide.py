@@ -36,37 +36,49 @@ class Lanes(NamedTuple):
     groups: int
 
 
+class _Argument(NamedTuple):
+    """An argument of an intrinsic, while its code is generated."""
+
+    kind: Any
+    value: Any
+
+    def parts(self, builder: Any) -> list["_Argument"]:
+        """The members of a tuple."""
+        return list(map(_Argument, self.kind, cgutils.unpack_tuple(builder, self.value)))
+
+
 class _Loop:
     """The state of the lanes, a vector and a symmetric matrix, and which lanes have failed."""
 
-    def __init__(self, context: Any, builder: Any, kinds: Any, args: Any) -> None:
-        self._context, self._builder = context, builder
-        self._arguments = list(zip(kinds, args, strict=True))
-        self.n, self.m = map(len, kinds[0])
-        self._lanes, zero = Lanes(*cgutils.unpack_tuple(builder, args[1])), INDEX(0)
-        self._offset, place = args[2], (args[3], zero, INDEX(1), zero)
-        self._lanes = self._lanes._replace(series=builder.add(self._lanes.series, args[3]))
-        self._ends = self._streams(4, [(self.n,), (self.n, self.n)], place)
+    def __init__(self, context: Any, builder: Any, frame: _Argument) -> None:
+        """`frame` holds the sizes, the lanes, the results' offset, the state, and how many series
+        lie before this group."""
+        sizes, lanes, offset, state, skipped = frame.parts(builder)
+        self._context, self._builder, self._offset = context, builder, offset.value
+        self.n, self.m = map(len, sizes.kind)
+        first, zero = Lanes(*cgutils.unpack_tuple(builder, lanes.value)), INDEX(0)
+        self._lanes = first._replace(series=builder.add(first.series, skipped.value))
+        place = (skipped.value, zero, INDEX(1), zero)
+        self._ends = self._streams(state, [(self.n,), (self.n, self.n)], place)
         self.vector, self.matrix = (Variable(builder, end.load(zero)) for end in self._ends)
         self._failed = cgutils.alloca_once_value(builder, zero)
 
-    def inputs(self, position: int, shapes: Sequence[tuple[int, ...]]) -> list[Stream]:
-        """The arrays of a tuple among the arguments, which start at step 0."""
-        return self._streams(position, shapes, self._lanes[:4])
+    def inputs(self, arrays: _Argument, shapes: Sequence[tuple[int, ...]]) -> list[Stream]:
+        """A tuple of arrays that start at step 0."""
+        return self._streams(arrays, shapes, self._lanes[:4])
 
-    def results(self, position: int, shapes: Sequence[tuple[int, ...]]) -> list[Stream]:
-        """The same for arrays that hold step 0 in row `offset`."""
+    def results(self, arrays: _Argument, shapes: Sequence[tuple[int, ...]]) -> list[Stream]:
+        """A tuple of arrays that hold step 0 in row `offset`."""
         row = self._builder.add(self._lanes.step, self._offset)
-        return self._streams(position, shapes, self._lanes._replace(step=row)[:4])
+        return self._streams(arrays, shapes, self._lanes._replace(step=row)[:4])
 
     def _streams(
-        self, position: int, shapes: Sequence[tuple[int, ...]], place: Sequence[Any]
+        self, arrays: _Argument, shapes: Sequence[tuple[int, ...]], place: Sequence[Any]
     ) -> list[Stream]:
-        context, emit, (kinds, values) = self._context, self._builder, self._arguments[position]
-        arrays = zip(kinds, cgutils.unpack_tuple(emit, values), shapes, strict=True)
+        context, emit = self._context, self._builder
         return [
             Stream(emit, context.make_array(kind)(context, emit, value), shape, place)
-            for kind, value, shape in arrays
+            for (kind, value), shape in zip(arrays.parts(emit), shapes, strict=True)
         ]
 
     def require(self, safe: Pack) -> None:
@@ -92,25 +104,14 @@ class _Loop:
 
 
 @intrinsic
-def _filter(
-    typing: Any,
-    sizes: Any,
-    lanes: Any,
-    offset: Any,
-    skipped: Any,
-    state: Any,
-    terms: Any,
-    history: Any,
-    guard: Any,
-) -> Any:
+def _filter(typing: Any, frame: Any, terms: Any, history: Any, guard: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        loop = _Loop(context, builder, signature.args, args)
+        loop = _Loop(context, builder, _Argument(frame, args[0]))
         n, m = loop.n, loop.m
-        A, C, W, R, drift, shift, y = loop.inputs(
-            5, [(n, n), (m, n), (n, n), (m, m), (n,), (m,), (m,)]
-        )
-        fields = loop.results(6, history_shapes(n, m))
-        share, every_direction, noise_share = cgutils.unpack_tuple(builder, args[7])
+        shapes = [(n, n), (m, n), (n, n), (m, m), (n,), (m,), (m,)]
+        A, C, W, R, drift, shift, y = loop.inputs(_Argument(terms, args[1]), shapes)
+        fields = loop.results(_Argument(history, args[2]), history_shapes(n, m))
+        share, every_direction, noise_share = cgutils.unpack_tuple(builder, args[3])
         share, noise_share = splat(builder, share), splat(builder, noise_share)
 
         def step(t: Any) -> None:
@@ -134,28 +135,17 @@ def _filter(
 
         return loop.repeat(step)
 
-    return types.int64(sizes, lanes, offset, skipped, state, terms, history, guard), generate
+    return types.int64(frame, terms, history, guard), generate
 
 
 @intrinsic
-def _smooth(
-    typing: Any,
-    sizes: Any,
-    lanes: Any,
-    offset: Any,
-    skipped: Any,
-    state: Any,
-    terms: Any,
-    known: Any,
-    out: Any,
-    share: Any,
-) -> Any:
+def _smooth(typing: Any, frame: Any, terms: Any, known: Any, out: Any, share: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        loop = _Loop(context, builder, signature.args, args)
-        n, m = loop.n, loop.m
-        A, C = loop.inputs(5, [(n, n), (m, n)])
-        predicted, *history = loop.results(6, history_shapes(n, m)[1:7])
-        fields, limit = loop.results(7, [(n,), (n, n), (n, n)]), splat(builder, args[8])
+        loop = _Loop(context, builder, _Argument(frame, args[0]))
+        n, m, limit = loop.n, loop.m, splat(builder, args[4])
+        A, C = loop.inputs(_Argument(terms, args[1]), [(n, n), (m, n)])
+        predicted, *history = loop.results(_Argument(known, args[2]), history_shapes(n, m)[1:7])
+        fields = loop.results(_Argument(out, args[3]), [(n,), (n, n), (n, n)])
 
         def step(t: Any) -> None:
             r, N = loop.vector.get(), wide_step.mirrored(loop.matrix.get())
@@ -172,7 +162,7 @@ def _smooth(
 
         return loop.repeat(step, backward=True)
 
-    return types.int64(sizes, lanes, offset, skipped, state, terms, known, out, share), generate
+    return types.int64(frame, terms, known, out, share), generate
 
 
 @kernel
@@ -190,7 +180,7 @@ def filter_lanes(
     `terms` are A, C, W, R, drift, shift and y. Step k goes to row `offset` + k of the history.
     """
     for skipped in range(0, lanes[6] * WIDTH, WIDTH):
-        failed: int = _filter(sizes, lanes, offset, skipped, belief, terms, history, guard)
+        failed: int = _filter((sizes, lanes, offset, belief, skipped), terms, history, guard)
         if failed:
             return failed
     return 0
@@ -210,7 +200,7 @@ def smooth_lanes(
     """Move (r, N) back in the same way. `terms` are A and C, and `known` the history's fields
     from the predicted covariance to the gain."""
     for skipped in range(0, lanes[6] * WIDTH, WIDTH):
-        failed: int = _smooth(sizes, lanes, offset, skipped, evidence, terms, known, out, share)
+        failed: int = _smooth((sizes, lanes, offset, evidence, skipped), terms, known, out, share)
         if failed:
             return failed
     return 0
