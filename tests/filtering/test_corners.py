@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ltvkf
 from ltvkf import InputError, KalmanFilter, LimitError, Model, NumericalError, kalman_filter
+from support.variants import every_engine
 
 UNIT = Model(1, 1, 1, 1)
 
@@ -126,3 +127,45 @@ def test_a_forecast_after_a_block_with_other_outputs_uses_the_models_own():
 def test_mistakes_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@every_engine
+def test_one_step_of_a_model_that_is_large_enough_for_threads(engine, monkeypatch):
+    monkeypatch.setenv("LTVKF_THREADS", "2")
+    model = ltvkf.Model(A=np.eye(120) / 2, C=np.ones(120), Q=1, R=1)
+    result = ltvkf.kalman_filter(model, [3.0], 0, 1, engine=engine)
+    assert result.loglik == pytest.approx(-(np.log(2 * np.pi * 121) + 9 / 121) / 2)
+    np.testing.assert_allclose(result.filtered.mean, 3 / 121)
+
+
+@every_engine
+@pytest.mark.parametrize("series", [1, 2])
+@pytest.mark.parametrize("unit", [1e-157, 1e-161])
+def test_a_subnormal_innovation_variance_costs_no_digits(engine, series, unit):
+    y = np.random.default_rng(0).normal(size=(series, 30, 1))
+    plain, tiny = (
+        ltvkf.kalman_filter(
+            ltvkf.Model(A=[[0.9, 0.2], [0, 0.5]], C=[c, c], Q=1, R=0), y * c, 0, 1, engine=engine
+        )
+        for c in (1.0, unit)
+    )
+    np.testing.assert_allclose(tiny.filtered.mean, plain.filtered.mean, atol=1e-13)
+
+
+@every_engine
+@pytest.mark.parametrize("series", [1, 2])
+def test_an_input_whose_effect_overflows_both_ways_is_not_a_gap(engine, series):
+    u, model = np.zeros((4, 2)), UNIT.replace(D=np.tile([[1e200, -1e200]], (4, 1, 1)))
+    u[2] = 1e200
+    with pytest.raises(ltvkf.NumericalError, match="step 2"):
+        ltvkf.smooth(model, np.ones((series, 4, 1)), 0, 1, u=u, engine=engine)
+    stream = ltvkf.KalmanFilter(model.replace(D=model.D[0]), 0, 1, engine=engine)
+    with pytest.raises(ltvkf.NumericalError, match="step 0"):
+        stream.step(1.0, u=u[2])
+
+
+@every_engine
+def test_the_prediction_of_a_missing_output_may_overflow(engine):
+    y = np.full((2, 3, 1), np.nan)
+    result = ltvkf.kalman_filter(UNIT.replace(C=1e110), y, 1e200, 1, engine=engine)
+    np.testing.assert_array_equal(result.filtered.mean, 1e200)

@@ -38,7 +38,13 @@ def test_records_that_cannot_be_cut(engine, trouble, monkeypatch):
 
 @pytest.mark.parametrize(
     ("n", "m", "form", "extras"),
-    [(3, 2, "auto", ["S"]), (19, 6, "auto", ["S"]), (3, 2, "sqrt", ["S"]), (3, 2, "sqrt", [])],
+    [
+        (3, 2, "auto", ["S"]),
+        (19, 6, "auto", ["S"]),
+        (6, 3, "auto", []),
+        (3, 2, "sqrt", ["S"]),
+        (3, 2, "sqrt", []),
+    ],
 )
 def test_kernels_of_fixed_size_on_several_threads(n, m, form, extras, monkeypatch):
     monkeypatch.setenv("LTVKF_THREADS", "3")
@@ -49,6 +55,8 @@ def test_kernels_of_fixed_size_on_several_threads(n, m, form, extras, monkeypatc
     result = problem.run(kalman_filter, engine="numba", form=form)
     oracle.assert_matches(result.filtered, textbook(problem).filtered)
     assert launch._specialised
+    oracle.assert_covariances(result.filtered.cov)
+    oracle.assert_covariances(result.predicted.cov)
     assert problem.run(ltvkf.loglik, engine="numba", form=form) == pytest.approx(result.loglik)
 
 

@@ -10,7 +10,10 @@ from ltvkf._kernels.linalg import Array, Mask
 
 
 def report(sweep: Sweep, steps: range, writer: Writer, guard: Guard) -> Mask:
-    """Write the history of the chunk just run. Return which steps are safe, by step and lane."""
+    """Write the history of the chunk just run. Return which steps are safe, by step and lane.
+
+    The others are written too, and the caller must do them again.
+    """
     inputs, n, now = sweep.inputs, sweep.n, np.s_[..., : len(steps), :]
     chunks = (sweep.predicted, sweep.filtered, sweep.outputs, sweep.S, sweep.whitener, sweep.U)
     Z, filtered, outputs, S, whitener, U = (M[now] for M in chunks)
@@ -59,9 +62,8 @@ def _check_update(
     variances = diagonal(P)
     size = magnitude(terms["C"], variances, blas)
     size += diagonal(terms["R"])
-    # An infinite size gives NaN here even for a missing output, and so fails.
-    size *= inverse_roots
-    size *= inverse_roots
+    # This fails for a subnormal S, and for an infinite size even if the output is missing.
+    size *= inverse_roots**2
     lost = size.max(axis=0, initial=1.0) * guard.share
     floor = variances * lost
     return (diagonal(filtered) >= floor).all(axis=0) & (lost < 1), floor

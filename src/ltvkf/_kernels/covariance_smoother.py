@@ -109,6 +109,7 @@ def _last_step(block: Block, history: History, offset: int, evidence: Array, out
         )
     )
     C = to_lanes(block.C[:, -1], True)
+    # The step's own evidence does not depend on A, for which P stands in.
     evidence[:] = from_lanes(lane_step(P, C, None, P, e, S, K, True).own)
     out.mean[:, row], out.cov[:, row] = history.filtered_mean[:, row], history.filtered_cov[:, row]
 

@@ -95,6 +95,8 @@ class Sweep:
         tape.multiply(S, C, outputs[:n])
         tape.apply(np.add, S, S, inputs.terms["R"])
         tape.apply(np.subtract, outputs[n], outputs[n], inputs.centred)
+        if seen is not None:  # Even a weight of 0 would not silence an infinite prediction.
+            tape.call(_clear_unseen, outputs[n], seen)
         tape.whiten(self.whitener, S, seen)
         tape.multiply(U, self.whitener, transpose(outputs))
         if inputs.gate is not None:
@@ -135,6 +137,10 @@ def _apply_gate(gate: Array, U: Array, seen: Array | None, nis: Array, rejected:
     np.einsum("il,il->l", U[:, -1], U[:, -1], out=nis)
     np.greater(nis, gate[-1 if seen is None else seen.sum(axis=0).astype(int)], out=rejected)
     _clear(U, rejected)
+
+
+def _clear_unseen(v: Array, seen: Array) -> None:
+    np.copyto(v, 0.0, where=seen == 0)
 
 
 def _clear(M: Array, lanes: Mask) -> None:

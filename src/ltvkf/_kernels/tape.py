@@ -26,7 +26,10 @@ _SMALLEST_FOR_LAPACK, _LARGEST_FOR_VECTORS = 3, 32
 
 
 class Tape:
-    """Calls on fixed arrays with axes (…, step, lane), in which an axis of length 1 is shared."""
+    """Calls on fixed arrays with axes (…, step, lane), in which an axis of length 1 is shared.
+
+    The operations only record what their docstrings say; `play` does it.
+    """
 
     def __init__(self, depth: int, lanes: int, blas: bool) -> None:
         self._depth, self._lanes, self._blas = depth, lanes, blas

@@ -1,8 +1,8 @@
 """One step of the covariance form for a small model, written out as arithmetic on Python floats.
 
 A NumPy call costs as much as fifty such operations, and a step needs dozens of calls. So for one
-small series, straight-line code is ten to twenty times faster. The arithmetic and its checks are
-those of `covariance_step`, with S = L D Lᵀ; the arguments are laid out as in `packed`.
+small series, straight-line code is ten to twenty times faster. It follows `covariance_step`, with
+S = L D Lᵀ, and checks as `covariance_report` does. The arguments are laid out as in `packed`.
 """
 
 import functools

@@ -10,6 +10,9 @@ from ltvkf.model._arrays import as_real, check_finite, read_array
 from ltvkf.model._covariance import check_covariance, rounding_allowance
 from ltvkf.model._shapes import expand
 
+# A scalar below this is finite and fits any type. It skips checks that short records would feel.
+_PLAIN = 2**63
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -31,7 +34,7 @@ def read_prior_mean(x0: object, n: int, series: int | None = None) -> Array:
     """x0 with shape (1 or N, n)."""
     if x0 is None:
         raise InputError("x0 is None, but the mean of x[0] is needed. If it is unknown, give 0.")
-    if isinstance(x0, float | int) and abs(x0) < 2**63:  # Short records feel the general way.
+    if isinstance(x0, float | int) and abs(x0) < _PLAIN:
         return np.full((1, n), float(x0))
     mean = read_array("x0", x0)
     if series and (mean.shape == (series, n) or (n == 1 and mean.shape == (series,))):
@@ -48,7 +51,7 @@ def read_prior_cov(P0: object, n: int, series: int | None = None) -> tuple[Array
         raise InputError(
             "P0 is None, but the covariance of x[0] is needed. If nothing is known, give np.inf."
         )
-    if isinstance(P0, float | int) and 0 <= P0 < 2**63:
+    if isinstance(P0, float | int) and 0 <= P0 < _PLAIN:
         return np.eye(n)[None] * float(P0), np.zeros((1, n), dtype=bool)
     array = as_real("P0", P0)
     if series and n == 1 and array.shape == (series,):

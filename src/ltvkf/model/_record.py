@@ -118,7 +118,8 @@ def _known_part(
         effect = u @ matrix[:, 0].mT
     else:
         effect = np.einsum("...ij,...j->...i", matrix, u)
-    return np.ascontiguousarray(effect if offset is None else effect + offset)
+    # inf − inf is an overflow too, which must not turn a measurement into a missing one.
+    return np.fmin(effect if offset is None else effect + offset, np.inf, order="C")
 
 
 def no_gate(m: int) -> Array:

@@ -60,7 +60,9 @@ def covariance_filter(
             block, (start, stop - 1), state, history, offset, guard
         )
         belief = as_moments(copy_pair(state))
-    threads = thread_count(estimated_seconds(series * (stop - start), n + m) / 5)
+    count = series * (stop - start)
+    # With one step of one series, `own_discards` could not tell what is kept.
+    threads = min(count, thread_count(estimated_seconds(count, n + m) / 5))
     arrays, limits = tuple(block), (guard.share, guard.every_direction, guard.noise_share)
 
     def call(some: Span, steps: Span, state: Pair, out: tuple[Array, ...]) -> int:

@@ -1,4 +1,4 @@
-"""Ordinary steps, compiled. The arithmetic and its checks are those of `covariance_step`."""
+"""Ordinary steps, compiled. They follow `covariance_step`, and check as `covariance_report`."""
 
 import math
 from typing import Any
@@ -156,7 +156,8 @@ def step(
     copy(out[0], x)
     copy(out[1], P)
     copy(out[2], xf)
-    copy(out[3], Pf)
+    # LLVM fuses the multiplications of some tiles only, so no product is surely symmetric.
+    symmetrize(out[3], Pf, arena)
     copy(out[4], e)
     symmetrize(out[5], S, arena)
     multiply(out[6], U.T, whitener)
@@ -174,10 +175,10 @@ def step(
             add_product(Pn, W, A, PAt)
             if correlated:
                 _correlate(xn, Pn, X, At, (whitener, U, z), arena)
-            symmetrize(Pn, Pn, arena)
         else:
             safe &= triangular.predict(root, filtered, At, W, arena)
             multiply(Pn, root.T, root)
+        symmetrize(Pn, Pn, arena)
         square(At, At)
         multiply(clear, floor, At)
         ample = True
@@ -189,7 +190,7 @@ def step(
             safe &= is_definite(Pn, clear, arena)
     else:
         copy(xn, xf)
-        copy(Pn, Pf)
+        copy(Pn, out[3])
     for i in range(n):
         finite += xn[0, i] + Pn[i, i]
     if not (safe and math.isfinite(finite)):
@@ -284,6 +285,8 @@ def packed_step(
         y[0, i] = data[i] - inputs[at_drift + n + i]
         for j in range(p):
             y[0, i] -= D[i, j] * data[m + j]
+        if math.isnan(y[0, i]) and not math.isnan(data[i]):
+            y[0, i] = math.inf  # An overflow is not a gap.
     A, C, W = piece(inputs, 0, n, n), piece(inputs, n * n, m, n), piece(inputs, n * n + m * n, n, n)
     terms = (A, C, W, piece(inputs, at_R, m, m), piece(inputs, 0, n, m), drift)
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ltvkf._kernels.compiled.matrix import Size
-from ltvkf._kernels.layout import History, Moments
+from ltvkf._kernels.layout import Moments
 from ltvkf._kernels.linalg import Array
 from ltvkf._kernels.threads import run_all, split
 
@@ -45,9 +45,9 @@ def new_arena(size: int) -> Array:
     return work
 
 
-def own_discards(history: History) -> tuple[Array, ...]:
-    """The history, with room of the thread's own for the fields that are discarded."""
-    return tuple(np.empty_like(field) if field.shape[:2] == (1, 1) else field for field in history)
+def own_discards(fields: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The results, with room of the thread's own for those that are discarded."""
+    return tuple(np.empty(field.shape) if field.shape[:2] == (1, 1) else field for field in fields)
 
 
 def copy_pair(pair: Pair) -> Pair:

@@ -36,6 +36,9 @@ class Lanes(NamedTuple):
     groups: int
 
 
+_GROUPS = Lanes._fields.index("groups")
+
+
 class _Argument(NamedTuple):
     """An argument of an intrinsic, while its code is generated."""
 
@@ -179,7 +182,7 @@ def filter_lanes(
 
     `terms` are A, C, W, R, drift, shift and y. Step k goes to row `offset` + k of the history.
     """
-    for skipped in range(0, lanes[6] * WIDTH, WIDTH):
+    for skipped in range(0, lanes[_GROUPS] * WIDTH, WIDTH):
         failed: int = _filter((sizes, lanes, offset, belief, skipped), terms, history, guard)
         if failed:
             return failed
@@ -199,7 +202,7 @@ def smooth_lanes(
 ) -> int:
     """Move (r, N) back in the same way. `terms` are A and C, and `known` the history's fields
     from the predicted covariance to the gain."""
-    for skipped in range(0, lanes[6] * WIDTH, WIDTH):
+    for skipped in range(0, lanes[_GROUPS] * WIDTH, WIDTH):
         failed: int = _smooth((sizes, lanes, offset, evidence, skipped), terms, known, out, share)
         if failed:
             return failed

@@ -11,7 +11,14 @@ import numpy as np
 
 from ltvkf._kernels.beliefs import agree, means_agree
 from ltvkf._kernels.compiled import wide
-from ltvkf._kernels.compiled.launch import TOLERANCE, Pair, Span, as_moments, copy_pair
+from ltvkf._kernels.compiled.launch import (
+    TOLERANCE,
+    Pair,
+    Span,
+    as_moments,
+    copy_pair,
+    own_discards,
+)
 from ltvkf._kernels.compiled.matrix import Size
 from ltvkf._kernels.compiled.pack import WIDTH
 from ltvkf._kernels.compiled.wide import Lanes
@@ -21,6 +28,7 @@ from ltvkf._kernels.threads import run_all, split, thread_count
 
 # Larger models fill the registers by themselves, and take long to compile in this way.
 _MOST_STATES, _MOST_OUTPUTS = 4, 4
+_ALL_LANES = -1
 _FIRST_PROBE = 96
 _SHORTEST_PART = 4 * _FIRST_PROBE
 
@@ -47,7 +55,8 @@ def suits(block: Block, steps: int, sizes: tuple[Size, ...]) -> bool:
     series, (m, n) = len(block.y), block.C.shape[2:]
     enough = steps > 0 if series >= WIDTH else series == 1 and steps >= WIDTH * _SHORTEST_PART
     plain = n <= _MOST_STATES and m <= _MOST_OUTPUTS and not block.X.shape[1]
-    return enough and plain and sizes != (n, m)
+    specialised = sizes != (n, m)
+    return enough and plain and specialised
 
 
 @np.errstate(all="ignore")
@@ -100,11 +109,7 @@ def _exact_sizes(block: Block) -> tuple[Size, Size]:
 
 
 def _outputs(fields: tuple[Array, ...], keep: bool) -> tuple[Array, ...]:
-    """The fields, with room of the thread's own for those that are discarded."""
-    return tuple(
-        field if keep and field.shape[:2] != (1, 1) else np.empty((1, 1, *field.shape[2:]))
-        for field in fields
-    )
+    return own_discards(fields if keep else tuple(field[:1, :1] for field in fields))
 
 
 def _run(work: _Pass, first: Pair, scale: Array) -> tuple[int, Pair]:
@@ -123,7 +128,7 @@ def _run(work: _Pass, first: Pair, scale: Array) -> tuple[int, Pair]:
 def _by_series(work: _Pass, first: Pair, threads: int) -> tuple[int, Pair]:
     """All of the steps for every series, or none."""
     series, state = len(first[0]), copy_pair(first)
-    lanes = work.lanes(0, 0, work.steps, vital=-1)._replace(series_apart=1)
+    lanes = work.lanes(0, 0, work.steps, vital=_ALL_LANES)._replace(series_apart=1)
 
     def run(start: int, groups: int, pair: Pair) -> int:
         return work.kernel(lanes._replace(series=start, groups=groups), pair, True)
@@ -157,7 +162,7 @@ def _memory(work: _Pass, first: Pair, scale: Array, most: int) -> int | None:
 def _by_time(work: _Pass, first: Pair, run_in: int, groups: int) -> tuple[int, Pair]:
     parts = groups * WIDTH
     # An even length would map the lanes onto the same cache sets.
-    length = (work.steps - run_in) // parts - 1 | 1
+    length = ((work.steps - run_in) // parts - 1) | 1
     run_in = work.steps - parts * length
 
     def group(index: int) -> tuple[Pair, Pair, list[bool]]:
@@ -165,8 +170,9 @@ def _by_time(work: _Pass, first: Pair, run_in: int, groups: int) -> tuple[int, P
         # The very first lane is right from its start. What the others of its group write while
         # they run in, the lane before each overwrites.
         early = work.kernel(work.lanes(after, length, run_in, int(leads)), state, leads)
-        starts, failed = copy_pair(state), -(early & leads)
-        failed = failed or work.kernel(work.lanes(after + run_in, length, length), state, True)
+        starts, failed = copy_pair(state), _ALL_LANES
+        if not (leads and early & 1):
+            failed = work.kernel(work.lanes(after + run_in, length, length), state, True)
         return starts, state, [not failed >> lane & 1 for lane in range(WIDTH)]
 
     starts, ends, safe = zip(*run_all(group, range(groups)), strict=True)

@@ -1,7 +1,8 @@
 """One step of the covariance form for a small model, on packs.
 
-The arithmetic and its checks are those of `covariance_step`, with S = L D Lᵀ. Nothing branches:
-a missing output gets a weight of zero, and a failed check only marks its lane.
+The arithmetic is that of `covariance_step` with S = L D Lᵀ, and the checks are those of
+`covariance_report`. Nothing branches: a missing output gets a weight of zero, and a failed check
+only marks its lane.
 """
 
 import functools
