@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 
-def race(contestants, rounds=9):
+def race(contestants, rounds=15):
     """Each function's best time in seconds, and its result. All are warmed up, then take turns."""
     results = {name: function() for name, function in contestants.items()}
     best = dict.fromkeys(contestants, np.inf)

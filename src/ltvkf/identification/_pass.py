@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from ltvkf._kernels.adjoint import Seeds, Slopes, adjoint
+from ltvkf._kernels.allocation import empty_arrays
 from ltvkf._kernels.hard_adjoint import hard_adjoint
 from ltvkf._kernels.hard_steps import hard_stretches
 from ltvkf._kernels.layout import new_history
@@ -103,10 +104,13 @@ class Pass:
         varying = {*rows, "B", "D"} & task.terms.keys()
         varying |= {name for name, term in task.terms.items() if term.shape[1] != 1}
         shapes = ((n, n), (m, n), (n, n), (m, m), (n, m), (n,), (m,))
-        out = Slopes._make(
-            np.zeros((series, length if varying.intersection(names.split()) else 1, *shape))
+        sizes = [
+            (series, length if varying.intersection(names.split()) else 1, *shape)
             for names, shape in zip(_SOURCES, shapes, strict=True)
-        )
+        ]
+        out = Slopes._make(empty_arrays(sizes))
+        for field in out:
+            field.fill(0.0)
         with np.errstate(all="ignore"):
             dx, dP = self._go_back(out)
             slopes = _by_term(task, out) | {"x0": dx, "P0": dP}
@@ -120,7 +124,8 @@ class Pass:
                 if len(term) < series:
                     slope = slope.sum(axis=0, keepdims=True)
                 gradient[name] = slope
-                if not (np.isfinite(np.vdot(slope, slope)) or np.isfinite(slope).all()):
+                total = np.einsum(slope, list(range(slope.ndim)), [])
+                if not (np.isfinite(total) or np.isfinite(slope).all()):
                     raise NumericalError(f"The derivative by {name} overflows float64.")
         return gradient
 

@@ -24,6 +24,7 @@ from ltvkf._kernels.compiled.vector import (
     add_product,
     add_scaled,
     copy,
+    expect,
     fill,
     multiply,
     scale,
@@ -127,6 +128,8 @@ def _pull_back(
             A, C = view(As, s, k, n, n), view(Cs, s, k, m, n)
             errors, now = view(seeds, s, k, 1, m), history_at(history, s, k, C)
             counted = 1.0 if k >= first else 0.0
+            expect(A, -1)
+            expect(now[5], -1)
             whiten(whitener, now[5], now[4], arena)
             multiply(precision, whitener.T, whitener)
             for i in range(m):
@@ -134,6 +137,7 @@ def _pull_back(
             multiply(z, e, precision)
             transpose(Kt, now[6])
             multiply(L, A, now[6])
+            expect(now[3], -1)
             multiply(cross, A, now[3])
             if Xs.shape[1]:
                 X = view(Xs, s, k, n, m)
@@ -143,7 +147,9 @@ def _pull_back(
             subtract_product(dF, precision, z.T, z)
             scale(dF, -0.5 * counted, dF)
             multiply(through, dx, L)
+            expect(C, -1)
             multiply(dPL, dP, L)
+            expect(now[6], -1)
             multiply(dX, dx.T, z)
             add_scaled(dX, -2.0, dPL, dX)
 
@@ -173,8 +179,12 @@ def _pull_back(
             multiply(g, z, C)
             add_scaled(de, -counted, z, errors)
             subtract_product(dx, pulled, de, C)
+            expect(dA, -1)
             multiply(product, dP, Phi)
+            expect(dW, -1)
             multiply(dP, Phi.T, product)
+            expect(dC, -1)
+            expect(dR, -1)
             add_product(dP, dP, pulled.T, g)
             multiply(dFC, dF, C)
             add_product(dP, dP, C.T, dFC)
