@@ -124,7 +124,7 @@ class Pass:
                 if len(term) < series:
                     slope = slope.sum(axis=0, keepdims=True)
                 gradient[name] = slope
-                total = np.einsum(slope, list(range(slope.ndim)), [])
+                total = slope.sum()
                 if not (np.isfinite(total) or np.isfinite(slope).all()):
                     raise NumericalError(f"The derivative by {name} overflows float64.")
         return gradient
