@@ -27,11 +27,13 @@ smooth = functools.partial(ltvkf.smooth, engine="numba")
 
 @pytest.fixture(autouse=True, scope="module")
 def _wide_kernels_for_small_jobs():
-    suits = wide_launch.suits
+    def exact_sizes(kernel, seconds, *sizes):
+        return tuple((0,) * size for size in sizes)
+
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LTVKF_THREADS", "2")
         patch.setattr(threads, "_SHORTEST_SHARE", 1e-9)
-        patch.setattr(wide_launch, "suits", lambda block, steps, _: suits(block, steps, ()))
+        patch.setattr(wide_launch, "sizes_for", exact_sizes)
         patch.setattr(wide_launch, "_FIRST_PROBE", 16)
         patch.setattr(wide_launch, "_SHORTEST_PART", 32)
         patch.setattr(launch, "_WORTH_SPECIALISING", np.inf)

@@ -115,7 +115,7 @@ def history_shapes(n: int, m: int) -> tuple[tuple[int, ...], ...]:
 def new_history(series: int, steps: int, n: int, m: int) -> History:
     """Room for the results of `steps` steps."""
     shapes = [(series, steps, *shape) for shape in history_shapes(n, m)]
-    if series * steps * (n + m) ** 2 < 10_000:
+    if series * steps * (n + m) ** 2 < 10_000:  # Too small to share blocks.
         return History(*map(np.empty, shapes))
     # Vectors lie apart from matrices, so that whoever keeps only the means keeps little else.
     vectors, matrices = (

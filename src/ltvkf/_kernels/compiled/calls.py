@@ -54,8 +54,8 @@ def covariance_filter(
     sizes = sizes_for("triangular" if factored else "filter", seconds, n, m)
     state = copy_pair((belief.mean[:, None], belief.cov[:, None]))
     # The ordinary kernel always gets a step, so that no small job later waits for it to compile.
-    wide = not factored and wide_launch.suits(block, stop - 1 - start, sizes)
-    if wide and not np.isfinite(block.gate).any():
+    plain = not factored and block.gate[-1] == np.inf
+    if plain and wide_launch.suits("wide filter", block, stop - 1 - start, seconds):
         start, state = wide_launch.filter_steps(
             block, (start, stop - 1), state, history, offset, guard
         )
@@ -128,7 +128,7 @@ def covariance_smoother(
         return bool(agree(first, second, TOLERANCE).all())
 
     state = copy_pair((evidence[:, None, :, n], evidence[:, None, :, :n]))
-    if wide_launch.suits(block, length - 1, sizes):
+    if wide_launch.suits("wide smoother", block, length - 1, seconds):
         if call((0, series), (length - 1, length), state, tuple(out)) >= 0:
             return int(length - 1)
         length, state = wide_launch.smooth_steps(

@@ -156,7 +156,7 @@ def step(
     copy(out[0], x)
     copy(out[1], P)
     copy(out[2], xf)
-    # LLVM fuses the multiplications of some tiles only, so no product is surely symmetric.
+    # At some sizes, UᵀU comes out asymmetric in its last bit.
     symmetrize(out[3], Pf, arena)
     copy(out[4], e)
     symmetrize(out[5], S, arena)

@@ -18,6 +18,7 @@ from ltvkf._kernels.compiled.launch import (
     as_moments,
     copy_pair,
     own_discards,
+    sizes_for,
 )
 from ltvkf._kernels.compiled.matrix import Size
 from ltvkf._kernels.compiled.pack import WIDTH
@@ -50,13 +51,12 @@ class _Pass(NamedTuple):
         return Lanes(0, first, 0, self.direction * apart, count, vital, 1)
 
 
-def suits(block: Block, steps: int, sizes: tuple[Size, ...]) -> bool:
-    """Whether these kernels can do such a job, and it is one for kernels of exact sizes."""
+def suits(kernel: str, block: Block, steps: int, seconds: float) -> bool:
+    """Whether that kernel can do such a job, and is compiled already or worth compiling."""
     series, (m, n) = len(block.y), block.C.shape[2:]
     enough = steps > 0 if series >= WIDTH else series == 1 and steps >= WIDTH * _SHORTEST_PART
     plain = n <= _MOST_STATES and m <= _MOST_OUTPUTS and not block.X.shape[1]
-    specialised = sizes != (n, m)
-    return enough and plain and specialised
+    return enough and plain and sizes_for(kernel, seconds, n, m) == _exact_sizes(block)
 
 
 @np.errstate(all="ignore")
