@@ -36,7 +36,7 @@ def covariance_filter(
 
     Step k of the block is written to row `offset` + k of the history.
     """
-    cuttable = len(belief.mean) < ENOUGH_SERIES and not np.isfinite(block.gate).any()
+    cuttable = len(belief.mean) < ENOUGH_SERIES and not block.gated
     # A few steps come first, so that a hard start is noticed before any lane is computed.
     k, alone = start, 4
     with lane_arithmetic():

@@ -17,8 +17,8 @@ from ltvkf._kernels.backward_step import BackwardInputs, BackwardSweep, Smoothin
 from ltvkf._kernels.beliefs import agree
 from ltvkf._kernels.chunks import Writer
 from ltvkf._kernels.covariance_filter import ENOUGH_SERIES, SHORTEST_CUT
-from ltvkf._kernels.cutting import USUAL_MEMORY, Cut, cut_time
-from ltvkf._kernels.lane_starts import FORGOTTEN, is_hopeless, units
+from ltvkf._kernels.cutting import Cut, cut_time
+from ltvkf._kernels.lane_starts import FORGOTTEN, SHORTEST_FORGETTING, is_hopeless, units
 from ltvkf._kernels.lanes import (
     from_lanes,
     lane_arithmetic,
@@ -152,7 +152,7 @@ def _in_lanes(
 def _foothold(inputs: BackwardInputs, last: Array) -> tuple[int, Array]:
     """A step, and the evidence about it in each lane, given that about the end of the last."""
     cut, n = inputs.cut, last.shape[-1]
-    if cut.length >= USUAL_MEMORY * 2 // 3:
+    if cut.length >= SHORTEST_FORGETTING:
         # The far future is forgotten as the past is. One more row follows what is left of it.
         sweep, first = BackwardSweep(inputs, extra=1), np.zeros((cut.width, n + 2, n))
         ahead = cut.over_time(inputs.history.predicted_cov[:, 1:])[:, :, -1]

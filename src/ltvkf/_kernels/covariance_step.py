@@ -24,7 +24,7 @@ class Inputs:
         self.cut = cut
         #: Whether the steps are followed by transitions: all are, or there is only the last.
         self.moves = cut.start < block.moves
-        self.gate = block.gate if np.isfinite(block.gate).any() else None
+        self.gate = block.gate if block.gated else None
         arrays, optional = {"C": block.C, "R": block.R, "y": block.y}, {"shift": block.shift}
         if self.moves:
             arrays |= {"A": block.A, "W": block.W}

@@ -18,6 +18,8 @@ from ltvkf._kernels.window import Window, compose
 
 #: What may be left of a wrong start, in standard deviations.
 FORGOTTEN = 1e-13
+#: Shorter lanes do not try to forget.
+SHORTEST_FORGETTING = USUAL_MEMORY * 2 // 3
 
 
 class Foothold(NamedTuple):
@@ -44,7 +46,7 @@ def foothold(inputs: Inputs, belief: Moments) -> Foothold:
 def _by_forgetting(inputs: Inputs, guess: Moments) -> Foothold | None:
     """Filter every lane from the guess until it is forgotten, unless that would take too long."""
     cut, n = inputs.cut, guess.mean.shape[1]
-    if cut.length < USUAL_MEMORY * 2 // 3:
+    if cut.length < SHORTEST_FORGETTING:
         return None
     spread = np.sqrt(np.diagonal(guess.cov, axis1=1, axis2=2))
     # One more row follows an error of about one standard deviation, in no special direction.

@@ -35,6 +35,11 @@ class Block(NamedTuple):
     #: How many of the steps are followed by a transition: all, or all but the last.
     moves: int
 
+    @property
+    def gated(self) -> bool:
+        """Whether any measurement can be rejected."""
+        return bool(self.gate[-1] < np.inf)
+
 
 class History(NamedTuple):
     """The results of each step."""

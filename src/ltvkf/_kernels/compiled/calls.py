@@ -54,7 +54,7 @@ def covariance_filter(
     sizes = sizes_for("triangular" if factored else "filter", seconds, n, m)
     state = copy_pair((belief.mean[:, None], belief.cov[:, None]))
     # The ordinary kernel always gets a step, so that no small job later waits for it to compile.
-    plain = not factored and block.gate[-1] == np.inf
+    plain = not (factored or block.gated)
     if plain and wide_launch.suits("wide filter", block, stop - 1 - start, seconds):
         start, state = wide_launch.filter_steps(
             block, (start, stop - 1), state, history, offset, guard

@@ -38,10 +38,10 @@ def checked_copy(array: Array, allowance: float | None) -> Array | None:
     seconds = estimated_seconds(stack.shape[1], n)
 
     def check(span: Span) -> bool:
-        if n <= WIDTH <= span[1] - span[0] and (exact := sizes_for("wide check", seconds, n)) != (
-            n,
-        ):
-            if _copy_plain_covariances(exact[0], stack, span, allowance, into):
+        fits = n <= WIDTH <= span[1] - span[0]
+        (size,) = sizes_for("wide check", seconds, n) if fits else (n,)
+        if size != n:
+            if _copy_plain_covariances(size, stack, span, allowance, into):
                 return True
             if allowance < 0:
                 return False
