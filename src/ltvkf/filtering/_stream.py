@@ -13,7 +13,7 @@ from ltvkf._kernels.layout import Moments
 from ltvkf._kernels.linalg import Array
 from ltvkf._kernels.packed import pack, pack_belief, unpack_belief
 from ltvkf.errors import InputError
-from ltvkf.filtering import _storage
+from ltvkf.filtering import _files, _storage
 from ltvkf.filtering._driver import FORMS, Form, starting_belief
 from ltvkf.filtering._engines import EngineName, read_engine
 from ltvkf.filtering._estimates import Estimates
@@ -199,7 +199,7 @@ class KalmanFilter:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state to an .npz file, atomically and without pickle. The model stays out."""
-        _storage.write_file(path, _storage.to_arrays(self._settings, self._state))
+        _files.write_file(path, _storage.to_arrays(self._settings, self._state))
 
     @classmethod
     def load(
@@ -209,7 +209,7 @@ class KalmanFilter:
 
         Raises `InputError` if the file is damaged, or is for a model of another size.
         """
-        arrays, new = _storage.read_file(path), cls.__new__(cls)
+        arrays, new = _files.read_file(path), cls.__new__(cls)
         new._start(
             *_storage.from_arrays(arrays, check_model(model), read_engine(engine), str(path))
         )
