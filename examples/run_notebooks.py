@@ -119,6 +119,8 @@ def main(arguments=None):
     # The first import on a new machine builds a font cache, and may say so on stderr.
     import matplotlib.font_manager  # noqa: F401
 
+    os.environ["LTVKF_QUIET"] = "1"  # So may the first compilation.
+
     failed = False
     for path in paths:
         began = time.perf_counter()

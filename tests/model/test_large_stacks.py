@@ -33,7 +33,7 @@ def test_one_flaw_anywhere_is_found_and_named(engine, n, steps, seed, flaw, plac
         int(place * (steps - 1)),
     )
     Q[k] = FLAWS[flaw](Q[k])
-    copier = checks.checked_copy if engine == "numba" else _checked_copy._checked_copy
+    copier = checks.checked_copy if engine == "numba" else _checked_copy.numpy_checked_copy
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LTVKF_THREADS", "3")
         patch.setattr(threads, "_SHORTEST_SHARE", 1e-9)

@@ -1,1 +1,4 @@
-"""Arrays in, arrays out. Nothing here checks users' input or words an error."""
+import time
+
+#: A source file that is newer than this may not be the one that the process has loaded.
+IMPORTED_AT = time.time()

@@ -1,20 +1,17 @@
 """The choice between the NumPy kernels and the compiled ones."""
 
 import functools
-import importlib.util
 import sys
 from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
-import numpy as np
-
-from ltvkf._extras import require
 from ltvkf._kernels.covariance_filter import covariance_filter
 from ltvkf._kernels.covariance_smoother import covariance_smoother
 from ltvkf._kernels.layout import Guard, Moments, Outcome, Root
 from ltvkf._kernels.linalg import Array, factor_semidefinite
 from ltvkf._kernels.sqrt_filter import sqrt_filter
 from ltvkf._kernels.unrolled_step import LARGEST, Step, unrolled_step
+from ltvkf.filtering import _numba
 from ltvkf.model._arrays import read_choice
 
 EngineName: TypeAlias = Literal["auto", "numpy", "numba"]
@@ -72,9 +69,11 @@ class Chooser:
                 return NUMPY
             self._spent += seconds
             worthwhile = self._spent >= _IMPORT_COST or "numba" in sys.modules
-            if not (worthwhile and _numba_works()):
+            if not worthwhile:
                 return NUMPY
-        engine = compiled()
+        if name == "auto" and not _numba.works():
+            return NUMPY
+        engine = compiled(fall_back=name == "auto")
         if seconds >= _SMALL_JOB:
             self._ready.add((kernel, n, m))
         return engine
@@ -87,7 +86,7 @@ def read_engine(engine: object) -> EngineName:
     """Check the name of an engine, and that it is installed."""
     name = read_choice("engine", engine, ENGINES)
     if name == "numba":
-        compiled()
+        _numba.load()
     return name
 
 
@@ -100,15 +99,12 @@ def numpy_seconds(series: int, steps: int, n: int, m: int, *, sqrt: bool = False
 
 
 @functools.cache
-def compiled() -> Engine:
-    """The numba engine."""
-    require("numba", needed_for='engine="numba"', extra="fast")
-    from ltvkf._kernels.compiled import calls, checks
+def compiled(*, fall_back: bool = False) -> Engine:
+    """The numba engine. With `fall_back`, NumPy's kernel stands in for one that cannot compile."""
+    _numba.load()
+    from ltvkf._kernels.compiled import calls
 
-    # From now on models are checked by compiled code, and none of them should wait for it.
-    for allowance in (None, 0.0):
-        checks.checked_copy(np.ones((1, 1)), allowance)
-    return Engine(
+    engine = Engine(
         "numba",
         calls.covariance_filter,
         functools.partial(calls.covariance_filter, factored=True),
@@ -118,12 +114,15 @@ def compiled() -> Engine:
         calls.single_step,
         512,
     )
+    stand_ins = NUMPY._replace(triangular_filter=_no_steps)
+    return Engine._make(
+        _numba.guarded(ours, theirs if fall_back else None) if callable(ours) else ours
+        for ours, theirs in zip(engine, cast(Any, stand_ins), strict=True)
+    )
 
 
-@functools.cache
-def _numba_works() -> bool:
-    try:
-        return importlib.util.find_spec("numba") is not None and bool(compiled())
-    except (ImportError, ValueError):
-        # Numba refuses to load beside a newer NumPy than it knows; "auto" then does without.
-        return False
+def _no_steps(
+    block: object, start: int, stop: int, belief: Moments, *rest: object, guard: Guard
+) -> tuple[int, Moments]:
+    """Leave every step to the square-root filter."""
+    return start, belief

@@ -1,8 +1,7 @@
 """Copying a user's array and checking it, in one pass over memory where it is large."""
 
-import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,16 @@ from ltvkf._kernels.threads import run_all, split, thread_count
 from ltvkf.model._arrays import check_finite
 from ltvkf.model._covariance import AMPLE, CHUNK, are_ample, are_covariances, check_covariance
 
+Copier: TypeAlias = Callable[[Array, float | None], Array | None]
+
 _LARGE_STACK = 1 << 16
+_compiled: Copier | None = None
+
+
+def use_copier(copier: Copier) -> None:
+    """Use this in place of `numpy_checked_copy` from now on. It is how numba joins in."""
+    global _compiled
+    _compiled = copier
 
 
 def checked(
@@ -40,17 +48,14 @@ def checked(
     return array, False
 
 
-def _quick_copier(
-    covariance: bool, large: bool
-) -> Callable[[Array, float | None], Array | None] | None:
-    """The numba engine's `checked_copy` if that is in use already, or else ours, where they pay."""
-    compiled = getattr(sys.modules.get("ltvkf._kernels.compiled.checks"), "checked_copy", None)
+def _quick_copier(covariance: bool, large: bool) -> Copier | None:
+    """The compiled copier if numba is in use already, or else NumPy's, where they pay."""
     if large:
-        return compiled or _checked_copy
-    return compiled if covariance else None
+        return _compiled or numpy_checked_copy
+    return _compiled if covariance else None
 
 
-def _checked_copy(array: Array, allowance: float | None) -> Array | None:
+def numpy_checked_copy(array: Array, allowance: float | None) -> Array | None:
     """A copy of a C-ordered array if it is finite and, given an allowance, holds covariances.
 
     A negative allowance asks for that much room, and for exact symmetry.

@@ -1,33 +1,75 @@
 """How kernels are compiled."""
 
-import zlib
+import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler import Compiler
+from numba.core.dispatcher import _FunctionCompiler
+from numba.core.registry import CPUDispatcher
+
+from ltvkf._kernels.compiled.cache import KernelCache, digest
+from ltvkf._kernels.compiled.notice import Notice
+from ltvkf._kernels.interrupts import uninterrupted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Fused multiply-add is the only liberty taken: the checks rely on NaN, inf and the order of sums.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+#: Whether every index and shape in a kernel is checked. It is for tests, and is slow.
+CHECKED = os.environ.get("LTVKF_CHECKED", "") not in ("", "0")
 
-# Numba's cache watches only a kernel's own file, and would go on running old parts and constants
-# from the others. So the cached files are named after all of them.
-_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
-_FINGERPRINT = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+_OPTIONS = {
+    "nopython": True,
+    "nogil": True,
+    "error_model": "numpy",
+    # Fused multiply-add is the only liberty taken: the checks rely on NaN, inf and the order of
+    # sums.
+    "fastmath": {"contract"},
+    "boundscheck": CHECKED,
+}
+_NOTICE = Notice()
+
+
+class CompilationError(Exception):
+    """Numba could not compile a kernel, which therefore has not run."""
+
+
+class _Compiler(_FunctionCompiler):  # type: ignore[misc]
+    """What a kernel turns to when the cache does not have it."""
+
+    def compile(self, *signature: Any) -> Any:
+        with _NOTICE.compiling():
+            with uninterrupted():  # The first time, this imports most of numba.
+                self.targetdescr.target_context.refresh()
+            return super().compile(*signature)
+
+
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    def __init__(self, function: Any) -> None:
+        super().__init__(function, locals={}, targetoptions=dict(_OPTIONS))
+        self._cache = KernelCache(function, _OPTIONS)
+        self._compiler = _Compiler(function, self.targetdescr, self.targetoptions, {}, Compiler)
+
+    def _compilation_chain_init_hook(self) -> None:
+        """Numba would search every installed package for extensions. Only compiling needs them."""
+
+    def _compile_for_args(self, *args: Any) -> Any:
+        try:
+            return super()._compile_for_args(*args)
+        except Exception as error:
+            raise CompilationError(f"{self.__name__} did not compile: {error}") from error
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep it on disk."""
-    function.__qualname__ += f"_{_FINGERPRINT:08x}"
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    if function.__closure__:
+        # Enclosed values are compiled in, so they must be part of the name.
+        values = [cell.cell_contents for cell in function.__closure__]
+        function.__qualname__ += "_" + digest([getattr(v, "__qualname__", v) for v in values])
+    return cast(Function, _Kernel(function))
 
 
 def part(function: Function) -> Function:
     """Compile a function that only kernels call, to be inlined into them."""
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(forceinline=True, **wrappers, **_OPTIONS)(function))
+    return cast(Function, numba.jit(forceinline=True, **wrappers, **_OPTIONS)(function))
