@@ -25,6 +25,8 @@ from ltvkf.continuous._times import Intervals
 class ContinuousAssumptions:
     """Which of the three assumptions are shown to hold.
 
+    Each is enough on its own, so the result is true if any of them holds.
+
     Attributes
     ----------
     assumption_1 : bool
@@ -53,6 +55,9 @@ class ContinuousAssumptions:
     bounds: dict[str, float]
     observability: ContinuousGramians
     controllability: ContinuousGramians
+
+    def __bool__(self) -> bool:
+        return self.assumption_1 or self.assumption_2 or self.assumption_3
 
     def __repr__(self) -> str:
         return (

@@ -53,6 +53,9 @@ class ContinuousGramians:
     worst_time: float
     weakest_direction: Array
 
+    def __bool__(self) -> bool:
+        return self.holds
+
     def __repr__(self) -> str:
         return (
             f"ContinuousGramians(holds={self.holds}, lower={self.lower:.4g}, "

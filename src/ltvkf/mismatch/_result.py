@@ -14,7 +14,7 @@ class MismatchBounds:
 
     Each figure is a stationary mean squared error of the filtered estimate. Over the ranges,
     this filter's largest is from `worst` to `upper`, and the optimal filter's least is from
-    `lower` to `best`.
+    `lower` to `best`. The result is true if a finite `upper` is proved.
 
     Attributes
     ----------
@@ -51,6 +51,9 @@ class MismatchBounds:
     unstable: bool | None
     indefinite: bool | None
     notes: tuple[str, ...]
+
+    def __bool__(self) -> bool:
+        return math.isfinite(self.upper)
 
     def __repr__(self) -> str:
         return (

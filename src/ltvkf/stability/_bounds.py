@@ -29,6 +29,8 @@ from ltvkf.stability._transient import (
 class CovarianceBounds:
     """lower[j] ≤ the predicted covariance at step j + window ≤ upper[j], whatever it was at j.
 
+    The result is true if every window is `bounded`.
+
     Attributes
     ----------
     window : int
@@ -47,6 +49,9 @@ class CovarianceBounds:
     bounded: Mask
     floor: float
     ceiling: float
+
+    def __bool__(self) -> bool:
+        return bool(self.bounded.all())
 
     def __repr__(self) -> str:
         return (

@@ -47,6 +47,8 @@ class Certificate:
         ᾱ₁ of Lemma 5: a lower bound on the closed loop's observability Gramian.
     rho4 : float
         The fraction of V that each window removes, by (62); 0 where Theorem 6 does not apply.
+    steps : int or None
+        The length of the record, if there is one.
     """
 
     certified: bool
@@ -66,6 +68,7 @@ class Certificate:
     rho3: float = 0.0
     closed_loop_alpha: float = 0.0
     rho4: float = 0.0
+    steps: int | None = None
 
     @property
     def window(self) -> int:
@@ -104,7 +107,8 @@ class Certificate:
             )
         return (
             f"Certificate(certified=True, scope={self.scope!r}, rate={format_rate(self.rate)}, "
-            f"overshoot={self.overshoot:.3g}, floor={self.floor:.3g}, ceiling={self.ceiling:.3g})"
+            f"overshoot={self.overshoot:.3g}, floor={self.floor:.3g}, ceiling={self.ceiling:.3g}"
+            f"{', half-life longer than the record' if self._outlasts_record else ''})"
         )
 
     def __str__(self) -> str:
@@ -114,17 +118,28 @@ class Certificate:
         return as_html(self._headline(), self._rows())
 
     def _headline(self) -> str:
-        if self.certified:
-            return f"Certified stable: {self.scope}, {self.priors}"
-        return f"Not certified: {self.scope}"
+        if not self.certified:
+            return f"Not certified: {self.scope}"
+        caveat = ", but the half-life is longer than the record" if self._outlasts_record else ""
+        return f"Certified stable: {self.scope}, {self.priors}{caveat}"
+
+    @property
+    def _outlasts_record(self) -> bool:
+        # A record of T steps spans T − 1 transitions.
+        return self.steps is not None and self.half_life > self.steps - 1
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("why", reason) for reason in self.reasons]
         if self.certified:
             factor = f"{self.overshoot:.3g}" if self.overshoot < math.inf else "c(P0)"
             decay = f"{factor} * {format_rate(self.rate)}^steps"
+            half_life = f"{self.half_life:.4g} steps"
+            if self._outlasts_record:
+                half_life += (
+                    f": errors are not shown to halve within the {self.steps} of the record"
+                )
             rows += [
-                ("half-life", f"{self.half_life:.4g} steps"),
+                ("half-life", half_life),
                 ("error decay", f"at most {decay}, from step {self.start} on"),
                 ("covariance", f"between {self.floor:.4g} and {self.ceiling:.4g}, from that step"),
             ]

@@ -152,7 +152,8 @@ def _check_assumptions(record: Record, window: int | None) -> tuple[Certificate,
         if not reached and (mode := unstabilisable_mode(steps)):
             reasons.append(_reasons.hidden_mode(mode, by_noise=True))
     scope = "all time" if record.repeats else f"steps 0 to {record.steps - 1} only"
-    return Certificate(False, tuple(reasons), scope, bounded, seen, reached), steps
+    length = record.asked if record.repeats else record.steps
+    return Certificate(False, tuple(reasons), scope, bounded, seen, reached, steps=length), steps
 
 
 def _over_record(
