@@ -102,7 +102,7 @@ def numpy_seconds(series: int, steps: int, n: int, m: int, *, sqrt: bool = False
 def compiled(*, fall_back: bool = False) -> Engine:
     """The numba engine. With `fall_back`, NumPy's kernel stands in for one that cannot compile."""
     _numba.load()
-    from ltvkf._kernels.compiled import calls
+    from ltvkf._kernels.compiled import calls, single_step
 
     engine = Engine(
         "numba",
@@ -111,7 +111,7 @@ def compiled(*, fall_back: bool = False) -> Engine:
         calls.sqrt_filter,
         calls.covariance_smoother,
         calls.factor_semidefinite,
-        calls.single_step,
+        single_step.single_step,
         512,
     )
     stand_ins = NUMPY._replace(triangular_filter=_no_steps)

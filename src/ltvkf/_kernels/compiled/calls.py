@@ -1,7 +1,5 @@
 """The compiled kernels, behind the signatures of the NumPy ones."""
 
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,12 +28,10 @@ from ltvkf._kernels.layout import (
     Root,
     Smoothed,
     Status,
-    history_shapes,
     new_history,
 )
 from ltvkf._kernels.linalg import Array, frozen, rank_tolerance, symmetrize
 from ltvkf._kernels.threads import run_all, split, thread_count
-from ltvkf._kernels.unrolled_step import Step
 
 
 def covariance_filter(
@@ -193,19 +189,3 @@ def factor_semidefinite(P: Array) -> Array:
         split(0, stack.shape[1], thread_count(seconds / 3)),
     )
     return out.reshape(P.shape)
-
-
-def single_step(n: int, m: int, p: int, guard: Guard) -> Step:
-    """As `unrolled_step.unrolled_step`, on arrays."""
-    size = sum(map(math.prod, history_shapes(n, m))) + n * (n + 1)
-    limits, work = (guard.share, float(guard.every_direction)), new_arena(max(n, m))
-    kernel, empty = covariance.packed_step, np.empty
-
-    def step(inputs: Array, y: Sequence[float], u: Sequence[float], previous: Any) -> Any:
-        if type(previous) is tuple:
-            previous = np.array(previous)
-        values = empty(size)
-        safe = kernel(n, m, inputs, np.array((*y, *u, *limits)), previous, values, work)
-        return values if safe else None
-
-    return step
