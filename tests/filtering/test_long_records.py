@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import ltvkf
 from ltvkf import Model, kalman_filter
 from ltvkf._kernels import threads
-from ltvkf._kernels.compiled import covariance, launch, wide
+from ltvkf._kernels.compiled import covariance, launch
 from ltvkf.filtering import _driver
 from support import oracle
 from support.problems import random_problem, seeds
@@ -163,15 +163,11 @@ def test_auto_gives_large_jobs_to_numba(monkeypatch):
     assert_allclose(result.filtered.cov[-1], (np.sqrt(5) - 1) / 2)
 
 
-@pytest.mark.parametrize("gate", [None, 0.9999])
-def test_after_a_large_job_small_ones_compile_nothing(gate, monkeypatch):
+def test_after_a_large_job_small_ones_compile_nothing(monkeypatch):
     monkeypatch.setattr(launch, "_specialised", set())
     model = Model(0.5, 1, 1, 1)
-    ltvkf.kalman_filter(model, np.ones(200_000), 0, 1, gate=gate, engine="numba")
-    kernels, compiled = (covariance.filter_block, wide.filter_lanes), set(launch._specialised)
-    before = [len(kernel.signatures) for kernel in kernels]
+    ltvkf.kalman_filter(model, np.ones(200_000), 0, 1, engine="numba")
+    before = len(covariance.filter_block.signatures)
     for shape in ((5, 1), (4000, 1), (9, 5, 1)):
         assert kalman_filter(model, np.ones(shape), 0, 1).engine == "numba"
-    assert [len(kernel.signatures) for kernel in kernels] == before
-    assert launch._specialised == compiled
-    assert (("wide filter", 1, 1) in compiled) == (gate is None)
+    assert len(covariance.filter_block.signatures) == before

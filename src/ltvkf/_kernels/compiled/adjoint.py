@@ -83,7 +83,7 @@ def _same(a: Pair, b: Pair) -> bool:
 
 def expect_many(steps: int, n: int, m: int) -> None:
     """Have kernels compiled for these sizes if a whole fit of this many steps gains from that."""
-    for name in ("filter", "wide filter", "adjoint"):
+    for name in ("filter", "adjoint"):
         sizes_for(name, 10 * estimated_seconds(steps, n + m), n, m)
 
 

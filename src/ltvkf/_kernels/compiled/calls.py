@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ltvkf._kernels.beliefs import agree
-from ltvkf._kernels.compiled import covariance, factors, smoother, sqrt, wide_launch
+from ltvkf._kernels.compiled import covariance, factors, smoother, sqrt
 from ltvkf._kernels.compiled.launch import (
     TOLERANCE,
     Pair,
@@ -49,13 +49,6 @@ def covariance_filter(
     seconds = estimated_seconds(series * (stop - start), n + m)
     sizes = sizes_for("triangular" if factored else "filter", seconds, n, m)
     state = copy_pair((belief.mean[:, None], belief.cov[:, None]))
-    # The ordinary kernel always gets a step, so that no small job later waits for it to compile.
-    plain = not (factored or block.gated)
-    if plain and wide_launch.suits("wide filter", block, stop - 1 - start, seconds):
-        start, state = wide_launch.filter_steps(
-            block, (start, stop - 1), state, history, offset, guard
-        )
-        belief = as_moments(copy_pair(state))
     count = series * (stop - start)
     # With one step of one series, `own_discards` could not tell what is kept.
     threads = min(count, thread_count(estimated_seconds(count, n + m) / 5))
@@ -124,12 +117,6 @@ def covariance_smoother(
         return bool(agree(first, second, TOLERANCE).all())
 
     state = copy_pair((evidence[:, None, :, n], evidence[:, None, :, :n]))
-    if wide_launch.suits("wide smoother", block, length - 1, seconds):
-        if call((0, series), (length - 1, length), state, tuple(out)) >= 0:
-            return int(length - 1)
-        length, state = wide_launch.smooth_steps(
-            block, length - 1, state, history, offset, out, share
-        )
     threads = thread_count(2 * estimated_seconds(series * length, n + m) / 5)
     if series > 1:
         shares = split(0, series, threads)

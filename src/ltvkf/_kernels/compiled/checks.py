@@ -1,20 +1,12 @@
 """Copying a model's stacks and checking them in one pass, compiled."""
 
 import math
-from typing import Any
-
-import numpy as np
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ltvkf._kernels.allocation import empty_arrays
-from ltvkf._kernels.compiled import wide_step
 from ltvkf._kernels.compiled.algebra import is_definite
 from ltvkf._kernels.compiled.jit import kernel
 from ltvkf._kernels.compiled.launch import Span, estimated_seconds, new_arena, sizes_for
-from ltvkf._kernels.compiled.matrix import INDEX, Size, piece, scratch, size_of, view
-from ltvkf._kernels.compiled.pack import WIDTH, Stream, splat
+from ltvkf._kernels.compiled.matrix import Size, piece, scratch, size_of, view
 from ltvkf._kernels.compiled.vector import add_scaled, copy, transpose
 from ltvkf._kernels.linalg import Array, frozen
 from ltvkf._kernels.threads import run_all, split, thread_count
@@ -37,15 +29,9 @@ def checked_copy(array: Array, allowance: float | None) -> Array | None:
     stack, into = frozen(array.reshape(1, -1, n, n)), out.reshape(1, -1, n, n)
     seconds = estimated_seconds(stack.shape[1], n)
 
+    (size,) = sizes_for("check", seconds, n)
+
     def check(span: Span) -> bool:
-        fits = n <= WIDTH <= span[1] - span[0]
-        (size,) = sizes_for("wide check", seconds, n) if fits else (n,)
-        if size != n:
-            if _copy_plain_covariances(size, stack, span, allowance, into):
-                return True
-            if allowance < 0:
-                return False
-        (size,) = sizes_for("check", seconds, n)
         return _copy_covariances(size, stack, span, allowance, into, new_arena(n))
 
     return out if all(run_all(check, split(0, stack.shape[1], threads))) else None
@@ -78,35 +64,6 @@ def _copy_covariances(
                     valid &= abs(gap[i, j]) <= spread[0, i] * spread[0, j] < math.inf
         valid &= is_definite(M, floor, arena)
     return valid
-
-
-@intrinsic
-def _are_plain_covariances(typing: Any, size: Any, stack: Any, first: Any, allowance: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        n, zero = len(size), INDEX(0)
-        array = context.make_array(stack)(context, builder, args[1])
-        M = Stream(builder, array, (n, n), (zero, args[2], zero, INDEX(1))).load(zero)
-        floor = M.diagonal() * (0.0 - splat(builder, args[3]))
-        checks = [gap.is_zero() for gap in (M - M.T)[np.triu_indices(n)]]
-        valid = wide_step.every([*checks, wide_step.is_definite(M, floor)])
-        return cgutils.is_null(builder, valid.false_lanes())
-
-    return types.boolean(size, stack, types.int64, types.float64), generate
-
-
-@kernel
-def _copy_plain_covariances(
-    size: Size, stack: Array, span: tuple[int, int], allowance: float, out: Array
-) -> bool:
-    """As `_copy_covariances`, for `WIDTH` or more exactly symmetric rows, side by side."""
-    numbers, into, count = stack.reshape(-1), out.reshape(-1), len(size) ** 2
-    for start in range(span[0], span[1], WIDTH):
-        first = min(start, span[1] - WIDTH)
-        for i in range(WIDTH * count):
-            into[np.uint64(first * count + i)] = numbers[np.uint64(first * count + i)]
-        if not _are_plain_covariances(size, stack, first, allowance):
-            return False
-    return True
 
 
 @kernel
