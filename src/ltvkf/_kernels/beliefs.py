@@ -103,9 +103,10 @@ def agree(first: Moments, second: Moments, tolerance: float = 1e-10) -> Mask:
 @np.errstate(all="ignore")
 def means_agree(belief: Moments, mean: Array, tolerance: float) -> Mask:
     """The same for the means alone."""
-    # Rounding in a state that is far from zero reaches the others through the innovations.
+    # The rounding of a state that is far from zero reaches another as any error of it would: by
+    # the regression of that one on it. An independent state gets no allowance from it.
     spread, size = np.sqrt(diagonal(belief.cov)), np.abs(belief.mean)
-    distance = np.where(spread > 0, size / spread, 0.0).max(axis=-1, keepdims=True)
-    allowed = tolerance * spread + 8 * ROUNDING * (size + distance * spread)
-    close: Mask = (np.abs(belief.mean - mean) <= allowed).all(axis=-1)
-    return close
+    unit = np.where(spread > 0, spread, np.inf)
+    inherited = matvec(np.abs(belief.cov) / unit[..., None, :], size / unit)
+    allowed = tolerance * spread + 2 * ROUNDING * np.maximum(size, inherited)
+    return np.asarray((np.abs(belief.mean - mean) <= allowed).all(axis=-1))
