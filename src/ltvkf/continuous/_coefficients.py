@@ -11,8 +11,9 @@ from ltvkf._kernels.linalg import Array, Indices, symmetrize
 from ltvkf.continuous._covariances import is_singular
 from ltvkf.errors import InputError
 from ltvkf.model._arrays import as_real, check_finite
-from ltvkf.model._covariance import check_covariance, rounding_allowance
+from ltvkf.model._covariance import rounding_allowance
 from ltvkf.model._shapes import expand
+from ltvkf.model._solver_rounding import as_covariances
 
 CoefficientLike: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
 
@@ -76,7 +77,7 @@ def _own(result: Any) -> Any:
 def _checked(name: str, values: Array, allowance: float, label: Callable[[int], str]) -> Array:
     if name not in ("Q", "R"):
         return values
-    check_covariance(name, values, allowance=allowance, label=label)
+    values = as_covariances(name, values, allowance, label)
     if name == "R":
         singular = is_singular(values)
         if singular.any():

@@ -75,7 +75,7 @@ def kalman_filter(
 
 
 def _filter(job: Job) -> FilterResult:
-    return FilterResult(**result_fields(*job.filter(), job.index))
+    return FilterResult(**result_fields(*job.filter(), job.index, job.record))
 
 
 def loglik(

@@ -15,6 +15,7 @@ from ltvkf.model._arrays import read_count
 from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
 from ltvkf.model._record import Record, no_gate, read_inputs
+from ltvkf.model._regressors import with_unknown
 from ltvkf.model._stretch import check_model, covered_steps
 
 
@@ -27,7 +28,7 @@ class Forecast:
     states : Estimates
         Of x.
     outputs : Estimates
-        Of y, its measurement noise included.
+        Of y, its measurement noise included. What depends on a regressor of NaN is NaN.
     """
 
     states: Estimates
@@ -86,21 +87,26 @@ def forecast_from(
     record = Record(model, y, inputs, origin.batched, no_gate(m), first=origin.step)
 
     history = new_history(series, lead + steps, n, m)
-    outputs = np.empty_like(y)
+    outputs, unknown = np.empty_like(y), np.zeros(y.shape, dtype=bool)
     run = Run(origin.belief, origin.form, origin.engine, steps, step=origin.step)
     for span in spans(record, 0, lead + steps):
         part, rows = record.take(span.start, span.stop), np.s_[:, span.start : span.stop]
         run.advance(part, history, span.start)
         with np.errstate(all="ignore"):
             outputs[rows] = matvec(part.block.C, history.predicted_mean[rows]) + part.block.shift
+        if part.unknown is not None:
+            unknown[rows] = part.unknown
     if not (finite := np.isfinite(outputs).all(axis=(0, 2))).all():
         raise NumericalError(f"The forecast overflows at step {origin.step + finite.argmin()}.")
+    outputs[unknown], cov = np.nan, history.innovation_cov
+    if (loadings := record.unknown_loadings()) is not None:
+        cov = with_unknown(cov, loadings)
     ahead = np.s_[:, lead:] if origin.batched else np.s_[0, lead:]
     if (index := continued(index, steps)) is None:
         index = range(first, first + steps)
     return Forecast(
         Estimates(history.predicted_mean[ahead], history.predicted_cov[ahead], _index=index),
-        Estimates(outputs[ahead], history.innovation_cov[ahead], _index=index),
+        Estimates(outputs[ahead], cov[ahead], _index=index),
     )
 
 

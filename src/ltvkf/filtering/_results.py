@@ -13,6 +13,8 @@ from ltvkf.filtering._driver import Run
 from ltvkf.filtering._estimates import Estimates, describe, to_frame
 from ltvkf.filtering._forecast import Forecast, Origin, forecast_from
 from ltvkf.model._model import Model
+from ltvkf.model._record import Record
+from ltvkf.model._regressors import with_unknown
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,7 +30,7 @@ class FilterResult:
     innovations : (T, m)
         y[k] less its prediction; NaN where y is missing or was rejected.
     innovation_cov : (T, m, m)
-        C P Cᵀ + R, for missing outputs too.
+        C P Cᵀ + R, for missing outputs too; NaN for those with NaN in their row of C.
     gain : (T, n, m)
         The filter gain K: filtered mean = predicted mean + K × innovation. The columns of
         missing outputs are zero.
@@ -102,8 +104,12 @@ class FilterResult:
         )
 
 
-def result_fields(history: History, run: Run, origin: Origin, index: Any) -> dict[str, Any]:
+def result_fields(
+    history: History, run: Run, origin: Origin, index: Any, record: Record
+) -> dict[str, Any]:
     """The fields of a `FilterResult`."""
+    if (unknown := record.unknown_loadings()) is not None:
+        history = history._replace(innovation_cov=with_unknown(history.innovation_cov, unknown))
     if not origin.batched:
         history = History(*(array[0] for array in history))
     total = history.loglik_terms.sum(axis=-1)

@@ -13,6 +13,7 @@ from ltvkf.filtering._engines import CHOOSER
 from ltvkf.filtering._job import read_gate
 from ltvkf.filtering._stream_state import Settings
 from ltvkf.model._instant import Part, steps_left, terms_at
+from ltvkf.model._regressors import unknown_outputs
 
 _ROWS_AHEAD = 256
 
@@ -62,7 +63,13 @@ def prepare(settings: Settings, k: int, part: Part) -> Shortcut:
     if left < 1:
         return NOTHING
     count = int(min(left, _ROWS_AHEAD))
-    shortcut = shortcut_for(settings, terms_at(model, k, part, {}, count))
+    terms = terms_at(model, k, part, {}, count)
+    if model._gaps and (gaps := np.flatnonzero(unknown_outputs(terms).any(axis=(0, 2)))).size:
+        # A step with NaN in a regressor takes the general path.
+        if not (count := int(gaps[0])):
+            return NOTHING
+        terms = terms_at(model, k, part, {}, count)
+    shortcut = shortcut_for(settings, terms)
     if shortcut is not NOTHING:
         shortcut.first, shortcut.stop = k, np.inf if model.period == 1 else k + count
     return shortcut
@@ -71,7 +78,8 @@ def prepare(settings: Settings, k: int, part: Part) -> Shortcut:
 def plain_numbers(value: Any, size: int) -> Any:
     """`value` as a list of `size` floats if that is plainly what it is; else None."""
     if type(value) is np.ndarray:
-        return value.tolist() if value.shape == (size,) and value.dtype.kind in "fi" else None
+        plain = value.shape == (size,) and value.dtype.kind in "fi" and value.itemsize <= 8
+        return value.tolist() if plain else None
     if isinstance(value, float) or (type(value) is int and abs(value) < 2**63):
         return [float(value)] if size == 1 else None
     if type(value) in (list, tuple) and len(value) == size:

@@ -35,6 +35,7 @@ from ltvkf.model._instant import Part, check_names, terms_at
 from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
 from ltvkf.model._prior import read_prior
+from ltvkf.model._regressors import nan_rows, with_unknown
 from ltvkf.model._stretch import check_model
 
 _BOTH, _UPDATE, _PREDICT = Part.BOTH, Part.UPDATE, Part.PREDICT
@@ -248,8 +249,9 @@ class KalmanFilter:
         check_names(given, wanted)
         part = check_covered(self.model, k, self._phase, wanted, given)
         terms = terms_at(self.model, k, part, given)
+        C = terms["C"]
         measured, inputs = read_data(settings, k, terms, y, u)
-        if part is wanted and self._values is not None:
+        if part is wanted and self._values is not None and terms["C"] is C:
             row: Array | None = None if inputs is None else inputs[0, 0]
             result = self._try(shortcut_for(settings, terms), measured[0, 0], row)
             if result is not None:
@@ -258,5 +260,9 @@ class KalmanFilter:
                 return result
         state, events = advance(settings, self._state, part, terms, measured, inputs)
         self._commit(state if part is wanted else replace(state, phase="ended"), events)
-        values = pack(events[0].history, axis=0)
+        history = events[0].history
+        if terms["C"] is not C:  # It held NaN.
+            cov = with_unknown(history.innovation_cov, nan_rows(C))
+            history = history._replace(innovation_cov=cov)
+        values = pack(history, axis=0)
         return StepResult((k, self._n, measured.shape[2], values if settings.series else values[0]))

@@ -57,8 +57,9 @@ def run_block(
         new = replace(new, phase="ended", pending=_pending(record, origin))
     if given:
         origin = _for_own_model(origin, settings.model, given)
-    index = index_of(y)
-    fields = result_fields(history, run, origin, range(k, k + length) if index is None else index)
+    if (index := index_of(y)) is None:
+        index = range(k, k + length)
+    fields = result_fields(history, run, origin, index, record)
     return new, _events(k, record, history), FilterResult(**fields)
 
 

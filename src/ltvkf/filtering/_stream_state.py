@@ -15,6 +15,7 @@ from ltvkf.filtering._job import read_gate
 from ltvkf.model._instant import Part, check_correlation, part_of, read_row, steps_left, terms_at
 from ltvkf.model._model import Model
 from ltvkf.model._record import Steps, assemble
+from ltvkf.model._regressors import filled_inputs, filled_terms
 
 #: Before any measurement of the step; after one; after the last that the model's stacks allow.
 Phase: TypeAlias = Literal["predicted", "updated", "ended"]
@@ -88,14 +89,19 @@ def check_covered(model: Model, k: int, phase: Phase, part: Part, given: Mapping
 
 
 def read_data(
-    settings: Settings, k: int, terms: Mapping[str, Array], y: object, u: object
+    settings: Settings, k: int, terms: dict[str, Array], y: object, u: object
 ) -> tuple[Array, Array | None]:
-    """One step's y and u, checked against its terms."""
+    """One step's y and u, checked against its terms. NaN that is not used becomes 0 in both."""
     measured = read_row("y", y, terms["C"].shape[2], settings.series, k)
     sizes = {terms[name].shape[3] for name in "BD" if name in terms}
     if not sizes and u is not None and not settings.model.n_inputs:
         raise InputError(f"u was given at step {k}, but there is neither B nor D to apply it with.")
-    return measured, read_row("u", u, min(sizes), settings.series, k) if sizes else None
+    seen = measured == measured
+    terms |= filled_terms(terms, seen, k)
+    if not sizes:
+        return measured, None
+    inputs = read_row("u", u, min(sizes), settings.series, k)
+    return measured, filled_inputs(terms, inputs, seen, k, moves=1)
 
 
 def advance(

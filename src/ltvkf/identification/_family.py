@@ -11,6 +11,7 @@ from ltvkf.errors import InputError
 from ltvkf.identification._pass import Terms
 from ltvkf.identification._records import Records, Setup, models_of
 from ltvkf.model._prior import Prior
+from ltvkf.model._regressors import UsedNaNError
 
 #: What a trial with an invalid model raises, in the user's code or in ours.
 INVALID = (ValueError, ArithmeticError)
@@ -44,6 +45,8 @@ class Family(abc.ABC):
         """The setups, or None where the model is invalid."""
         try:
             return self.setups(params)
+        except UsedNaNError:
+            raise
         except INVALID:
             return None
 

@@ -11,6 +11,7 @@ from ltvkf.identification._pass import Criterion, Pass
 from ltvkf.identification._records import is_several, read_records
 from ltvkf.model._arrays import as_real
 from ltvkf.model._model import Model
+from ltvkf.model._regressors import undefined_slopes
 from ltvkf.model._stretch import check_model
 from ltvkf.model._terms import Term
 
@@ -85,6 +86,7 @@ def gradient(
     -----
     The criterion jumps where a change makes an exact repeat of a measurement informative, or
     brings a lost diffuse state into view. The derivatives hold for the changes that do neither.
+    The derivative by a zero of B or D is NaN if any other value would bring in a NaN of u.
 
     Examples
     --------
@@ -103,6 +105,14 @@ def gradient(
     slopes = done.gradient(
         {name: length if term.rows == length else length - 1 for name, term in stacks.items()}
     )
+    if (given := records.data[0].u_with_gaps) is not None:
+        for name, undefined in undefined_slopes(given, records.data[0].y).items():
+            if name in slopes:
+                shared = tuple(axis for axis in (0, 1) if slopes[name].shape[axis] == 1)
+                where = np.asarray(undefined.any(axis=shared, keepdims=True))[
+                    :, : slopes[name].shape[1]
+                ]
+                slopes[name] = np.where(where, np.nan, slopes[name])
     fields = {name: _as_given(term, slopes[name]) for name, term in model._terms.items()}
     for name in ("x0", "P0"):
         fields[name] = slopes[name][:, 0] if len(slopes[name]) > 1 else slopes[name][0, 0]

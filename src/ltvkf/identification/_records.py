@@ -27,6 +27,7 @@ from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
 from ltvkf.model._prior import Prior, read_prior
 from ltvkf.model._record import read_record
+from ltvkf.model._regressors import filled_inputs, has_nan
 from ltvkf.model._stretch import check_length, check_model, take_terms
 
 Result = TypeVar("Result")
@@ -47,6 +48,8 @@ class Data(NamedTuple):
 
     y: Array
     u: Array | None
+    #: u as it was given, if that holds NaN. `u` has 0 in its place.
+    u_with_gaps: Array | None = None
 
 
 def is_several(y: object, m: int) -> bool:
@@ -98,10 +101,14 @@ class Records:
         setups, several = [], len(self.data) > 1
         shared: dict[tuple[int, int], Terms] = {}
         for index, model in enumerate(models_of(built, len(self.data))):
-            length = self.data[index].y.shape[1]
-            if (id(model), length) not in shared:
+            y, _, u = self.data[index]
+            length = y.shape[1]
+            if (id(model), length) not in shared or model._gaps:
                 check_length(model, length, f"y has {length} rows")
-                shared[id(model), length] = take_terms(model, 0, length, length - 1)
+                observed = ~np.isnan(y) if model._gaps else None
+                shared[id(model), length] = take_terms(model, 0, length, length - 1, observed)
+            if u is not None:  # Other parameters may use a NaN that the first did not.
+                filled_inputs(shared[id(model), length], u, ~np.isnan(y), 0, length - 1)
             own = (index, index + 1) if several else (0, len(self.data[0].y))
             start = {"x0": _part(prior.mean, own)[:, None], "P0": _part(prior.cov, own)[:, None]}
             setups.append(Setup(shared[id(model), length] | start, _part(prior.diffuse, own)))
@@ -109,7 +116,7 @@ class Records:
 
     def task(self, setup: Setup, data: Data, *, trial: bool = True) -> Task:
         """The work for one record."""
-        return Task(*setup, *data, self.criterion, self.burn, self.engine, trial)
+        return Task(*setup, data.y, data.u, self.criterion, self.burn, self.engine, trial)
 
     def errors(self, setups: list[Setup], *, trial: bool = True, keep: bool = True) -> list[Errors]:
         """Filter every record. `keep` says that the gradient is likely to be asked for next."""
@@ -217,7 +224,11 @@ def read_records(
         except InputError as error:
             raise type(error)(f"In record {index}: {error}") if several else error from None
         priors = record.series if record.batched else priors
-        data.append(Data(checked, None if record.u is None else record.u.astype(np.float64)))
+        given = None if record.u is None else record.u.astype(np.float64)
+        if given is not None and has_nan(given):
+            data.append(Data(checked, np.nan_to_num(given), given))
+        else:
+            data.append(Data(checked, given))
     return Records(data, priors, *read_options(criterion, burn, engine, executor))
 
 

@@ -13,7 +13,7 @@ from ltvkf.filtering._results import FilterResult
 from ltvkf.lyapunov._log import Log, optimal_log, own_covariance, read_log, result_log
 from ltvkf.lyapunov._loop import chain, correction, revealed_noise, transition
 from ltvkf.model._model import Model
-from ltvkf.model._stretch import check_model, take_stretch, take_terms
+from ltvkf.model._stretch import check_model, given_over, take_stretch
 
 
 class Parts(NamedTuple):
@@ -124,7 +124,7 @@ def error_dynamics(
 
 def _assemble(model: Model, log: Log, P0: object) -> ErrorDynamics:
     steps = len(log.gain)
-    stretch = take_stretch(model, 0, steps, steps - 1)
+    stretch = take_stretch(model, 0, steps, steps - 1, log.observed)
     A = np.broadcast_to(stretch.A, (steps - 1, *stretch.A.shape[1:]))
     R = np.broadcast_to(stretch.R, (steps, *stretch.R.shape[1:]))
     C, X = stretch.C * log.observed[:, :, None], stretch.X
@@ -147,7 +147,7 @@ def _assemble(model: Model, log: Log, P0: object) -> ErrorDynamics:
 
 
 def _noise_size(model: Model, steps: int) -> Array:
-    terms = take_terms(model, 0, steps, steps - 1)
+    terms = given_over(model, 0, steps, steps - 1)
     spread = np.sqrt(np.abs(diagonal(terms["Q"][0])))
     return matvec(np.abs(terms["G"][0]), spread) if "G" in terms else spread
 

@@ -10,6 +10,7 @@ from ltvkf.mismatch._joint import Joint, Steps, check_pair, check_size, read_gai
 from ltvkf.mismatch._moments import ActualCovariance, moments
 from ltvkf.mismatch._optimal import whitener
 from ltvkf.model import Model
+from ltvkf.model._arrays import as_real, check_finite
 from ltvkf.model._prior import read_prior_cov, read_prior_mean
 from ltvkf.model._record import read_inputs
 from ltvkf.model._stretch import read_observed, read_steps
@@ -128,6 +129,8 @@ def _read_inputs(design: Model, truth: Model, u: object, steps: int) -> Array | 
         return None
     driven = [model for model in (design, truth) if model.n_inputs] or [design]
     read = [read_inputs(model, u, steps, None, last_needed=False) for model in driven]
+    if driven and u is not None:
+        check_finite("u", as_real("u", u))
     inputs: Array = np.asarray(read[0], dtype=np.float64)[0]
     return inputs
 

@@ -4,7 +4,7 @@ import itertools
 import numbers
 import operator
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from ltvkf.errors import InputError
 Choice = TypeVar("Choice", bound=str)
 
 _MOST_AXES = 4
+_PLAIN_ITEMS = {float, int, np.float64}
 
 
 def subscript(name: str, index: Sequence[int]) -> str:
@@ -27,15 +28,19 @@ def as_real(name: str, value: object) -> NDArray[Any]:
     """`value` as an array of a real dtype, uncopied if it is one. Missing markers become NaN."""
     if type(value) is np.ndarray and value.dtype.kind in "fiub" and value.itemsize <= 8:
         return value
+    if isinstance(value, float):
+        return np.array(value)
     if isinstance(value, np.ma.MaskedArray):
         if value.dtype.names or not np.ma.is_masked(value):
             return as_real(name, value.data)
         return np.where(value.mask, np.nan, as_real(name, value.filled(0)))
     if isinstance(value, list | tuple):
-        if _holds_masks(value):
+        if _holds_containers(value):
             value = [as_real(name, item) for item in value]
-    elif hasattr(value, "iloc") and (frame := _from_nullable(value)) is not None:
-        return frame
+    elif not isinstance(value, int | np.ndarray | np.generic):
+        _check_columns(name, value)
+        if hasattr(value, "iloc") and (frame := _from_nullable(value)) is not None:
+            return frame
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:
@@ -44,6 +49,8 @@ def as_real(name: str, value: object) -> NDArray[Any]:
         raise InputError(
             f"{name} must be a rectangular array of numbers, but its rows differ in length."
         ) from error
+    except TypeError as error:
+        raise InputError(f"{name} cannot be read as an array of numbers: {error}") from error
     if array.dtype.kind == "O":
         return _from_objects(name, array)
     if array.dtype.kind not in "fiub":
@@ -58,17 +65,52 @@ def as_real(name: str, value: object) -> NDArray[Any]:
     return array
 
 
-def _holds_masks(items: Sequence[Any]) -> bool:
-    """Whether nested lists hold a masked array, whose mask `np.asarray` would drop."""
+def _holds_containers(items: Sequence[Any]) -> bool:
+    """Whether nested lists hold masked arrays or frames, whose masks and dates NumPy would drop."""
     for _ in range(_MOST_AXES):
         kinds = set(map(type, items))
-        if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
-            return True
-        if not any(issubclass(kind, list | tuple) for kind in kinds):
+        if kinds <= _PLAIN_ITEMS:
             break
-        nested = items if kinds == {list} else (i for i in items if isinstance(i, list | tuple))
-        items = list(itertools.chain.from_iterable(nested))
+        if kinds != {list}:
+            if any(issubclass(k, np.ma.MaskedArray) or hasattr(k, "schema") for k in kinds):
+                return True
+            items = [item for item in items if isinstance(item, list | tuple)]
+        items = list(itertools.chain.from_iterable(items))
     return False
+
+
+def _check_columns(name: str, frame: Any) -> None:
+    """Refuse a frame with a column of dates, times or durations. Some libraries count those."""
+    for column, dtype in _column_types(frame):
+        if _is_temporal(dtype):
+            raise InputError(
+                f"{name} must hold real numbers, but its column {column!r:.60} holds dates, times "
+                f"or durations ({dtype}). Leave that column out, or in pandas make it the index."
+            )
+
+
+def _column_types(frame: Any) -> Iterable[tuple[Any, Any]]:
+    """The name and type of each column, in a frame of pandas, polars, pyarrow or xarray."""
+    if hasattr(frame, "iloc"):
+        return frame.dtypes.items() if frame.ndim == 2 else ()
+    if hasattr(frame, "data_vars"):
+        return frame.dtypes.items()  # type: ignore[no-any-return]
+    if hasattr(frame, "collect_schema"):
+        return frame.collect_schema().items()  # type: ignore[no-any-return]
+    if hasattr(frame, "column_names") and hasattr(frame, "schema"):
+        return zip(frame.column_names, frame.schema.types, strict=True)
+    # One column of polars may have several within it.
+    return [(frame.name, frame.dtype)] if hasattr(frame, "to_arrow") else ()
+
+
+def _is_temporal(dtype: Any) -> bool:
+    if hasattr(dtype, "is_temporal"):
+        parts = [field.dtype for field in getattr(dtype, "fields", ())]
+        parts += [dtype.inner] if hasattr(dtype, "inner") else []
+        return dtype.is_temporal() or any(map(_is_temporal, parts))
+    if getattr(dtype, "kind", None) in ("M", "m"):
+        return True
+    return str(dtype).startswith(("date", "time", "duration", "period"))
 
 
 def _from_nullable(frame: Any) -> Array | None:
@@ -86,7 +128,7 @@ def _from_objects(name: str, objects: NDArray[Any]) -> Array:
     for index, item in np.ndenumerate(objects):
         if item is None or item is pandas_missing or item is np.ma.masked:
             values[index] = np.nan
-        elif isinstance(item, numbers.Real | np.bool_) or type(item).__name__ == "Decimal":
+        elif _is_number(item):
             try:
                 values[index] = float(item)
             except (OverflowError, ValueError) as error:
@@ -100,11 +142,26 @@ def _from_objects(name: str, objects: NDArray[Any]) -> Array:
     return values
 
 
-def check_finite(name: str, array: NDArray[Any]) -> None:
-    """Refuse NaN and inf, naming the first."""
+def _is_number(item: object) -> bool:
+    if isinstance(item, np.timedelta64):  # NumPy registers it as an integer.
+        return False
+    return isinstance(item, numbers.Real | np.bool_) or type(item).__name__ == "Decimal"
+
+
+def is_finite(array: NDArray[Any]) -> bool:
+    """Whether there is neither NaN nor inf."""
+    if array.size < 4096:
+        return bool(np.count_nonzero(np.isfinite(array)) == array.size)
     # The extremes tell of a large array without a mask as large as it is.
-    if not np.isfinite(array if array.size < 4096 else (array.min(), array.max())).all():
-        index = np.argwhere(~np.isfinite(array))[0] if array.ndim else ()
+    return bool(np.isfinite((array.min(), array.max())).all())
+
+
+def check_finite(name: str, array: NDArray[Any], *, missing: bool = False) -> None:
+    """Refuse inf, and NaN too unless `missing`, naming the first."""
+    if is_finite(array):
+        return
+    if (faults := np.isinf(array) if missing else ~np.isfinite(array)).any():
+        index = np.argwhere(faults)[0] if array.ndim else ()
         raise InputError(
             f"{subscript(name, index)} is {array[tuple(index)]}, but {name} must be finite."
         )
@@ -113,13 +170,17 @@ def check_finite(name: str, array: NDArray[Any]) -> None:
 def read_array(name: str, value: object, *, missing: bool = False) -> Array:
     """A float64 copy of `value`, all finite, or NaN too if `missing`."""
     array = np.array(as_real(name, value), dtype=np.float64, order="C")
-    check_finite(name, np.where(np.isnan(array), 0.0, array) if missing else array)
+    check_finite(name, array, missing=missing)
     return array
 
 
 def read_count(name: str, value: object, *, minimum: int = 1) -> int:
     """`value` as a whole number of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+    if (
+        isinstance(value, bool | np.timedelta64)
+        or not isinstance(value, numbers.Integral)
+        or int(value) < minimum
+    ):
         raise InputError(
             f"{name} must be a whole number of at least {minimum}, but is {value!r:.60}."
         )
@@ -155,7 +216,7 @@ def read_names(argument: str, value: Any, choices: Sequence[str]) -> set[str]:
 
 def read_flag(name: str, value: object) -> bool:
     """`value` as True or False."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise InputError(f"{name} must be True or False, but is {value!r:.60}.")
     return bool(value)
 

@@ -1,6 +1,7 @@
 """The check that matrices are covariances, up to rounding and whatever their units."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ltvkf._kernels.lanes import LAPACK_SIZE, is_definite, to_lanes
-from ltvkf._kernels.linalg import Array, Mask
+from ltvkf._kernels.linalg import TINY, Array, Mask
 from ltvkf.errors import InputError
 from ltvkf.model._arrays import subscript
 
@@ -36,10 +37,9 @@ def check_covariance(
 
     `label` names a matrix from its position in the flattened stack, where its subscript won't do.
     """
-    variances = matrices.diagonal(axis1=-2, axis2=-1)
-    if matrices.ndim == 2 and np.count_nonzero(matrices) == np.count_nonzero(variances > 0):
-        return  # One diagonal matrix, the commonest kind.
     allowance = allowance or rounding_allowance(matrices.dtype)
+    if matrices.ndim == 2 and _is_plain_covariance(matrices, allowance):
+        return
     size = matrices.shape[-1]
     flat = matrices.reshape(-1, size, size)
     chunk = max(1, CHUNK // size**2)
@@ -50,6 +50,23 @@ def check_covariance(
             index = tuple(map(int, np.unravel_index(position, matrices.shape[:-2])))
             where = label(position) if label else subscript(name, index)
             raise InputError(_complaint(where, flat[position].astype(np.float64), allowance))
+
+
+def _is_plain_covariance(M: NDArray[Any], allowance: float) -> bool:
+    """A quick way to pass one matrix. Whatever it does not pass goes to `are_covariances`."""
+    if len(M) == 1:
+        return bool(M.item() >= 0)
+    variances = M.diagonal()
+    if np.count_nonzero(M) == np.count_nonzero(variances > 0):
+        return True
+    if M.dtype != np.float64 or np.count_nonzero(M != M.T):
+        return False
+    shifted = M * 0.5  # So that the shift cannot overflow.
+    shifted.flat[:: len(M) + 1] = variances * (0.5 + 0.5 * allowance) + TINY
+    try:
+        return math.isfinite(np.linalg.cholesky(shifted)[-1, -1])
+    except np.linalg.LinAlgError:
+        return False
 
 
 def are_ample(matrices: NDArray[Any]) -> bool:

@@ -11,7 +11,9 @@ from ltvkf.errors import InputError
 from ltvkf.model._arrays import as_real, read_array
 from ltvkf.model._covariance import check_covariance, rounding_allowance
 from ltvkf.model._model import Model, joint_noise
-from ltvkf.model._shapes import AXES, Sizes, expand
+from ltvkf.model._regressors import REGRESSORS
+from ltvkf.model._shapes import AXES, DESIGN_HINT, Sizes, expand
+from ltvkf.model._solver_rounding import as_covariances
 from ltvkf.model._terms import STATE_TERMS
 
 
@@ -61,7 +63,7 @@ def terms_at(
 ) -> dict[str, Array]:
     """The terms of `count` steps from k, with axes of series and time.
 
-    The half of a step that is not wanted gets terms that do nothing.
+    The half of a step that is not wanted gets terms that do nothing. Regressors keep their NaN.
     """
     n = model.n_states
     # S counts even where the stacks have no transition, since a call may give one later.
@@ -95,9 +97,10 @@ def _read_given(
     sizes, terms = Sizes(n, max(m, 1), max(g, 1), p), {}
     for name, array in arrays.items():
         label = f"{name}(step {k})"
-        term = read_array(label, expand(label, array, sizes.shape_of(name), over_time=False))
+        full = expand(label, array, sizes.shape_of(name), over_time=False)
+        term = read_array(label, full, missing=name in REGRESSORS)
         if name in ("Q", "R"):
-            check_covariance(label, term, allowance=rounding_allowance(array.dtype))
+            term = as_covariances(label, term, rounding_allowance(array.dtype))
         terms[name] = term[None, None]
     for name, term in others.items():
         if term.shape[2:] != sizes.shape_of(name):
@@ -126,9 +129,9 @@ def read_row(name: str, value: object, size: int, series: int | None, k: int) ->
     """One step's y or u, with shape (N or 1, 1, size). A missing y may be a single NaN."""
     if value is None and name == "u":
         raise InputError(f"u is missing at step {k}: B or D needs u of shape ({size},).")
-    row = read_array(f"{name}(step {k})", value, missing=name == "y")
+    row = read_array(f"{name}(step {k})", value, missing=True)
     count = series or 1
-    if row.ndim == 0 and np.isnan(row):
+    if row.ndim == 0 and np.isnan(row) and name == "y":
         return np.full((count, 1, size), np.nan)
     flat = row.size == max(row.shape, default=1) and row.ndim <= 2
     if row.shape == (count, size) or (flat and row.size == count * size and 1 in (count, size)):
@@ -136,4 +139,5 @@ def read_row(name: str, value: object, size: int, series: int | None, k: int) ->
     if name == "u" and flat and row.size == size:
         return row.reshape(1, 1, size)
     expected = (series, size) if series else (size,)
-    raise InputError(f"{name} at step {k} has shape {row.shape}, but it must be {expected}.")
+    hint = f" {DESIGN_HINT}" if name == "y" and row.size == 1 < size else ""
+    raise InputError(f"{name} at step {k} has shape {row.shape}, but it must be {expected}.{hint}")

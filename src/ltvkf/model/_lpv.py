@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from ltvkf._kernels.linalg import Array, frozen
 from ltvkf.errors import InputError
 from ltvkf.model._arrays import as_real, read_array
-from ltvkf.model._covariance import check_covariance, rounding_allowance
+from ltvkf.model._covariance import rounding_allowance
 from ltvkf.model._model import Model, given_terms
 from ltvkf.model._shapes import AXES, expand, infer_sizes
+from ltvkf.model._solver_rounding import as_covariances
 from ltvkf.model._terms import with_precision
 
 
@@ -63,7 +64,7 @@ class LPVModel:
             if term.ndim > len(shape):
                 lengths[name] = len(term)
             elif name in ("Q", "R"):
-                check_covariance(name, term, allowance=rounding_allowance(array.dtype))
+                term = as_covariances(name, term, rounding_allowance(array.dtype))
             self._terms[name] = frozen(term)
         if len(set(lengths.values())) > 1:
             found = ", ".join(f"{name} has {length}" for name, length in lengths.items())

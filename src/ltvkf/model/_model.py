@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._kernels.linalg import Array, congruence, frozen
 from ltvkf.errors import InputError
 from ltvkf.model._arrays import read_flag
 from ltvkf.model._covariance import check_covariance
@@ -58,7 +58,8 @@ class Model:
     ------
     InputError
         If shapes or lengths disagree, an entry is not finite, or a covariance is not symmetric
-        and semidefinite up to rounding. Functions are checked at each k as they are called.
+        and semidefinite up to rounding. Functions are checked at each k as they are called. A C, D
+        or `output_offset` that varies may hold NaN for outputs that are missing at that step.
 
     Examples
     --------
@@ -66,7 +67,7 @@ class Model:
     Model(states=2, outputs=1, steps=3, varying=R)
     """
 
-    __slots__ = ("_periodic", "_sizes", "_terms")
+    __slots__ = ("_gaps", "_noise", "_periodic", "_series", "_sizes", "_terms", "_varying")
 
     def __init__(
         self,
@@ -85,9 +86,19 @@ class Model:
     ) -> None:
         self._periodic = read_flag("periodic", periodic)
         optional = {"B": B, "D": D, "G": G, "S": S}
-        optional |= {"state_offset": state_offset, "output_offset": output_offset}
+        optional["state_offset"], optional["output_offset"] = state_offset, output_offset
         self._terms, self._sizes = read_terms(given_terms(A, C, Q, R, optional))
-        _check_lengths(self._terms.values(), self._periodic)
+        #: The terms that are more than one matrix.
+        self._varying = [term for term in self._terms.values() if term.fixed is None]
+        self._series: int | None = None
+        #: Whether a regressor may hold NaN.
+        self._gaps = False
+        #: What `constant_noise` has found.
+        self._noise: Array | None = None
+        if self._varying:
+            _check_lengths(self._varying, self._periodic)
+            self._series = max(term.series or 0 for term in self._varying) or None
+            self._gaps = any(term.gaps for term in self._varying)
         if S is not None and not any(callable(self._terms[name].given) for name in "QRS"):
             rows = [self._terms[name].rows for name in "QRS"]
             known = [count for count in rows if count is not None]
@@ -100,7 +111,8 @@ class Model:
         """The model of a discrete-time python-control or scipy.signal system, with noise added.
 
         The system gives A, B, C and D. If its B and D are zero, the model takes no input.
-        `terms` are the other keyword arguments of `Model`. A continuous-time system is refused.
+        `terms` are the other keyword arguments of `Model`. A system is refused if it is
+        continuous in time, or does not say whether it is.
         """
         return cls(Q=Q, R=R, **(read_statespace(system) | terms))
 
@@ -146,7 +158,7 @@ class Model:
     @property
     def n_series(self) -> int | None:
         """The number of series that have their own terms; None where all terms are shared."""
-        return next((term.series for term in self._terms.values() if term.series), None)
+        return self._series
 
     @property
     def periodic(self) -> bool:
@@ -188,11 +200,24 @@ def _rebuild(arguments: dict[str, Any]) -> Model:
 
 def given_terms(A: Any, C: Any, Q: Any, R: Any, optional: dict[str, Any]) -> dict[str, Any]:
     """The terms that were given, by name."""
-    required = {"A": A, "C": C, "Q": Q, "R": R}
-    for name, value in required.items():
+    terms = {"A": A, "C": C, "Q": Q, "R": R}
+    for name, value in terms.items():
         if value is None:
             raise InputError(f"{name} is None, but a model needs it. For none at all, give 0.")
-    return required | {name: value for name, value in optional.items() if value is not None}
+    for name, value in optional.items():
+        if value is not None:
+            terms[name] = value
+    return terms
+
+
+def constant_noise(model: Model) -> Array | None:
+    """G Q Gᵀ, with axes of series and time, if the model has G and both are constant."""
+    if model._noise is None and "G" in model._terms:
+        G, Q = model._terms["G"].fixed, model._terms["Q"].fixed
+        if G is not None and Q is not None:
+            with np.errstate(all="ignore"):  # The filter reports an overflow, with its step.
+                model._noise = frozen(congruence(G, Q))
+    return model._noise
 
 
 def without_signals(model: Model) -> Model:
@@ -229,8 +254,9 @@ def check_joint_noise(model: Model, start: int, stop: int) -> None:
     )
 
 
-def _check_lengths(terms: Iterable[Term], periodic: bool) -> None:
-    terms = list(terms)
+def _check_lengths(terms: list[Term], periodic: bool) -> None:
+    if len(terms) == 1 and not periodic:
+        return
     batched = [term for term in terms if term.series]
     for term in batched:
         if term.series != batched[0].series:

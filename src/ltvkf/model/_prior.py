@@ -1,14 +1,16 @@
 """The distribution of x[0]."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ltvkf._kernels.linalg import Array, Mask, symmetrize
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import as_real, check_finite, read_array
-from ltvkf.model._covariance import check_covariance, rounding_allowance
-from ltvkf.model._shapes import expand
+from ltvkf.model._arrays import as_real, check_finite, is_finite, read_array
+from ltvkf.model._covariance import rounding_allowance
+from ltvkf.model._shapes import expand, scaled_identity
+from ltvkf.model._solver_rounding import as_covariances
 
 # A scalar below this is finite and fits any type. It skips checks that short records would feel.
 _PLAIN = 2**63
@@ -34,9 +36,11 @@ def read_prior_mean(x0: object, n: int, series: int | None = None) -> Array:
     """x0 with shape (1 or N, n)."""
     if x0 is None:
         raise InputError("x0 is None, but the mean of x[0] is needed. If it is unknown, give 0.")
-    if isinstance(x0, float | int) and abs(x0) < _PLAIN:
-        return np.full((1, n), float(x0))
+    if isinstance(x0, (float, int)) and abs(x0) < _PLAIN:
+        return np.full((1, n), float(x0)) if x0 else np.zeros((1, n))
     mean = read_array("x0", x0)
+    if mean.shape == (n,):
+        return mean[None]
     if series and (mean.shape == (series, n) or (n == 1 and mean.shape == (series,))):
         return mean.reshape(series, n)
     if mean.ndim == 0 or mean.shape in ((n,), (n, 1), (1, n)):
@@ -51,8 +55,11 @@ def read_prior_cov(P0: object, n: int, series: int | None = None) -> tuple[Array
         raise InputError(
             "P0 is None, but the covariance of x[0] is needed. If nothing is known, give np.inf."
         )
-    if isinstance(P0, float | int) and 0 <= P0 < _PLAIN:
-        return np.eye(n)[None] * float(P0), np.zeros((1, n), dtype=bool)
+    if isinstance(P0, (float, int)):
+        if math.inf == P0:
+            return np.zeros((1, n, n)), ~np.zeros((1, n), dtype=bool)
+        if 0 <= P0 < _PLAIN:
+            return scaled_identity(float(P0), n)[None], np.zeros((1, n), dtype=bool)
     array = as_real("P0", P0)
     if series and n == 1 and array.shape == (series,):
         array = array.reshape(series, 1, 1)
@@ -65,9 +72,19 @@ def read_prior_cov(P0: object, n: int, series: int | None = None) -> tuple[Array
     elif not (series and array.shape == (series, n, n)):
         array = expand("P0", array, (n, n), over_time=False)
     cov = np.array(array, dtype=np.float64, order="C")
-    diffuse = np.diagonal(cov, axis1=-2, axis2=-1) == np.inf
-    if mixed := diffuse.any():
-        cov[diffuse[..., None] & np.eye(n, dtype=bool)] = 0.0
+    diffuse = np.zeros(cov.shape[:-1], dtype=bool) if is_finite(cov) else _remove_diffuse(cov)
+    cov = as_covariances("P0", cov, rounding_allowance(array.dtype))
+    if np.count_nonzero(cov != cov.mT):
+        cov = symmetrize(cov)
+    return cov.reshape(-1, n, n), diffuse.reshape(-1, n)
+
+
+def _remove_diffuse(cov: Array) -> Mask:
+    """Zero the rows and columns of the states of infinite variance, and say which those are."""
+    n = cov.shape[-1]
+    variances = cov.reshape(*cov.shape[:-2], n * n)[..., :: n + 1]
+    diffuse: Mask = variances == np.inf
+    variances[diffuse] = 0.0
     try:
         check_finite("P0", cov)
     except InputError as error:
@@ -75,8 +92,6 @@ def read_prior_cov(P0: object, n: int, series: int | None = None) -> tuple[Array
             f"{str(error)[:-1]}, except for inf on its diagonal. For a diffuse start give np.inf, "
             "or np.diag of the variances."
         ) from None
-    if mixed:
-        # Beside an infinite variance, finite covariances make no difference in the limit.
-        cov[diffuse[..., :, None] | diffuse[..., None, :]] = 0.0
-    check_covariance("P0", cov, allowance=rounding_allowance(array.dtype))
-    return symmetrize(cov).reshape(-1, n, n), diffuse.reshape(-1, n)
+    # Beside an infinite variance, finite covariances make no difference in the limit.
+    cov[diffuse] = cov.mT[diffuse] = 0.0
+    return diffuse

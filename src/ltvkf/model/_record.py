@@ -1,18 +1,25 @@
 """A model together with its data, checked against each other and served in blocks."""
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ltvkf._kernels.layout import Block, over_steps
-from ltvkf._kernels.linalg import Array, congruence, factor_semidefinite, frozen
+from ltvkf._kernels.linalg import Array, Mask, congruence, factor_semidefinite, frozen
+from ltvkf._warn import warn
 from ltvkf.errors import InputError
 from ltvkf.model._arrays import as_real, check_finite, subscript
 from ltvkf.model._covariance import AMPLE
-from ltvkf.model._model import Model, joint_noise
-from ltvkf.model._stretch import check_length, check_model, take_terms
+from ltvkf.model._model import Model, constant_noise, joint_noise
+from ltvkf.model._regressors import filled_inputs, filled_terms, has_nan, nan_rows, unknown_outputs
+from ltvkf.model._shapes import DESIGN_HINT
+from ltvkf.model._stretch import check_length, check_model, given_over
+
+# Past this many outputs, a lone row of y is likely to be a series even if R is a full matrix.
+_MANY_OUTPUTS = 10
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,8 @@ class Steps:
     terms: dict[str, Array]
     #: See `Guard.noise_share`.
     noise_share: float = 0.0
+    #: Which outputs have NaN in a regressor, and 0 for it in the block; None if there are none.
+    unknown: Mask | None = None
 
     @np.errstate(over="ignore", invalid="ignore")  # The caller reports an overflow, with its step.
     def noise_factor(self, start: int, stop: int, factor: Any = factor_semidefinite) -> Array:
@@ -78,41 +87,88 @@ class Record:
 
     def take(self, start: int, stop: int) -> Steps:
         """Rows `start` to `stop`. Only these are converted, so y may be a memory map."""
-        moves = min(stop, self.length - (not self.open_ended))
-        terms = take_terms(self.model, self.first + start, self.first + stop, self.first + moves)
+        model, first = self.model, self.first + start
+        moves = min(stop, self.y.shape[1] - (not self.open_ended)) - start
+        terms = given_over(model, first, self.first + stop, first + moves)
         y = np.ascontiguousarray(as_real("y", self.y[:, start:stop]), dtype=np.float64)
-        if np.isinf(y).any():
+        if np.count_nonzero(np.isinf(y)):
             index = np.argwhere(np.isinf(y))[0]
             where = subscript("y", (index + np.array([0, start, 0]))[not self.batched :])
             raise InputError(f"{where} is {y[tuple(index)]}. A missing number is written as NaN.")
         u = None if self.u is None else np.asarray(self.u[:, start:stop], dtype=np.float64)
-        steps = assemble(terms, y, u, self.gate, moves - start)
-        if self.model._terms["Q"].ample and "G" not in terms and "S" not in terms:
-            return replace(steps, noise_share=AMPLE)
-        return steps
+        unknown = None
+        if model._gaps or (u is not None and has_nan(u)):
+            unknown, measured = unknown_outputs(terms, u), ~np.isnan(y)
+            terms = filled_terms(terms, measured, first)
+            u = None if u is None else filled_inputs(terms, u, measured, first, moves)
+        ample = model._terms["Q"].ample and "G" not in terms and "S" not in terms
+        block = _block(terms, y, u, self.gate, moves, constant_noise(model))
+        return Steps(block, terms, AMPLE if ample else 0.0, unknown)
+
+    def unknown_loadings(self) -> Mask | None:
+        """Which outputs (N, T, m) have NaN in their row of C; None if there are none."""
+        C = self.model._terms["C"]
+        if not C.gaps:
+            return None
+        unknown = np.zeros(self.y.shape, dtype=bool)
+        missing = np.isnan(as_real("y", self.y)).any(axis=(0, 2))
+        # Only steps with a missing output can have any, so a function is called for no other.
+        for start, stop in np.flatnonzero(np.diff(np.r_[False, missing, False])).reshape(-1, 2):
+            rows = C.take(self.first + int(start), self.first + int(stop), self.model.periodic)
+            unknown[:, start:stop] = nan_rows(rows)
+        return unknown if unknown.any() else None
 
 
 def assemble(terms: dict[str, Array], y: Array, u: Array | None, gate: Array, moves: int) -> Steps:
     """Fold G into the noise, and the inputs into the offsets."""
+    return Steps(_block(terms, y, u, gate, moves, None), terms)
+
+
+def _block(
+    terms: dict[str, Array], y: Array, u: Array | None, gate: Array, moves: int, W: Array | None
+) -> Block:
+    """`W` is G Q Gᵀ, if that is known."""
     m, n = terms["C"].shape[-2:]
-    W, X, G = terms["Q"], terms.get("S"), terms.get("G")
-    with np.errstate(all="ignore"):  # An overflow here is reported by the filter, with its step.
-        if G is not None:
-            W, X = congruence(G, W), None if X is None else G @ X
-        drift = _known_part(terms.get("state_offset"), terms.get("B"), u, moves, n)
-        shift = _known_part(terms.get("output_offset"), terms.get("D"), u, y.shape[1], m)
-    if X is None:
-        X = np.empty((1, 0, n, m))
-    arrays = (terms["A"], terms["C"], W, terms["R"], X, drift, shift, y, gate)
+    no_X, no_drift, no_shift = _absent_terms(n, m)
+    X, G = terms.get("S"), terms.get("G")
+    drift, shift = terms.get("state_offset"), terms.get("output_offset")
+    if u is not None or (G is not None and (W is None or X is not None)):
+        with np.errstate(all="ignore"):  # The filter reports an overflow, with its step.
+            if G is not None:
+                W = congruence(G, terms["Q"]) if W is None else W
+                X = None if X is None else G @ X
+            drift = _known_part(drift, terms.get("B"), u, moves)
+            shift = _known_part(shift, terms.get("D"), u, y.shape[1])
+    return Block(
+        _read_only(terms["A"]),
+        _read_only(terms["C"]),
+        _read_only(terms["Q"] if W is None else W),
+        _read_only(terms["R"]),
+        no_X if X is None else _read_only(X),
+        no_drift if drift is None else _read_only(drift),
+        no_shift if shift is None else _read_only(shift),
+        _read_only(y),
+        _read_only(gate),
+        moves,
+    )
+
+
+def _read_only(array: Array) -> Array:
     # Numba compiles again for each mix of writable and read-only arrays.
-    return Steps(Block._make([*(frozen(array.view()) for array in arrays), moves]), terms)
+    return frozen(array.view()) if array.flags.writeable else array
+
+
+@functools.lru_cache(maxsize=64)
+def _absent_terms(n: int, m: int) -> tuple[Array, Array, Array]:
+    """The X, drift and shift of a model that has none."""
+    return frozen(np.empty((1, 0, n, m))), frozen(np.zeros((1, 1, n))), frozen(np.zeros((1, 1, m)))
 
 
 def _known_part(
-    offset: Array | None, matrix: Array | None, u: Array | None, steps: int, size: int
-) -> Array:
+    offset: Array | None, matrix: Array | None, u: Array | None, steps: int
+) -> Array | None:
     if matrix is None or u is None:
-        return np.zeros((1, 1, size)) if offset is None else offset
+        return offset
     u = u[:, :steps]
     if matrix.shape[1] == 1:
         effect = u @ matrix[:, 0].mT
@@ -127,13 +183,18 @@ def no_gate(m: int) -> Array:
     return np.full(m + 1, np.inf)
 
 
+@functools.lru_cache(maxsize=64)
+def _shared_no_gate(m: int) -> Array:
+    return frozen(no_gate(m))
+
+
 def read_record(model: Model, y: object, u: object, *, keep_mask: bool = False) -> Record:
     """Check a whole record against its model. With `keep_mask`, only `take` fills a masked y."""
     outputs, batched = read_outputs(check_model(model), y, keep_mask=keep_mask)
     series, steps = outputs.shape[:2]
     check_length(model, steps, f"y has {steps} rows")
     inputs = read_inputs(model, u, steps, series if batched else None, last_needed=False)
-    return Record(model, outputs, inputs, batched, no_gate(model.n_outputs))
+    return Record(model, outputs, inputs, batched, _shared_no_gate(outputs.shape[2]))
 
 
 def read_outputs(model: Model, y: object, *, keep_mask: bool = False) -> tuple[NDArray[Any], bool]:
@@ -148,8 +209,12 @@ def read_outputs(model: Model, y: object, *, keep_mask: bool = False) -> tuple[N
     given, m = array.shape, model.n_outputs
     if array.ndim < 2 and (m == 1 or given == (m,)):
         array = array.reshape(-1, m)
+        if m > 1:
+            _warn_of_design_matrix(model)
     if array.ndim not in (2, 3) or array.shape[-1] != m:
         hint = " For many series of one output, give y[:, :, None]." if m == 1 else ""
+        if _may_be_design(model) and given[-1:] in ((1,), given[:1]):
+            hint = f" {DESIGN_HINT}"
         raise InputError(
             f"y has shape {given}, but the model has {m} output{'s' * (m > 1)}, so it must be "
             f"(T, {m}), or (N, T, {m}) for many series.{hint}"
@@ -165,10 +230,29 @@ def read_outputs(model: Model, y: object, *, keep_mask: bool = False) -> tuple[N
     return array if batched else array[None], batched
 
 
+def _may_be_design(model: Model) -> bool:
+    """Whether C could be the regressors of one output, with a row for each step."""
+    return model.n_outputs > 1 and model._terms["C"].is_constant
+
+
+def _warn_of_design_matrix(model: Model) -> None:
+    m, n = model.n_outputs, model.n_states
+    if _may_be_design(model) and (m > _MANY_OUTPUTS or (m > n and model._terms["R"].shorthand)):
+        warn(
+            f"y has shape ({m},) and C has shape ({m}, {n}), which is read as one step with {m} "
+            f"outputs, and not as {m} steps of one output. {DESIGN_HINT} If one step is meant, "
+            "give y[None, :].",
+            UserWarning,
+        )
+
+
 def read_inputs(
     model: Model, u: object, steps: int, series: int | None, *, last_needed: bool
 ) -> NDArray[Any] | None:
-    """u with shape (1 or N, T, p). Its last row may be left out where nothing needs it."""
+    """u with shape (1 or N, T, p). Its last row may be left out where nothing needs it.
+
+    It may hold NaN, which `Record.take` refuses wherever it is used.
+    """
     p = model.n_inputs
     if not p:
         if u is not None:
@@ -184,7 +268,7 @@ def read_inputs(
         )
     array = as_real("u", u)
     given = array.shape
-    check_finite("u", array)
+    check_finite("u", array, missing=True)
     if array.ndim < 2 and (p == 1 or given == (p,)):
         array = array.reshape(-1, p)
     if array.ndim == 2 or (array.ndim == 3 and len(array) in (1, series)):

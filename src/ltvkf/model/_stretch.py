@@ -1,6 +1,7 @@
 """A model's terms over a range of steps, as plain arrays."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ltvkf._kernels.linalg import Array, Mask, congruence, symmetrize
 from ltvkf.errors import InputError
 from ltvkf.model._arrays import as_real, read_count
 from ltvkf.model._model import Model, check_joint_noise, check_rows
+from ltvkf.model._regressors import filled_terms
 from ltvkf.model._terms import STATE_TERMS
 
 
@@ -35,10 +37,9 @@ def check_model(model: object, name: str = "model") -> Model:
 def check_length(model: Model, steps: int, because: str) -> None:
     """Refuse a model that does not fit a record of `steps` steps."""
     for term in model._terms.values():
-        if not model.periodic:
+        if term.rows is not None and not model.periodic:
             check_rows(term, steps, because)
-        size = term.shape[0]
-        if term.from_diagonal and steps - size in ((0, 1) if term.name in STATE_TERMS else (0,)):
+        if term.from_diagonal and 0 <= steps - (size := term.shape[0]) <= (term.name == "Q"):
             raise InputError(
                 f"{term.name} is a 1-D array of length {size}, and {because}, so it could be the "
                 f"diagonal of one matrix or one variance for each step. Give np.diag({term.name}) "
@@ -84,21 +85,36 @@ def read_observed(model: Model, observed: object) -> Mask | None:
     return np.broadcast_to(array.reshape(len(array), -1) != 0, (len(array), m)).copy()
 
 
-def take_terms(model: Model, start: int, stop: int, moves_stop: int) -> dict[str, Array]:
+def take_terms(
+    model: Model, start: int, stop: int, moves_stop: int, observed: Mask | None = None
+) -> dict[str, Array]:
     """Each term, with axes of series and time that have length 1 where it is shared.
 
     Terms of the state equation end at `moves_stop`, because the last step of a record needs none.
+    NaN in a regressor is refused, unless `observed` says that it is not used. It is then 0.
     """
+    terms = given_over(model, start, stop, moves_stop)
+    if not model._gaps:
+        return terms
+    measured = np.ones((1, 1), bool) if observed is None else observed
+    return filled_terms(terms, measured.reshape(-1, *measured.shape[-2:]), start)
+
+
+def given_over(model: Model, start: int, stop: int, moves_stop: int) -> dict[str, Array]:
+    """As `take_terms`, with any NaN left in."""
     terms = model._terms
     if "S" in terms and moves_stop > start and any(callable(terms[name].given) for name in "QRS"):
         check_joint_noise(model, start, moves_stop)
-    return {
-        name: term.take(start, moves_stop if name in STATE_TERMS else stop, model.periodic)
-        for name, term in terms.items()
-    }
+    taken: dict[str, Any] = {name: term.fixed for name, term in terms.items()}
+    for term in model._varying:
+        end = moves_stop if term.name in STATE_TERMS else stop
+        taken[term.name] = term.take(start, end, model.periodic)
+    return taken
 
 
-def take_stretch(model: Model, start: int, stop: int, moves_stop: int | None = None) -> Stretch:
+def take_stretch(
+    model: Model, start: int, stop: int, moves_stop: int | None = None, observed: Mask | None = None
+) -> Stretch:
     """The matrices of steps `start` to `stop`, with those of the state equation to `moves_stop`.
 
     By default they go as far as the model has them, which is `stop` or one step less.
@@ -109,7 +125,8 @@ def take_stretch(model: Model, start: int, stop: int, moves_stop: int | None = N
         )
     if moves_stop is None:
         moves_stop = int(min(stop, covered_steps(model)[1]))
-    terms = {name: array[0] for name, array in take_terms(model, start, stop, moves_stop).items()}
+    taken = take_terms(model, start, stop, moves_stop, observed)
+    terms = {name: array[0] for name, array in taken.items()}
     G, Q, X = terms.get("G"), terms["Q"], terms.get("S")
     return Stretch(
         A=terms["A"],

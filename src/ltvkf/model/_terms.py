@@ -1,25 +1,29 @@
 """One matrix or offset of a model, be it a constant, a stack or a function of k."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ltvkf._kernels.linalg import Array, frozen
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import as_real, check_finite
+from ltvkf.model._arrays import as_real, check_finite, is_finite
 from ltvkf.model._checked_copy import checked
-from ltvkf.model._covariance import check_covariance, rounding_allowance
-from ltvkf.model._shapes import AXES, Sizes, expand, infer_sizes
+from ltvkf.model._covariance import rounding_allowance
+from ltvkf.model._regressors import REGRESSORS, has_nan
+from ltvkf.model._shapes import Sizes, expand, infer_sizes, scaled_identity, shapes_of
+from ltvkf.model._solver_rounding import as_covariances, without_rounding
 
 STATE_TERMS = frozenset({"A", "Q", "B", "G", "S", "state_offset"})
 _FLOAT64 = np.dtype(np.float64)
+_ALLOWANCE = rounding_allowance(_FLOAT64)
+# Arrays of fewer numbers are copied and checked in plain NumPy, where a call costs the least.
+_SHORT = 4096
 
 
-@dataclass(frozen=True)
-class Term:
+class Term(NamedTuple):
     """A checked term. `given` is a function of k, or an array with `shape` as its last axes."""
 
     name: str
@@ -37,6 +41,12 @@ class Term:
     dtype: np.dtype[Any] = _FLOAT64
     #: Whether it is known to be an ample covariance at every step.
     ample: bool = False
+    #: Whether it is a regressor that holds NaN, or a function that may return it.
+    gaps: bool = False
+    #: What `take` returns, where that is the same for all steps and costs nothing to keep.
+    fixed: Array | None = None
+    #: Whether it was given as a scalar or a 1-D array.
+    shorthand: bool = False
 
     @property
     def is_constant(self) -> bool:
@@ -47,7 +57,12 @@ class Term:
         return values if callable(values) else with_precision(self.name, values, self.dtype)
 
     def take(self, start: int, stop: int, periodic: bool) -> Array:
-        """These steps in float64, with axes of series and time that have length 1 if shared."""
+        """These steps in float64, with axes of series and time that have length 1 if shared.
+
+        A term with `gaps` comes with its NaN.
+        """
+        if self.fixed is not None:
+            return self.fixed
         if callable(self.given):
             return self._evaluate(self.given, start, stop)[None]
         values = self.given[(None,) * (len(self.shape) + 2 - self.given.ndim)]
@@ -67,16 +82,13 @@ class Term:
             values[row] = expand(
                 label, as_real(label, _call(self.name, function, k)), self.shape, over_time=False
             )
-        finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-        if not finite.all():
-            row = int(finite.argmin())
-            check_finite(f"{self.name}({start + row})", values[row])
+        if not is_finite(values):
+            faults = np.isinf(values) if self.gaps else ~np.isfinite(values)
+            for row in np.argwhere(faults)[:1, 0]:
+                check_finite(f"{self.name}({start + row})", values[row], missing=self.gaps)
         if self.name in ("Q", "R"):
-            check_covariance(
-                self.name,
-                values,
-                allowance=self.allowance,
-                label=lambda row: f"{self.name}({start + row})",
+            return as_covariances(
+                self.name, values, self.allowance, lambda row: f"{self.name}({start + row})"
             )
         return values
 
@@ -109,8 +121,9 @@ def read_terms(arguments: Mapping[str, Any]) -> tuple[dict[str, Term], Sizes]:
         for name, value in arguments.items()
     }
     sizes = infer_sizes(arrays)
+    shapes = shapes_of(sizes)
     terms = {
-        name: read_term(name, arguments[name], array, sizes.shape_of(name))
+        name: read_term(name, arguments[name], array, shapes[name])
         for name, array in arrays.items()
     }
     return terms, sizes
@@ -118,27 +131,76 @@ def read_terms(arguments: Mapping[str, Any]) -> tuple[dict[str, Term], Sizes]:
 
 def read_term(name: str, value: Any, array: NDArray[Any], shape: tuple[int, ...]) -> Term:
     """Check `value`, which `array` holds as numbers, against the shape that it must have."""
-    allowance = rounding_allowance(array.dtype)
+    dtype = array.dtype
+    allowance = _ALLOWANCE if dtype is _FLOAT64 else rounding_allowance(dtype)
     if callable(value):
-        term = Term(name, shape, value, allowance=allowance, dtype=array.dtype)
+        term = Term(name, shape, value, allowance=allowance, dtype=dtype, gaps=name in REGRESSORS)
         term.take(0, 1, periodic=False)
         return term
-    full = expand(name, array, shape)
-    leading = full.shape[: full.ndim - len(AXES[name])]
-    # A broadcast array repeats one matrix, which is stored and checked once.
-    steps = full.strides[: len(leading)]
-    distinct = full if all(steps) else full[tuple(slice(None if step else 1) for step in steps)]
-    # A memory map is not copied, since it may not fit in memory.
-    distinct, ample = checked(name, distinct, allowance, copy=not isinstance(value, np.memmap))
-    per_series = len(leading) == 2
+    full = None if array.ndim else _from_number(array.item(), shape)
+    rows = series = fixed = None
+    ample = gaps = from_diagonal = False
+    if full is None:
+        full = expand(name, array, shape)
+        leading = full.shape[: full.ndim - len(shape)]
+        if len(leading) == 2:
+            series = leading[0] if leading[0] > 1 else None
+            rows = None if leading[1] == 1 else leading[1]
+        elif leading:
+            rows = leading[0]
+        else:
+            from_diagonal = array.ndim == 1 and full.ndim == 2 and min(shape) > 1
+        # A memory map is not copied, since it may not fit in memory.
+        copy = not isinstance(value, np.memmap)
+        full, ample, gaps = _own(name, full, len(leading), allowance, copy)
+    if full.ndim == len(shape) and not isinstance(value, np.memmap):
+        fixed = full[None, None]
+    short = array.ndim < 2
     return Term(
-        name,
-        shape,
-        frozen(distinct.view()) if all(steps) else np.broadcast_to(distinct, full.shape),
-        rows=None if not leading or (per_series and leading[1] == 1) else leading[-1],
-        series=leading[0] if per_series and leading[0] > 1 else None,
-        allowance=allowance,
-        from_diagonal=array.ndim == 1 and full.ndim == 2 and min(shape) > 1 and not leading,
-        dtype=array.dtype,
-        ample=ample,
+        name, shape, full, rows, series, allowance, from_diagonal, dtype, ample, gaps, fixed, short
     )
+
+
+def _from_number(number: float, shape: tuple[int, ...]) -> Array | None:
+    """That multiple of the identity, if it needs no further check."""
+    if not 0 <= number < math.inf or len(shape) == 1 or shape[0] != shape[1]:
+        return None
+    if shape[0] == 1:
+        return frozen(np.array(number, _FLOAT64, ndmin=2)).view()
+    return frozen(scaled_identity(float(number), shape[0])).view()
+
+
+def _own(
+    name: str, full: NDArray[Any], leading: int, allowance: float, copy: bool
+) -> tuple[NDArray[Any], bool, bool]:
+    """The read-only array that the model keeps, whether it is ample, and whether it has gaps."""
+    steps = full.strides[:leading]
+    if not all(steps):
+        # A broadcast array repeats one matrix, which is stored and checked once.
+        distinct = full[tuple(slice(None if step else 1) for step in steps)]
+        distinct, ample, gaps = _checked(name, distinct, leading, allowance, copy)
+        return np.broadcast_to(distinct, full.shape), ample, gaps
+    if copy and full.size < _SHORT and is_finite(own := np.array(full, _FLOAT64, order="C")):
+        if name in ("Q", "R"):
+            own = as_covariances(name, own, allowance)
+        # A view of a read-only array cannot be made writable again.
+        return frozen(own).view(), False, False
+    own, ample, gaps = _checked(name, full, leading, allowance, copy)
+    return frozen(own.view()), ample, gaps
+
+
+def _checked(
+    name: str, array: NDArray[Any], leading: int, allowance: float, copy: bool
+) -> tuple[NDArray[Any], bool, bool]:
+    """As `checked`, but NaN in a stack of regressors and a solver's rounding are no faults."""
+    try:
+        return *checked(name, array, allowance, copy=copy), False
+    except InputError:
+        gaps = name in REGRESSORS and leading > 0 and has_nan(array)
+        mended = without_rounding(array, allowance) if name in ("Q", "R") else None
+        if not gaps and mended is None:
+            raise
+    if mended is not None:
+        return *checked(name, mended, allowance, copy=True), False
+    check_finite(name, array, missing=True)
+    return frozen(np.array(array, _FLOAT64, order="C")) if copy else array, False, True

@@ -80,7 +80,7 @@ def fixed_point_smooth(
     if not job.record.batched:
         mean, cov = mean[0], cov[0]
     index = range(step, length) if job.index is None else job.index[step:]
-    fields = result_fields(forward.history, forward.run, forward.origin, job.index)
+    fields = result_fields(forward.history, forward.run, forward.origin, job.index, job.record)
     return FixedPointResult(**fields, smoothed=Estimates(mean, cov, _index=index), step=step)
 
 

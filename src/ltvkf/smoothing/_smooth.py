@@ -121,5 +121,5 @@ def _fields(forward: Forward, mean: Array, cov: Array) -> dict[str, Any]:
     job = forward.job
     if not job.record.batched:
         mean, cov = mean[0], cov[0]
-    fields = result_fields(forward.history, forward.run, forward.origin, job.index)
+    fields = result_fields(forward.history, forward.run, forward.origin, job.index, job.record)
     return fields | {"smoothed": Estimates(mean, cov, _index=job.index)}

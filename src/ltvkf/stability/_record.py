@@ -103,7 +103,7 @@ def read_record(
         )
     check_size(count, model.n_states)
     moves = int(min(count, most_moves))
-    taken = {name: M[0] for name, M in take_terms(model, 0, count, moves).items()}
+    taken = {name: M[0] for name, M in take_terms(model, 0, count, moves, mask).items()}
     C, R, S = taken["C"], symmetrize(taken["R"]), taken.get("S")
     if mask is not None:
         C = C * mask[:, :, None]
