@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import EPS, TINY, Array, diagonal, factor_semidefinite, gram, symmetrize
+from ltvkf._hidden_modes import TOLERANCE, Mode, hidden_mode, system_of
+from ltvkf._kernels.linalg import EPS, Array, diagonal, factor_semidefinite, gram, symmetrize
 from ltvkf._kernels.scans import map_arrays, take
 from ltvkf._kernels.window import Window
 from ltvkf.continuous._covariances import indefinite, nearest_semidefinite
@@ -82,7 +83,7 @@ def stationary_filter(model: ContinuousModel) -> StationaryFilter:
     units = _natural_units(rates, 1 / rate)
     F = rates.F * units / units[:, None] / rate
     N, S = rates.W / np.outer(units, units) / rate, rates.J * np.outer(units, units) / rate
-    _check_modes(F, N, S, rate)
+    _check_modes(model, rate)
     P, residual = _solve(F, N, S)
     cov = P * np.outer(units, units)
     decay = -rate * float(abscissa(F - P @ S))
@@ -109,36 +110,41 @@ def _natural_units(rates: Window, moment: float) -> Array:
     return np.asarray(np.ldexp(1.0, np.frexp(units)[1]))
 
 
-def _check_modes(F: Array, N: Array, S: Array, rate: float) -> None:
-    """Hautus's tests, for the modes that decide whether a solution exists."""
-    rounding = 50 * len(F) * EPS
-    for mode in np.linalg.eigvals(F):
-        name = f"{mode.real * rate:.6g}" if mode.imag == 0 else f"{mode * rate:.6g}"
-        if mode.real >= -rounding and _is_hidden(F, S, mode, rounding):
-            raise NoSolutionError(
-                f"The model is not detectable: the mode {name} of F does not decay, and H does "
-                "not see it."
-            )
-        if abs(mode.real) <= rounding and _is_hidden(F.T, N, mode, rounding):
-            raise NoSolutionError(
-                f"The model is not stabilisable: no noise drives the mode {name} of F, which is on "
-                "the imaginary axis, so the filter's gain for it tends to zero."
-            )
+def _check_modes(model: ContinuousModel, rate: float) -> None:
+    """Refuse a model that is confirmed to have a mode which rules a solution out."""
+    terms, moment = bind(model, 0.0).only("FGHQ").terms, (np.zeros(1), np.zeros(1, np.intp))
+    given = {name: np.array(term.at(*moment), ndmin=3) for name, term in terms.items()}
+    # A power of two, so that the change of time's unit is exact.
+    rate = float(np.ldexp(1.0, np.frexp(rate)[1]))
+    F, Q = given["F"] / rate, given["Q"]
+    n, g = F.shape[-1], Q.shape[-1]
+    within = f"That holds up to a relative change of {TOLERANCE:g} in the model's entries."
+    if mode := hidden_mode(system_of(F, given["H"]), "right half-plane"):
+        raise NoSolutionError(
+            f"The model is not detectable: the mode {_name(mode, rate)} of F does not decay, and "
+            f"H does not see it. {within}"
+        )
+    # The noise misses a left eigenvector x if Q v = 0 for v = Gᵀx.
+    G = given.get("G", np.eye(n)[None])
+    step, outputs = np.pad(F.mT, ((0, 0), (0, 0), (0, g))), np.dstack([G.mT, -np.eye(g)[None]])
+    if mode := hidden_mode(system_of(step, outputs, Q), "imaginary axis", G.mT):
+        raise NoSolutionError(
+            f"The model is not stabilisable: no noise drives the mode {_name(mode, rate)} of F, "
+            f"which is on the imaginary axis, so the filter's gain for it tends to zero. {within}"
+        )
 
 
-def _is_hidden(F: Array, weight: Array, mode: complex, rounding: float) -> bool:
-    rows = factor_semidefinite(weight).T
-    rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), TINY)
-    pencil = np.vstack([F - mode * np.eye(len(F)), rows])
-    return bool(np.linalg.svd(pencil, compute_uv=False)[-1] <= rounding)
+def _name(mode: Mode, rate: float) -> str:
+    value = rate * mode.growth * mode.phase
+    return f"{value.real if abs(mode.phase.imag) < 1e-6 else value:.6g}"
 
 
 def _solve(F: Array, N: Array, S: Array) -> tuple[Array, float]:
     """SciPy's solution, refined by Newton's method until it has settled."""
     n, L = len(F), factor_semidefinite(S)
     failure = NumericalError(
-        "No stabilising solution could be computed: the model is within rounding of one that is "
-        "not detectable, or that has an undriven mode on the imaginary axis."
+        "Undecided: no stabilising solution could be computed, and no mode was confirmed that "
+        "rules one out. A mode may be seen, or driven, too faintly for float64."
     )
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # The result is checked instead.

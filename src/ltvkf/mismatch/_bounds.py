@@ -15,7 +15,7 @@ from ltvkf.mismatch._ranges import Ranges, read_limits
 from ltvkf.mismatch._report import explain_lower, explain_upper, write_notes
 from ltvkf.mismatch._result import MismatchBounds
 from ltvkf.mismatch._search import Maximum, maximize, work_per_box
-from ltvkf.mismatch._stability import least_stable
+from ltvkf.mismatch._stability import is_unstable, least_stable
 from ltvkf.mismatch._system import ErrorSystem, state_scale
 from ltvkf.mismatch._upper import FilterError, filter_error
 from ltvkf.model import Model
@@ -124,10 +124,12 @@ def bounds(
                 "The filter's error overflows float64, or the filter is too close to unstable."
             )
     others = np.setdiff1d(np.arange(n), system.states)
-    unfelt = spectral_radius(plant.A[np.ix_(others, others)]) >= 1
-    unstable = (
-        True if unfelt or worst.found == math.inf else (False if upper[0] < math.inf else None)
-    )
+    rest = plant.A[np.ix_(others, others)]
+    doubtful = spectral_radius(rest) >= 1
+    unfelt = doubtful and is_unstable(rest)
+    growing = worst.found == math.inf and is_unstable(worst_model.A[felt])
+    stable = upper[0] < math.inf and not doubtful
+    unstable = True if unfelt or growing else (False if stable else None)
     indefinite = ranges.indefinite_blocks()
     return MismatchBounds(
         upper=upper[0],
@@ -137,7 +139,7 @@ def bounds(
         best=-best.found,
         worst_model=worst_model,
         best_model=_model_at(design, ranges, best.point),
-        upper_method=explain_upper(ranges, worst, upper[1], radius),
+        upper_method=explain_upper(ranges, worst, upper[1], radius if growing else None),
         lower_method=explain_lower(ranges, best, lower[1]),
         unstable=unstable,
         indefinite=any(indefinite.values()) or (None if indefinite else False),

@@ -14,9 +14,9 @@ def _boxes(result: Maximum) -> str:
     )
 
 
-def explain_upper(ranges: Ranges, worst: Maximum, theorem: str, radius: float) -> str:
-    """How the upper bound was obtained, or why it is infinite."""
-    if worst.found == math.inf:
+def explain_upper(ranges: Ranges, worst: Maximum, theorem: str, radius: float | None) -> str:
+    """How the upper bound was obtained. `radius` is that of a plant confirmed to be unstable."""
+    if radius is not None:
         return (
             f"none, as the ranges allow an unstable plant (worst_model, spectral radius "
             f"{radius:.6g}), and errors in A or C pass its growth to the filter's error."
@@ -25,8 +25,8 @@ def explain_upper(ranges: Ranges, worst: Maximum, theorem: str, radius: float) -
         return f"{theorem} of Patel and Toda, which here beat a Lyapunov inequality on boxes."
     if worst.bound == math.inf:
         return (
-            "undecided. No unstable plant was found in the ranges, but stability was not proved "
-            f"either, by {_boxes(worst)}."
+            "undecided. No unstable plant was confirmed in the ranges, but stability was not "
+            f"proved either, by {_boxes(worst)}."
         )
     if ranges.is_noise.all():
         if worst.bound - worst.found <= 1e-9 * worst.found:

@@ -3,11 +3,17 @@
 import numpy as np
 import scipy
 
+from ltvkf._hidden_modes import hidden_mode, system_of
 from ltvkf._kernels.linalg import Array
 from ltvkf.mismatch._lyapunov import spectral_radius
 from ltvkf.mismatch._search import starting_points
 
 _CLIMBS = 6
+
+
+def is_unstable(A: Array) -> bool:
+    """Whether A is confirmed to have a mode that does not decay, up to rounding in its entries."""
+    return hidden_mode(system_of(A[None], A[None, :0]), "outside circle") is not None
 
 
 def least_stable(A: Array, limit: Array) -> tuple[float, Array]:

@@ -5,16 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._hidden_modes import TOLERANCE, Mode, System, confirm, hidden_mode, system_of
 from ltvkf.errors import LtvkfError, NoSolutionError, NumericalError
-from ltvkf.riccati._equation import Equation, following
-from ltvkf.riccati._loop import slowest_mode
+from ltvkf.riccati._equation import Equation
 from ltvkf.riccati._newton import Failure
-from ltvkf.riccati._units import reach_units
 
-# The solver has already failed, so these only choose the cause to name.
-_NEGLIGIBLE = (1e-13, 1e-10)
+# A part of a phase that is smaller than this is not printed.
 _NEAR_CIRCLE = 1e-6
+_TRIED = 4
 
 
 class Wording(NamedTuple):
@@ -42,27 +40,29 @@ FILTERING = Wording(
 
 
 def explain(equation: Equation, failures: list[Failure], wording: Wording) -> LtvkfError:
-    """The error for an equation on which every attempt has failed."""
+    """The error for an equation on which every attempt has failed. A cause must be confirmed."""
     steps = len(equation.A)
     over = f" over the period of {steps} steps" if steps > 1 else ""
-    if not any(failure.stabilised for failure in failures) and (mode := _unreached_mode(equation)):
+    within = f"up to a relative change of {TOLERANCE:g} in the entries"
+    unreached = system_of(equation.A.mT[::-1], equation.B.mT[::-1])
+    stabilisable = any(failure.stabilised for failure in failures)
+    if not stabilisable and (mode := hidden_mode(unreached, "outside circle")):
         return NoSolutionError(
             f"{wording.verdict}: {wording.unreached}. The mode with eigenvalue "
-            f"{_describe(*mode, steps)}{over} does not decay, and {wording.remedy} by more "
-            "than rounding."
+            f"{_describe(mode.growth, mode.phase, steps)}{over} does not decay, and "
+            f"{wording.remedy}, {within}."
         )
-    point = None if equation.semidefinite else _pencil_mode(equation)
-    point = point or _marginal_mode(failures)
-    if point is not None:
+    if mode := _free_mode(equation, failures) if equation.semidefinite else _pencil_mode(equation):
         cause = wording.unweighted if equation.semidefinite else "The cost is indefinite."
         return NoSolutionError(
             f"{wording.verdict}: the closed loop would keep the eigenvalue "
-            f"{_describe(1.0, point, 1)}{over}, on the unit circle to within rounding. {cause}"
+            f"{_describe(1.0, mode.phase, 1)}{over}, on the unit circle {within}. {cause}"
         )
     return NumericalError(
-        "No solution of the Riccati equation passed the checks of its residual and closed loop, "
-        "and no mode was found that rules one out. The equation is too ill conditioned for "
-        "float64, as when it calls for a huge gain"
+        "Undecided: no solution of the Riccati equation passed the checks of its residual and "
+        "closed loop, and no mode was confirmed that rules one out. The equation is too ill "
+        "conditioned for float64, as when it calls for a huge gain or its closed loop is stable "
+        "by less than rounding"
         + ("." if equation.semidefinite else ", or its indefinite cost allows no solution.")
     )
 
@@ -78,53 +78,29 @@ def _describe(growth: float, phase: complex, steps: int) -> str:
     return f"{real:.6g} ± {abs(value.imag):.6g}j (modulus {abs(value):.6g})"
 
 
-def _unreached_mode(equation: Equation) -> tuple[float, complex] | None:
-    """The growth per step and the phase of a mode that neither decays nor feels the inputs."""
-    shift, reached = reach_units(equation.A, equation.B, np.zeros_like(equation.units))
-    candidates = [equation.A[:, ~reached][:, :, ~reached]]
-    for scaled in (equation, equation.rescaled(shift)) if reached.any() else ():
-        A, B = scaled.A[:, reached][:, :, reached], scaled.B[:, reached]
-        candidates += [_unreached_part(A, B, tolerance) for tolerance in _NEGLIGIBLE]
-    for transitions in candidates:
-        if transitions.size and (mode := slowest_mode(transitions))[0] >= 1 - _NEGLIGIBLE[1]:
-            return mode
-    return None
+def _free_mode(equation: Equation, failures: list[Failure]) -> Mode | None:
+    """A motion on the unit circle that costs nothing, near the gains at which attempts ended."""
+    step = np.dstack([equation.A, equation.B])
+    system = system_of(step, step[:, :0], equation.cost.high)
+    gains = (failure.gain for failure in reversed(failures) if failure.gain is not None)
+    return next(filter(None, (hidden_mode(system, "circle", -K) for K in gains)), None)
 
 
-def _unreached_part(A: Array, B: Array, tolerance: float) -> Array:
-    """The transitions of what is left beside the states that the inputs reach."""
-    steps, n = A.shape[:2]
-    lengths = np.linalg.norm(B, axis=-2, keepdims=True)
-    B = B / np.where(lengths > 0, lengths, 1.0)
-    # Row k of `left` projects on what is not reached at step k. It only ever shrinks.
-    left = np.tile(np.eye(n), (steps, 1, 1))
-    for _ in range(n + 1):
-        before = np.trace(left, axis1=-2, axis2=-1).sum()
-        for k in range(steps):
-            moved = A[k] @ (np.eye(n) - left[k]) / (np.abs(A[k]).max() or 1.0)
-            rest = left[(k + 1) % steps]
-            vectors, values, _ = np.linalg.svd(rest @ np.hstack([B[k], moved]))
-            new = np.linalg.qr(rest @ vectors[:, values > tolerance])[0]
-            rest -= new @ new.T
-        if np.trace(left, axis1=-2, axis2=-1).sum() > before - 0.5:
-            break
-    if np.trace(left, axis1=-2, axis2=-1).min() < 0.5:
-        return A[:, :0, :0]
-    transitions: Array = following(left) @ A @ left
-    return transitions
-
-
-def _marginal_mode(failures: list[Failure]) -> complex | None:
-    """The point of the unit circle at which Newton's method last arrived, if it did."""
-    return next((each.point for each in reversed(failures) if each.point is not None), None)
-
-
-def _pencil_mode(equation: Equation) -> complex | None:
+def _pencil_mode(equation: Equation) -> Mode | None:
     """An eigenvalue on the unit circle of the pencil (1.3) of Ferrante."""
     A, B, cost, n = equation.A[0], equation.B[0], equation.cost.high[0], equation.n
     M, L = np.zeros((2, n + len(cost), n + len(cost)))
     M[:n, n:], M[n:, n:], M[n : 2 * n, :n] = np.hstack([A, B]), cost, -np.eye(n)
     L[:n, n : 2 * n], L[n:, :n] = np.eye(n), -np.hstack([A, B]).T
-    values = scipy.linalg.eigvals(M, L) if np.isfinite(M).all() else np.zeros(0)
-    near = values[np.abs(np.abs(values) - 1) <= _NEAR_CIRCLE]
-    return complex(near[0] / abs(near[0])) if len(near) else None
+    if not np.isfinite(M).all():
+        return None
+    # The variables are the costate, x, u, and the next costate, which is one more input.
+    rows = np.vstack([np.eye(n, len(M) + n, len(M)), np.hstack([M, -L[:, :n]])])[None]
+    values, vectors = scipy.linalg.eig(M, L)
+    distances = np.abs(np.abs(values) - 1)
+    for i in np.argsort(distances)[:_TRIED]:
+        z = np.r_[vectors[:, i], values[i] * vectors[:n, i]].astype(complex)[None]
+        system = System(rows, np.abs(rows), 2 * n)
+        if distances[i] < 1e-2 and (mode := confirm(system, z, values[i : i + 1], "circle")):
+            return mode
+    return None

@@ -87,12 +87,6 @@ class Loop:
         """Whether the loop is stable by more than rounding."""
         return self.radius < 1 and self.margin > MARGIN
 
-    @property
-    def nearest_point(self) -> complex:
-        """The point of the unit circle that is nearest to the slowest mode."""
-        values = self._T.diagonal()
-        return complex(np.exp(1j * np.angle(values[np.abs(values).argmax()])))
-
     @cached_property
     def margin(self) -> float:
         """The relative change in A, B and K that could put a mode on the unit circle."""

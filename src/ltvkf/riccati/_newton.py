@@ -46,8 +46,8 @@ class Failure:
 
     #: Whether any gain was stabilising, which proves the system stabilisable.
     stabilised: bool
-    #: The point of the unit circle to which a mode of the closed loop crept, if one did.
-    point: complex | None = None
+    #: The last gain, in the units given, if a mode of its loop crept to the unit circle.
+    gain: Array | None = None
     #: Whether every start would end there, as it must if the cost leaves no gain free.
     final: bool = False
 
@@ -56,7 +56,8 @@ def refine(equation: Equation, K: Array) -> Solution | Failure:
     """The solution that Newton's method reaches from K."""
     loop = Loop(equation.A, equation.B, K)
     if not loop.is_stable:
-        return Failure(False, loop.nearest_point if abs(loop.radius - 1) < _ON_CIRCLE else None)
+        return Failure(False, K if abs(loop.radius - 1) < _ON_CIRCLE else None)
+    given = equation.units
     equation, K, X = _in_units_of(equation, K, loop.accumulate(equation.stage_cost(K).high))
     loop = Loop(equation.A, equation.B, K)
     # Small eigenvalues of H are ignored at first: until X has converged, they may be its error.
@@ -97,7 +98,8 @@ def refine(equation: Equation, K: Array) -> Solution | Failure:
         return Failure(True)
     final = equation.semidefinite and np.isfinite(error)
     final = final and not decompose(H, equation.input_sizes(X.high), COARSE).kernel.any()
-    return Failure(True, loop.nearest_point, bool(final))
+    states, inputs = np.split(equation.units - given, [equation.n])
+    return Failure(True, np.ldexp(K, states - inputs[:, None]), bool(final))
 
 
 def residual_of(equation: Equation, X: Array, K: Array) -> float:

@@ -16,11 +16,12 @@ from ltvkf.stability import _reasons
 from ltvkf.stability._boundedness import check_boundedness
 from ltvkf.stability._certificate import Certificate
 from ltvkf.stability._claim import claim
-from ltvkf.stability._detectability import undetectable_mode, unstabilisable_mode
+from ltvkf.stability._detectability import is_detectable, is_stabilisable
 from ltvkf.stability._early import start_within
 from ltvkf.stability._envelope import DEADBEAT_RATE, envelope
 from ltvkf.stability._finite import Corridor, covariance_roots, record_corridors, record_log_rate
 from ltvkf.stability._gramians import check_controllability, check_observability
+from ltvkf.stability._hidden import unreached_mode, unseen_mode
 from ltvkf.stability._margins import safe_ceiling
 from ltvkf.stability._periodic import (
     dominating_root,
@@ -147,10 +148,10 @@ def _check_assumptions(record: Record, window: int | None) -> tuple[Certificate,
         if (longer := max(seen.window, reached.window)) > quarter:
             reasons.append(_reasons.short_record(longer, record.steps))
     elif bounded:
-        if not seen and (mode := undetectable_mode(steps)):
-            reasons.append(_reasons.hidden_mode(mode, by_noise=False))
-        if not reached and (mode := unstabilisable_mode(steps)):
-            reasons.append(_reasons.hidden_mode(mode, by_noise=True))
+        if not (seen or is_detectable(steps)):
+            reasons.append(_reasons.hidden_mode(unseen_mode(record), by_noise=False))
+        if not (reached or is_stabilisable(steps)):
+            reasons.append(_reasons.hidden_mode(unreached_mode(record), by_noise=True))
     scope = "all time" if record.repeats else f"steps 0 to {record.steps - 1} only"
     length = record.asked if record.repeats else record.steps
     return Certificate(False, tuple(reasons), scope, bounded, seen, reached, steps=length), steps

@@ -1,15 +1,11 @@
 """Detectability and stabilisability of periodic models, proved by a gain that works."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ltvkf._kernels.linalg import Array
-from ltvkf._kernels.root_window import RootSum, RootWindow, compose_sums, invert_triangle, triangle
-from ltvkf._kernels.scans import product
+from ltvkf._kernels.root_window import RootWindow, invert_triangle, triangle
 from ltvkf.stability._envelope import backward_sums
-from ltvkf.stability._gramians import unit_direction
-from ltvkf.stability._periodic import periodic_log_rate, scaled_monodromy, steady_filter
+from ltvkf.stability._periodic import periodic_log_rate, steady_filter
 from ltvkf.stability._record import over
 from ltvkf.stability._steps import Steps
 
@@ -19,37 +15,25 @@ _ROBUSTNESS = 1e-12
 _FAINT = 1e-6
 
 
-@dataclass(frozen=True)
-class HiddenMode:
-    """Why a proof failed: the mode that is closest to hidden, among those that do not decay."""
-
-    #: Its growth for each step; None if no such mode was found.
-    growth: float | None = None
-    direction: Array | None = None
-
-
-def undetectable_mode(steps: Steps) -> HiddenMode | None:
-    """None if every mode that the measurements miss is proved to decay."""
+def is_detectable(steps: Steps) -> bool:
+    """Whether every mode that the measurements miss is proved to decay."""
     A, A_size, Z = (over(M, steps.count) for M in (steps.A, steps.A_size, steps.Z))
-    return _hidden_mode(A, A_size, Z, np.abs(Z))
+    return _hidden_modes_decay(A, A_size, Z, np.abs(Z))
 
 
-def unstabilisable_mode(steps: Steps) -> HiddenMode | None:
-    """None if every mode that the noise misses is proved to decay."""
+def is_stabilisable(steps: Steps) -> bool:
+    """Whether every mode that the noise misses is proved to decay."""
     size = steps.L_size[:, :, None]
     L = steps.L * (np.abs(steps.L) > _FAINT * size).any(axis=1, keepdims=True)
     parts = (steps.A.mT, steps.A_size.mT, L, size * (L != 0))
-    return _hidden_mode(*(over(M, steps.count)[::-1] for M in parts))
+    return _hidden_modes_decay(*(over(M, steps.count)[::-1] for M in parts))
 
 
-def _hidden_mode(A: Array, A_size: Array, Z: Array, Z_size: Array) -> HiddenMode | None:
+def _hidden_modes_decay(A: Array, A_size: Array, Z: Array, Z_size: Array) -> bool:
     units = _natural_units(A_size, Z_size)
     A, A_size = (M * units / units[:, None] for M in (A, A_size))
     Z, Z_size = (M * units[:, None] for M in (Z, Z_size))
-    if _has_robust_gain(A, A_size, Z, Z_size):
-        return None
-    growth, direction = _least_visible(A, Z)
-    return HiddenMode(growth, None if direction is None else unit_direction(units * direction))
+    return _has_robust_gain(A, A_size, Z, Z_size)
 
 
 def _natural_units(A_size: Array, Z_size: Array) -> Array:
@@ -90,21 +74,3 @@ def _has_robust_gain(A: Array, A_size: Array, Z: Array, Z_size: Array) -> bool:
     if not np.isfinite(parts).all():
         return False
     return bool(np.log(np.linalg.norm(parts, 2, axis=(-2, -1)).sum(axis=0)).sum() < 0)
-
-
-def _least_visible(A: Array, Z: Array) -> tuple[float | None, Array | None]:
-    """The growth and direction of a lasting mode that fails the Popov–Belevitch–Hautus test."""
-    F, log_size = scaled_monodromy(A)
-    seen = product(RootSum(A, triangle(Z)), compose_sums).Z[0].T
-    if not (np.isfinite(F).all() and np.isfinite(seen).all()):
-        return None, None
-    seen = seen / (np.abs(seen).max() or 1.0)
-    for value in sorted(np.linalg.eigvals(F), key=abs, reverse=True):
-        growth = float(np.exp((np.log(abs(value)) + log_size) / len(A)))
-        if growth >= 1 - _FAINT:
-            pencil = np.concatenate([(F - value * np.eye(len(F))) / np.abs(F).max(), seen])
-            _, singular_values, vectors = np.linalg.svd(pencil)
-            if singular_values[-1] < _FAINT:
-                vector = vectors[-1].conj()
-                return growth, (vector / vector[np.abs(vector).argmax()]).real
-    return None, None

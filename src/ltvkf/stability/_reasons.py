@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ltvkf._hidden_modes import TOLERANCE, Mode
 from ltvkf._kernels.linalg import Array, Indices
 from ltvkf.stability._boundedness import Boundedness
-from ltvkf.stability._detectability import HiddenMode
-from ltvkf.stability._gramians import GramianCheck
+from ltvkf.stability._gramians import GramianCheck, unit_direction
 
 ROUNDING = (
     "Undecided: no assumption was found to fail, but the bounds overflow or change with the last "
@@ -64,17 +64,20 @@ def short_record(window: int, steps: int) -> str:
     )
 
 
-def hidden_mode(mode: HiddenMode, *, by_noise: bool) -> str:
+def hidden_mode(mode: Mode | None, *, by_noise: bool) -> str:
     """Detectability or stabilisability fails, or could not be proved."""
     quality, lack = "detectable", "is not observable in the measurements"
     if by_noise:
         quality, lack = "stabilisable", "is not controllable by the process noise"
-    if mode.direction is None:
-        return f"Undecided: rounding hides whether the model is {quality}."
+    if mode is None:
+        return (
+            f"Undecided: rounding hides whether the model is {quality}. No gain was proved to "
+            f"work, and no lasting mode was confirmed that {lack}."
+        )
     return (
-        f"The model is not {quality}, up to rounding: a mode that is multiplied by "
-        f"{mode.growth:.6g} at each step {lack}. At step 0 its direction is "
-        f"{name_direction(mode.direction)}."
+        f"The model is not {quality}, up to a relative change of {TOLERANCE:g} in its entries: a "
+        f"mode that is multiplied by {mode.growth:.6g} at each step {lack}. At step 0 its "
+        f"direction is {name_direction(unit_direction(mode.direction))}."
     )
 
 

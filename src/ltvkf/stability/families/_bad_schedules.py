@@ -7,7 +7,7 @@ import numpy as np
 from ltvkf._kernels.extremes import square_sum
 from ltvkf._kernels.linalg import Array
 from ltvkf.stability.families._boxes import Affine, corner_signs
-from ltvkf.stability.families._cycles import Defeat, defeating_cycle, hidden_mode
+from ltvkf.stability.families._cycles import Defeat, confirmed, defeating_cycle
 from ltvkf.stability.families._family import step_cost
 from ltvkf.stability.families._scheduled import Scheduled
 
@@ -60,21 +60,37 @@ def _blind_schedules(system: Affine, period: int, starts: int) -> Array:
     return found
 
 
-def corner_defeat(model: Scheduled, units: Array, budget: float) -> Defeat | None:
+def _confirm(model: Scheduled, p: Array) -> Defeat | None:
+    """The defeat at the points p, or at the round values of the user's that they just miss."""
+    values, (low, high) = model.schedule(p), model.box.T
+    trials = [values]
+    places = [-math.ceil(math.log10(half or 1.0)) for half in high / 2 - low / 2]
+    for digits in (11, 6) if model.count else ():
+        rounded = [
+            [round(x, k + digits) for x, k in zip(row, places, strict=True)]
+            for row in values.tolist()
+        ]
+        if not np.array_equal(trial := np.clip(rounded, low, high), trials[-1]):
+            trials.append(trial)
+    return next(filter(None, (confirmed(each, *model.as_given(each)) for each in trials)), None)
+
+
+def corner_defeat(model: Scheduled, budget: float) -> Defeat | None:
     """A cycle of the box's corners and centre that defeats the filter."""
     points = np.vstack([np.zeros((1, model.count)), corner_signs(model.count)])
     allowed = np.ones((len(points),) * 2, dtype=bool)
-    defeat = defeating_cycle(model.cleaned(points), allowed, units, budget)
-    return defeat and Defeat(points[defeat.sequence.astype(int)], defeat.reason)
+    return defeating_cycle(
+        model.cleaned(points), allowed, lambda cycle: _confirm(model, points[cycle]), budget
+    )
 
 
-def inner_defeat(model: Scheduled, units: Array, period: int, budget: float) -> Defeat | None:
+def inner_defeat(model: Scheduled, period: int, budget: float) -> Defeat | None:
     """A schedule of this period, anywhere in the box, that defeats the filter."""
     white = model.whitened(noisier=True)
     if white is None or not model.count:
         return None
     starts = math.ceil(budget * _STARTS / max(1.0, step_cost(model.stacks)) ** 2)
-    if len(units) ** 4 * period > 1e5 * budget:
+    if model.stacks.A.shape[-1] ** 4 * period > 1e5 * budget:
         return None
     for system, order in ((white[0], 1), (white[0].dual(), -1)):
         scale = np.abs(system.Z).max(axis=(0, 2), keepdims=True)
@@ -84,6 +100,6 @@ def inner_defeat(model: Scheduled, units: Array, period: int, budget: float) -> 
         except np.linalg.LinAlgError:
             continue
         for p in found[:_CONFIRMED, ::order]:
-            if reason := hidden_mode(model.cleaned(p), units):
-                return Defeat(p, reason)
+            if defeat := _confirm(model, p):
+                return defeat
     return None

@@ -1,5 +1,6 @@
 """Repeating sequences: those that defeat the filter, and the one with the largest covariance."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,8 @@ from ltvkf._kernels.linalg import Array, Indices, Mask, gram
 from ltvkf._kernels.root_window import RootWindow, compose_roots
 from ltvkf._kernels.scans import concatenate, take
 from ltvkf.stability import _reasons
-from ltvkf.stability._detectability import HiddenMode, undetectable_mode, unstabilisable_mode
 from ltvkf.stability._finite import covariance_roots
-from ltvkf.stability._gramians import unit_direction
+from ltvkf.stability._hidden import unreached_mode, unseen_mode
 from ltvkf.stability._steps import filter_steps
 from ltvkf.stability.families._family import Terms, step_cost
 from ltvkf.stability.families._graph import short_cycles
@@ -33,18 +33,13 @@ class Defeat(NamedTuple):
     reason: str
 
 
-def hidden_mode(period: Terms, units: Array) -> str | None:
-    """Why the repeated steps are not detectable or not stabilisable, as `certify` would find."""
-    steps = filter_steps(period.record())
-    for by_noise, test in enumerate((undetectable_mode, unstabilisable_mode)):
-        try:
-            mode = test(steps)
-        except np.linalg.LinAlgError:
-            continue
-        if mode is not None and mode.direction is not None:
-            direction = mode.direction / units if by_noise else mode.direction * units
-            mode = HiddenMode(mode.growth, unit_direction(direction))
-            return _reasons.hidden_mode(mode, by_noise=bool(by_noise))
+def confirmed(
+    sequence: Array | Indices, period: Terms, sizes: Terms | None = None
+) -> Defeat | None:
+    """The defeat, if the user's own terms are confirmed not detectable or not stabilisable."""
+    for by_noise, find in enumerate((unseen_mode, unreached_mode)):
+        if mode := find(period.record(), sizes and sizes.record()):
+            return Defeat(sequence, _reasons.hidden_mode(mode, by_noise=bool(by_noise)))
     return None
 
 
@@ -64,19 +59,21 @@ def _limits(singles: RootWindow, cycles: list[Indices]) -> Array:
     return window.L
 
 
-def defeating_cycle(modes: Terms, allowed: Mask, units: Array, budget: float) -> Defeat | None:
-    """The shortest cycle found that hides a lasting mode from the sensors or from the noise."""
+def defeating_cycle(
+    modes: Terms, allowed: Mask, confirm: Callable[[Indices], Defeat | None], budget: float
+) -> Defeat | None:
+    """The shortest cycle confirmed to hide a lasting mode from the sensors or from the noise."""
     cycles = short_cycles(allowed, budget * CYCLE_WORK / step_cost(modes), _LONGEST)
     listed = [cycle for same_length in cycles for cycle in same_length]
     F, L, Z = filter_steps(modes.record()).windows
-    identity = np.broadcast_to(np.eye(len(units)), F.shape)
+    identity = np.broadcast_to(np.eye(F.shape[-1]), F.shape)
     for singles, order in ((RootWindow(F, identity, Z), 1), (RootWindow(F.mT, identity, L), -1)):
         sizes = square_sum(_limits(singles, [each[:, ::order] for each in cycles]))
         suspects = np.flatnonzero(~(sizes < _SUSPECT))
         largest = suspects[np.argsort(-np.nan_to_num(sizes[suspects], nan=np.inf), kind="stable")]
         for row in sorted({*suspects[:_CONFIRMED], *largest[:_CONFIRMED]}):
-            if reason := hidden_mode(modes.pick(listed[row]), units):
-                return Defeat(listed[row], reason)
+            if defeat := confirm(listed[row]):
+                return defeat
     return None
 
 

@@ -99,20 +99,18 @@ def certify_lpv(lpv_model: LPVModel, box: ArrayLike, *, budget: float = 1.0) -> 
         if not all(np.isfinite(M).all() for M in model.sizes):
             return FamilyCertificate("undecided", (_reasons.RANGE,), scope)
         ceiling = None
-        defeat = corner_defeat(model, units, GLANCE * budget)
-        if not (defeat := defeat or inner_defeat(model, units, 1, budget)):
+        defeat = corner_defeat(model, GLANCE * budget)
+        if not (defeat := defeat or inner_defeat(model, 1, budget)):
             ceilings = _ceilings(model, units, budget)
             for ceiling in ceilings:
                 if decay := _decay(model, ceiling, units, budget):
                     eventual = float(min(each.value for each in ceilings))
                     return replace(proved(scope, ceiling, decay), eventual_ceiling=eventual)
-            defeat = corner_defeat(model, units, budget)
+            defeat = corner_defeat(model, budget)
             for period in (2, 3, 4):
-                defeat = defeat or inner_defeat(model, units, period, budget)
+                defeat = defeat or inner_defeat(model, period, budget)
     if defeat:
-        return defeated(
-            scope, frozen(model.schedule(defeat.sequence.astype(np.float64))), defeat.reason
-        )
+        return defeated(scope, frozen(defeat.sequence.astype(np.float64)), defeat.reason)
     return undecided(scope, ceiling, budget)
 
 

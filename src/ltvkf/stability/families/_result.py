@@ -40,7 +40,8 @@ class FamilyCertificate:
         ceiling, and a larger finite prior only starts later.
     counterexample : tuple of int, (period, n_p) array, or None
         One period of modes or of scheduling values. Repeated for ever, it gives a model that is
-        not detectable or not stabilisable, up to rounding.
+        not detectable or not stabilisable, up to a relative change of 1e-13 in its entries.
+        That is confirmed in 60 digits.
     """
 
     outcome: Literal["proved", "counterexample", "undecided"]
@@ -141,6 +142,6 @@ def undecided(scope: str, ceiling: Ceiling | None, budget: float) -> FamilyCerti
     )
     text = (
         f"Undecided within a budget of {budget:g}: {missing}, or nearly so, but no repeating one "
-        "was found. A larger budget or a smaller family may decide it."
+        "was confirmed. A larger budget or a smaller family may decide it."
     )
     return FamilyCertificate("undecided", (text,), scope)

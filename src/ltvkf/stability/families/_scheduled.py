@@ -1,6 +1,6 @@
 """An LPV model over a box, in the forms that the routes of a proof need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class Scheduled:
     box: Array
     #: Which of the user's variables these are.
     free: Indices
+    #: The user's own stacks, in the user's variables and units.
+    given: Terms
 
     @classmethod
     def read(cls, model: LPVModel, box: Array) -> "Scheduled":
@@ -45,7 +47,7 @@ class Scheduled:
         reach = np.abs(change).sum(axis=0, keepdims=True)
         sizes = Terms(*(np.tensordot(reach, np.abs(M), axes=1) for M in given))
         spread = deviations(sizes.N)
-        return cls(stacks, sizes._replace(N=outer(spread, spread)), box, free)
+        return cls(stacks, sizes._replace(N=outer(spread, spread)), box, free, given)
 
     @property
     def count(self) -> int:
@@ -55,7 +57,7 @@ class Scheduled:
     def in_units(self, units: Array) -> "Scheduled":
         """The same, with the states in `units`."""
         stacks, sizes = (in_units(each, self.sizes, units) for each in (self.stacks, self.sizes))
-        return Scheduled(stacks, sizes, self.box, self.free)
+        return replace(self, stacks=stacks, sizes=sizes)
 
     def at(self, p: Array) -> Terms:
         """The terms at the points p."""
@@ -73,6 +75,14 @@ class Scheduled:
         low, high = self.box.T
         values: Array = np.clip(low * (1 - share) + high * share, low, high)
         return values
+
+    def as_given(self, values: Array) -> tuple[Terms, Terms]:
+        """The user's terms at the user's scheduling values, and what each entry was summed from."""
+        weights = np.column_stack([np.ones(len(values)), values])
+        return (
+            Terms(*(np.tensordot(weights, M, axes=1) for M in self.given)),
+            Terms(*(np.tensordot(np.abs(weights), np.abs(M), axes=1) for M in self.given)),
+        )
 
     def family(self, pieces: int) -> Family:
         """The box cut into `pieces` equal parts along each variable."""

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, Mask, congruence
+from ltvkf._kernels.linalg import Array, Indices, Mask, congruence
 from ltvkf.errors import InputError
 from ltvkf.model._model import Model
 from ltvkf.stability import _reasons
@@ -17,7 +17,13 @@ from ltvkf.stability.families._arguments import (
     read_transitions,
 )
 from ltvkf.stability.families._claims import Ceiling, Decay, fastest, lowest
-from ltvkf.stability.families._cycles import GLANCE, defeating_cycle, worst_covariance
+from ltvkf.stability.families._cycles import (
+    GLANCE,
+    Defeat,
+    confirmed,
+    defeating_cycle,
+    worst_covariance,
+)
 from ltvkf.stability.families._dissipation import dissipation_decay, with_exit
 from ltvkf.stability.families._family import Family, Terms, in_units, state_units
 from ltvkf.stability.families._graph import Graph, lasting_modes, memory_graph
@@ -85,6 +91,10 @@ def certify_switched(
     scope = f"every {kind} of {count} mode{'s' * (count > 1)}"
     names = np.flatnonzero(lasting)
     kept, allowed = given.pick(names), allowed[np.ix_(names, names)]
+
+    def confirm(cycle: Indices) -> Defeat | None:
+        return confirmed(names[cycle], kept.pick(cycle))
+
     with np.errstate(all="ignore"):
         if reason := outside_theory(kept, [f"in mode {i}" for i in names]):
             return FamilyCertificate("undecided", (reason,), scope)
@@ -94,13 +104,13 @@ def certify_switched(
         if not all(np.isfinite(M).all() for M in terms):
             return FamilyCertificate("undecided", (_reasons.RANGE,), scope)
         ceiling = None
-        if not (defeat := defeating_cycle(terms, allowed, units, GLANCE * budget)):
+        if not (defeat := defeating_cycle(terms, allowed, confirm, GLANCE * budget)):
             ceiling, decay = _prove(terms, allowed, units, _opening(given, delay), budget)
             if ceiling and decay:
                 return proved(scope, ceiling, decay, delay)
-            defeat = defeating_cycle(terms, allowed, units, budget)
+            defeat = defeating_cycle(terms, allowed, confirm, budget)
     if defeat:
-        return defeated(scope, tuple(int(names[i]) for i in defeat.sequence), defeat.reason)
+        return defeated(scope, tuple(map(int, defeat.sequence)), defeat.reason)
     return undecided(scope, ceiling, budget)
 
 
