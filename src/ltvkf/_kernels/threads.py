@@ -1,19 +1,32 @@
-"""Sharing work between threads. It pays for kernels that release the interpreter's lock."""
+"""Sharing work between threads. It pays for kernels that release the interpreter's lock.
 
+No thread outlives the call that started it: it could write to results that the user already
+holds, and it would make a later fork unsafe.
+"""
+
+import collections
+import contextlib
 import functools
 import itertools
+import math
 import os
+import threading
+import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from typing import TypeVar
+
+from ltvkf._kernels.cgroup import cpu_limit
+from ltvkf._kernels.interrupts import uninterrupted
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 8
-# Work of fewer seconds than this does not repay waking a thread.
-_SHORTEST_SHARE = 1.5e-4
+# Work of fewer seconds than this does not repay starting a thread.
+_SHORTEST_SHARE = 3e-4
+# The system's numbers for the threads that ended last.
+_ended: collections.deque[int | None] = collections.deque(maxlen=64)
 
 
 def thread_count(seconds: float) -> int:
@@ -22,8 +35,13 @@ def thread_count(seconds: float) -> int:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     setting = os.environ.get("LTVKF_THREADS", "")
-    most = int(setting) if setting.isdecimal() else min(cores or 1, _MOST_THREADS)
+    most = int(setting) if setting.isdecimal() else min(cores or 1, _most_threads())
     return max(1, min(most, int(seconds / _SHORTEST_SHARE)))
+
+
+@functools.cache
+def _most_threads() -> int:
+    return math.ceil(min(_MOST_THREADS, cpu_limit()))
 
 
 def split(start: int, stop: int, parts: int) -> list[tuple[int, int]]:
@@ -34,30 +52,61 @@ def split(start: int, stop: int, parts: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(start + (stop - start) * i // parts for i in range(parts + 1)))
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    """Threads are kept, since starting one takes as long as thousands of compiled steps."""
-    return ThreadPoolExecutor(64, thread_name_prefix="ltvkf")
+def run_all(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The function of each item, computed once, on as many threads as will start."""
+    if len(items) == 1:
+        return [function(items[0])]
+    waiting = collections.deque(enumerate(items))
+    results: dict[int, Result] = {}
+    errors: dict[int, BaseException] = {}
+
+    def work() -> None:
+        while True:
+            try:
+                index, item = waiting.popleft()  # This is atomic, so no item is taken twice.
+            except IndexError:
+                return
+            try:
+                results[index] = function(item)
+            except BaseException as error:
+                errors[index] = error
+                waiting.clear()
+
+    threads = []
+    try:
+        with contextlib.suppress(RuntimeError):  # The process is at its limit, or shutting down.
+            for _ in items[1:]:
+                # The context carries NumPy's error state.
+                threads.append(threading.Thread(target=copy_context().run, args=(work,)))
+                threads[-1].start()
+        work()
+    finally:
+        waiting.clear()
+        join_all(threads)
+    if errors:
+        interrupts = (error for error in errors.values() if not isinstance(error, Exception))
+        raise next(interrupts, errors[min(errors)])
+    return [results[index] for index in range(len(items))]
+
+
+def join_all(threads: Sequence[threading.Thread]) -> None:
+    """Wait for those that were started."""
+    with uninterrupted():
+        for thread in threads:
+            if thread.is_alive():
+                thread.join()
+            _ended.append(thread.native_id)
+
+
+def _let_threads_vanish() -> None:
+    """Linux counts a thread for a moment after it is joined, and a fork would warn of it."""
+    deadline = time.monotonic() + 0.1
+    with contextlib.suppress(IndexError):
+        while True:
+            task = f"/proc/self/task/{_ended.pop()}"
+            while os.path.exists(task) and time.monotonic() < deadline:
+                time.sleep(1e-4)
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def _begin(work: Callable[[], Result]) -> Callable[[], Result]:
-    """Start work in another thread, and return the function that waits for its result.
-
-    If no thread has taken it up by then, the caller does it, so waiting can never deadlock.
-    """
-    try:
-        # The context carries NumPy's error state.
-        future = _pool().submit(copy_context().run, work)
-    except RuntimeError:  # The interpreter is shutting down, or has no threads.
-        return work
-    return lambda: work() if future.cancel() else future.result()
-
-
-def run_all(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """The function of each item, all at once."""
-    others = [_begin(functools.partial(function, item)) for item in items[1:]]
-    return [function(items[0]), *(finish() for finish in others)]
+    os.register_at_fork(before=_let_threads_vanish)

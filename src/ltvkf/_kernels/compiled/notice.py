@@ -7,6 +7,8 @@ import threading
 import time
 from collections.abc import Iterator
 
+from ltvkf._kernels.threads import join_all
+
 # In seconds. Compilations that are less than the second apart count as one.
 _PATIENCE, _PAUSE = 2.0, 30.0
 _LINE = (
@@ -33,8 +35,7 @@ class Notice:
             yield
         finally:
             timer.cancel()
-            if timer.is_alive():
-                timer.join()
+            join_all([timer])
             self._last_end = time.monotonic()
             self._spent += self._last_end - start
         if self._spent >= _PATIENCE:
