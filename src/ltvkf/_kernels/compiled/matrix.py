@@ -2,14 +2,20 @@
 
 Unlike an array it is only a pointer and two sizes: no allocation, no reference count, no bounds.
 In a kernel it has `M[i, j]`, `M.rows`, `M.cols` and `M.T`. A vector is a matrix of one row.
+
+In checked mode it has a fourth member, its room: how many numbers from its start on belong to it.
+A matrix that lies outside its array has none. It may be formed, but to touch it raises IndexError.
 """
 
 import operator
+import re
+from functools import reduce
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 from numba.extending import (
     infer_getattr,
@@ -20,6 +26,8 @@ from numba.extending import (
     register_model,
 )
 
+from ltvkf._kernels.compiled.jit import CHECKED
+
 #: In annotations: a matrix inside a kernel.
 Matrix: TypeAlias = Any
 #: In annotations: an int, or a tuple of that length, which makes the size part of the type.
@@ -27,6 +35,7 @@ Size: TypeAlias = Any
 
 DOUBLE, INDEX = ir.DoubleType(), ir.IntType(64)
 _LARGEST_ON_STACK = 1024
+_ENDLESS = INDEX(2**63 - 1)
 _PAIR = types.UniTuple(types.int64, 2)
 
 
@@ -42,8 +51,8 @@ class MatrixType(types.Type):  # type: ignore[misc]
 @register_model(MatrixType)
 class _MatrixModel(models.StructModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: MatrixType) -> None:
-        members = [("data", types.CPointer(types.float64)), ("rows", types.int64)]
-        super().__init__(manager, kind, [*members, ("cols", types.int64)])
+        sizes = [(name, types.int64) for name in ("rows", "cols", "room")[: 2 + CHECKED]]
+        super().__init__(manager, kind, [("data", types.CPointer(types.float64)), *sizes])
 
 
 class Operand:
@@ -59,12 +68,50 @@ class Operand:
             builder.extract_value(value, field) if size is None else INDEX(size)
             for field, size in ((1, kind.rows), (2, kind.cols))
         )
+        self.room = builder.extract_value(value, 3) if CHECKED else None
 
-    def address(self, i: Any, j: Any) -> Any:
-        """The address of entry (i, j)."""
+    def position(self, i: Any, j: Any) -> Any:
+        """How many numbers come before entry (i, j)."""
         i, j, stride = (j, i, self.rows) if self.kind.transposed else (i, j, self.cols)
-        position = self.builder.add(self.builder.mul(i, stride), j)
-        return self.builder.gep(self.data, [position], inbounds=True)
+        return self.builder.add(self.builder.mul(i, stride), j)
+
+    def address(self, i: Any, j: Any, width: int = 1) -> Any:
+        """The address of entry (i, j), from which `width` numbers will be read or written."""
+        builder, position = self.builder, self.position(i, j)
+        if CHECKED:
+            last = builder.add(j, INDEX(width - 1))
+            inside = _below(builder, (i, self.rows), (j, self.cols), (last, self.cols))
+            require(builder, inside, "an index is outside its matrix")
+            fits = builder.icmp_signed("<=", builder.add(position, INDEX(width)), self.room)
+            require(builder, fits, "a matrix is outside its array, or has another shape")
+        return builder.gep(self.data, [position], inbounds=True)
+
+
+def require(builder: Any, condition: Any, fault: str) -> None:
+    """Generate code that raises IndexError, naming the function, unless the condition holds."""
+    mangled = re.split(r"B\d", builder.function.name)[0]
+    message = f"In {'.'.join(re.split(r'[0-9]+', mangled)[-2:])}, {fault}."
+    with cgutils.if_unlikely(builder, builder.not_(condition)):
+        cpu_target.target_context.call_conv.return_user_exc(builder, IndexError, (message,))
+
+
+def _below(builder: Any, *pairs: tuple[Any, Any]) -> Any:
+    """Whether 0 ≤ index < length, for each pair."""
+    inside = cgutils.true_bit
+    for index, length in pairs:
+        inside = builder.and_(inside, builder.icmp_signed(">=", index, INDEX(0)))
+        inside = builder.and_(inside, builder.icmp_signed("<", index, length))
+    return inside
+
+
+def _room_after(builder: Any, room: Any, start: Any) -> Any:
+    return builder.select(_below(builder, (start, room)), builder.sub(room, start), INDEX(0))
+
+
+def _own_room(M: Operand) -> Any:
+    """The room of M that its entries take up. Only an arena uses what lies beyond them."""
+    size = M.builder.mul(M.rows, M.cols)
+    return M.builder.select(M.builder.icmp_signed("<", size, M.room), size, M.room)
 
 
 def prefetch(builder: Any, pointer: Any, writing: bool) -> None:
@@ -76,7 +123,9 @@ def prefetch(builder: Any, pointer: Any, writing: bool) -> None:
     builder.call(function, [address, flag(int(writing)), flag(3), flag(1)])
 
 
-def _make(context: Any, builder: Any, kind: MatrixType, *members: Any) -> Any:
+def _make(context: Any, builder: Any, kind: MatrixType, *members: Any, room: Any) -> Any:
+    """`room` is a function, so that only checked mode generates its code."""
+    members = (*members, room()) if CHECKED else members
     return cgutils.make_anonymous_struct(builder, members, context.get_value_type(kind))
 
 
@@ -101,9 +150,9 @@ class _Attributes(AttributeTemplate):  # type: ignore[misc]
 @lower_getattr_generic(MatrixType)
 def _attribute(context: Any, builder: Any, kind: MatrixType, value: Any, name: str) -> Any:
     M = Operand(builder, kind, value)
-    return (
-        _make(context, builder, kind, M.data, M.cols, M.rows) if name == "T" else getattr(M, name)
-    )
+    if name == "T":
+        return _make(context, builder, kind, M.data, M.cols, M.rows, room=lambda: M.room)
+    return getattr(M, name)
 
 
 class _Indexing(AbstractTemplate):  # type: ignore[misc]
@@ -154,7 +203,30 @@ def view(typing: Any, array: Any, series: Any, step: Any, rows: Any, cols: Any) 
             for index, length in zip(args[1:3], lengths, strict=False)
         )
         start = builder.mul(builder.add(builder.mul(s, lengths[1]), k), builder.mul(*args[3:]))
-        return _make(context, builder, kind, builder.gep(source.data, [start]), *args[3:])
+
+        def room() -> Any:
+            valid, size = cgutils.true_bit, builder.mul(*args[3:])
+            # A record has one transition fewer than steps, so its last step may read, but never
+            # write, the row after the end. It gets row 0.
+            ends = lengths[0], builder.add(lengths[1], INDEX(int(not array.mutable)))
+            for index, length, end in zip(args[1:3], lengths, ends, strict=False):
+                shared = builder.icmp_signed("==", length, INDEX(1))
+                within = _below(builder, (index, builder.select(shared, _ENDLESS, end)))
+                filled = builder.icmp_signed(">", length, INDEX(0))
+                valid = builder.and_(valid, builder.and_(within, filled))
+            given = args[3:] if len(lengths) == 4 else [size]
+            held = (
+                lengths[2:] if len(lengths) == 4 else [reduce(builder.mul, lengths[2:], INDEX(1))]
+            )
+            for ours, theirs in zip(given, held, strict=True):
+                valid = builder.and_(valid, builder.icmp_signed("==", ours, theirs))
+            return builder.select(valid, size, INDEX(0))
+
+        data = builder.gep(source.data, [start])
+        return _make(context, builder, kind, data, *args[3:], room=room)
+
+    if CHECKED and array.layout != "C":
+        return None
 
     return kind(array, types.int64, types.int64, rows, cols), generate
 
@@ -169,7 +241,17 @@ def piece(typing: Any, M: Any, start: Any, rows: Any, cols: Any) -> Any:
             data = builder.extract_value(args[0], 0)
         else:
             data = context.make_array(M)(context, builder, args[0]).data
-        return _make(context, builder, kind, builder.gep(data, [args[1]]), *args[2:])
+
+        def room() -> Any:
+            if isinstance(M, MatrixType):
+                return _room_after(builder, _own_room(Operand(builder, M, args[0])), args[1])
+            length = context.make_array(M)(context, builder, args[0]).nitems
+            return _room_after(builder, length, args[1])
+
+        return _make(context, builder, kind, builder.gep(data, [args[1]]), *args[2:], room=room)
+
+    if CHECKED and getattr(M, "layout", "C") != "C":
+        return None
 
     return kind(M, types.int64, rows, cols), generate
 
@@ -181,8 +263,15 @@ def row(typing: Any, M: Any, i: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         source = Operand(builder, M, args[0])
-        start = source.address(args[1], INDEX(0))
-        return _make(context, builder, kind, start, INDEX(1), source.cols)
+        start = source.position(args[1], INDEX(0))
+        members = builder.gep(source.data, [start], inbounds=True), INDEX(1), source.cols
+        return _make(
+            context,
+            builder,
+            kind,
+            *members,
+            room=lambda: _room_after(builder, _own_room(source), start),
+        )
 
     return None if M.transposed else (kind(M, types.int64), generate)
 
@@ -191,11 +280,13 @@ def row(typing: Any, M: Any, i: Any) -> Any:
 def scratch(typing: Any, arena: Any, rows: Any, cols: Any) -> Any:
     """An uninitialised matrix: on the stack if it is small and of known size, else in the arena.
 
-    `arena[0, 0]` counts the numbers in use. A loop sets it back at each turn.
+    `arena[0, 0]` counts the numbers in use. A loop sets it back at each turn. In checked mode the
+    matrix is full of NaN, which shows in the results if it is read before it is written.
     """
     kind = MatrixType(_known(rows), _known(cols))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        size = builder.mul(*args[1:])
         if kind.rows and kind.cols and kind.rows * kind.cols <= _LARGEST_ON_STACK:
             data = cgutils.alloca_once(builder, DOUBLE, size=kind.rows * kind.cols)
             data.align = 64
@@ -203,8 +294,13 @@ def scratch(typing: Any, arena: Any, rows: Any, cols: Any) -> Any:
             base = builder.extract_value(args[0], 0)
             used = builder.fptosi(builder.load(base), INDEX)
             data = builder.gep(base, [used])
-            rounded = builder.and_(builder.add(builder.mul(*args[1:]), INDEX(7)), INDEX(-8))
+            if CHECKED:
+                left = _room_after(builder, Operand(builder, arena, args[0]).room, used)
+                require(builder, builder.icmp_unsigned("<=", size, left), "the arena is full")
+            rounded = builder.and_(builder.add(size, INDEX(7)), INDEX(-8))
             builder.store(builder.sitofp(builder.add(used, rounded), DOUBLE), base)
-        return _make(context, builder, kind, data, *args[1:])
+        if CHECKED:
+            cgutils.memset(builder, data, builder.mul(size, INDEX(8)), 0xFF)
+        return _make(context, builder, kind, data, *args[1:], room=lambda: size)
 
     return kind(arena, rows, cols), generate

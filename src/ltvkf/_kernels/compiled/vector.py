@@ -14,7 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ltvkf._kernels.compiled.matrix import DOUBLE, INDEX, Operand, prefetch
+from ltvkf._kernels.compiled.jit import CHECKED
+from ltvkf._kernels.compiled.matrix import DOUBLE, INDEX, Operand, prefetch, require
 
 # A tile of a product stays in registers.
 _TILE_ROWS, _TILE_COLS = 4, 16
@@ -49,11 +50,30 @@ def _vector(width: int) -> Any:
 
 
 def _load(M: Operand, i: Any, j: Any, width: int) -> Any:
-    return M.builder.load(M.builder.bitcast(M.address(i, j), _vector(width).as_pointer()), align=8)
+    address = M.address(i, j, width)
+    return M.builder.load(M.builder.bitcast(address, _vector(width).as_pointer()), align=8)
 
 
 def _store(M: Operand, i: Any, j: Any, value: Any) -> None:
-    M.builder.store(value, M.builder.bitcast(M.address(i, j), value.type.as_pointer()), align=8)
+    address = M.address(i, j, getattr(value.type, "count", 1))
+    M.builder.store(value, M.builder.bitcast(address, value.type.as_pointer()), align=8)
+
+
+def _check_shape(M: Operand, rows: Any, cols: Any) -> None:
+    if CHECKED:
+        same = (M.builder.icmp_signed("==", *pair) for pair in ((M.rows, rows), (M.cols, cols)))
+        require(M.builder, M.builder.and_(*same), "the shapes of the operands do not match")
+
+
+def _check_apart(out: Operand, a: Operand) -> None:
+    """For operations that would read what they have already overwritten."""
+    if CHECKED:
+        builder = out.builder
+        ends = [builder.gep(M.data, [builder.mul(M.rows, M.cols)]) for M in (out, a)]
+        before = (
+            builder.icmp_unsigned("<=", end, M.data) for end, M in zip(ends, (a, out), strict=True)
+        )
+        require(builder, builder.or_(*before), "a result overlaps its operand")
 
 
 def _gather(builder: Any, numbers: list[Any]) -> Any:
@@ -79,6 +99,12 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
 def _product(
     builder: Any, out: Operand, base: Any, a: Operand, b: Operand, negate: bool = False
 ) -> None:
+    _check_shape(a, out.rows, b.rows)
+    for result in (out,) if base is None else (out, base):
+        _check_shape(result, a.rows, b.cols)
+    for factor in (a, b):
+        _check_apart(out, factor)
+
     def tile(i: Any, height: int, j: Any, width: int) -> None:
         rows = [builder.add(i, INDEX(r)) for r in range(height)]
         zero = ir.Constant(_vector(width), None)
@@ -143,6 +169,10 @@ def subtract_product(typing: Any, out: Any, base: Any, a: Any, b: Any) -> Any:
 
 def _entrywise(rule: Callable[..., Any], *kinds: Any) -> Any:
     def emit(builder: Any, out: Operand, *inputs: Any) -> None:
+        for x in inputs:
+            if isinstance(x, Operand):
+                _check_shape(x, out.rows, out.cols)
+
         def tile(i: Any, _: int, j: Any, width: int) -> None:
             values = (
                 _load(x, i, j, width) if isinstance(x, Operand) else _splat(builder, x, width)
@@ -219,6 +249,9 @@ def transpose(typing: Any, out: Any, a: Any) -> Any:
     """out = aᵀ, where `out` is not `a`."""
 
     def emit(builder: Any, out: Operand, a: Operand) -> None:
+        _check_shape(out, a.cols, a.rows)
+        _check_apart(out, a)
+
         def tile(i: Any, height: int, j: Any, width: int) -> None:
             rows = [_load(a, builder.add(i, INDEX(r)), j, width) for r in range(height)]
             for c in range(width):
