@@ -1,7 +1,10 @@
 """Named arrays as an .npz file."""
 
+import contextlib
+import errno
+import io
 import os
-import tempfile
+import stat
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +15,8 @@ from numpy.typing import NDArray
 
 from ltvkf.errors import InputError
 
+_CANNOT_REPLACE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EBUSY, errno.EXDEV, errno.EINVAL)
+
 
 def _read_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
@@ -20,22 +25,82 @@ def _read_path(path: object) -> Path:
 
 
 def write_file(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
-    """Replace `path` in one step, so that a failure leaves what was there."""
-    target = _read_path(path).resolve()
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=f".{target.name}.") as folder:
-        draft = Path(folder) / "draft"
-        with draft.open("wb") as file:
-            np.savez(file, **arrays)
+    """Replace a file in one step, so that a failure leaves what was there.
+
+    What cannot be replaced by its like is written in place: a pipe, a device, or a file that is
+    mounted, has other names or an owner that we cannot give, or lies in a read-only folder.
+    """
+    target, archive = _read_path(path), io.BytesIO()
+    np.savez(archive, **arrays)
+    try:
+        old = target.stat()
+    except FileNotFoundError:
+        old = None
+    if old is None or (stat.S_ISREG(old.st_mode) and old.st_nlink == 1):
+        try:
+            return _replace(target.resolve(), archive.getbuffer(), old)
+        except OSError as error:
+            if old is None or error.errno not in _CANNOT_REPLACE:
+                if error.filename is None:
+                    raise
+                raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+    _overwrite(target, archive.getbuffer(), old)
+
+
+def _replace(target: Path, content: memoryview, old: os.stat_result | None) -> None:
+    if old is not None:
+        target.open("r+b").close()  # A file that is protected from writing is not replaced either.
+    # The name is not the target's with more added, which could be too long.
+    draft = target.with_name(f".ltvkf-{os.urandom(8).hex()}")
+    mode = 0o666 if old is None else 0o600
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(content)
             file.flush()
+            if old is not None:
+                _copy_access(target, old, draft)
             os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        os.replace(draft, target)
+        draft.replace(target)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        raise
+
+
+def _copy_access(target: Path, old: os.stat_result, draft: Path) -> None:
+    new = draft.stat()
+    if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
+        os.chown(draft, old.st_uid, old.st_gid)
+    # Access control lists are extended attributes, which not every system has.
+    with contextlib.suppress(AttributeError, OSError):
+        for name in os.listxattr(target):
+            with contextlib.suppress(OSError):
+                os.setxattr(draft, name, os.getxattr(target, name))
+    draft.chmod(stat.S_IMODE(old.st_mode))
+
+
+def _overwrite(target: Path, content: memoryview, old: os.stat_result) -> None:
+    if not stat.S_ISREG(old.st_mode):
+        target.write_bytes(content)
+        return
+    # The new end goes first, so that a full disk shows before anything is lost.
+    try:
+        with target.open("ab") as end:
+            end.write(content[old.st_size :])
+    except OSError:
+        with contextlib.suppress(OSError):
+            os.truncate(target, old.st_size)
+        raise
+    with target.open("r+b") as file:
+        file.write(content[: old.st_size])
+        file.truncate(len(content))
+        os.fsync(file.fileno())
 
 
 def read_file(path: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
     """The arrays of an .npz file, with its checksums verified and nothing unpickled."""
-    with _read_path(path).open("rb") as file:
+    with _read_path(path).open("rb") as opened:
+        file = opened if opened.seekable() else io.BytesIO(opened.read())
         try:
             if (member := zipfile.ZipFile(file).testzip()) is not None:
                 raise ValueError(f"the checksum of {member} is wrong")
