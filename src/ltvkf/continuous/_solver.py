@@ -1,7 +1,6 @@
 """One window by SciPy's integrators, in units that make a single tolerance right for all of it."""
 
-import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -63,24 +62,25 @@ def solve_window(rates: Rates, interval: Intervals, scale: Window, how: Integrat
     integrator = getattr(scipy.integrate, "LSODA" if how.method == "auto" else how.method)
     options = {"rtol": tolerance, "atol": tolerance, "max_step": how.max_step / length}
     y, steps = _flatten(identity_like(scale)) / units, 0
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "lsoda:")  # Its status says the same.
-        for _ in range(_MOST_RESTARTS):
-            try:
-                solver = integrator(slope, 0.0, y, 1.0 - origin, **options)
-                while solver.status == "running" and steps < _MOST_STEPS:
-                    solver.step()
-                    steps += 1
-                    if solver.status == "running" and solver.step_size < 100 * EPS * solver.t:
-                        break
-            except _Overflow:
-                return unpack(np.full_like(y, np.nan))
-            if solver.status == "finished":
-                return unpack(solver.y)
-            if steps >= _MOST_STEPS or solver.t == 0:
-                break
-            # A jump needs steps too small for the clock. Restarting the clock beside it helps.
-            origin, y = origin + solver.t, solver.y
+    for _ in range(_MOST_RESTARTS):
+        try:
+            solver = integrator(slope, 0.0, y, 1.0 - origin, **options)
+            _raise_instead_of_warning(solver)
+            while solver.status == "running" and steps < _MOST_STEPS:
+                steps += 1
+                solver.step()
+                if solver.status == "running" and solver.step_size < 100 * EPS * solver.t:
+                    break
+        except _Overflow:
+            return unpack(np.full_like(y, np.nan))
+        except _Stuck:
+            pass
+        if solver.status == "finished":
+            return unpack(solver.y)
+        if steps >= _MOST_STEPS or solver.t == 0:
+            break
+        # A jump needs steps too small for the clock. Restarting the clock beside it helps.
+        origin, y = origin + solver.t, solver.y
     start = float(interval.start[0])
     raise NumericalError(
         f"The integration from t = {start:.12g} to {start + length:.12g} got no further than "
@@ -91,6 +91,25 @@ def solve_window(rates: Rates, interval: Intervals, scale: Window, how: Integrat
 
 class _Overflow(Exception):
     """Stops an integrator, which would otherwise shrink its step for ever."""
+
+
+class _Stuck(Exception):
+    """LSODA could not make a step. The solver still stands at the one before."""
+
+
+def _raise_instead_of_warning(solver: Any) -> None:
+    """LSODA warns of a failed step, and a filter against that would hold for every thread."""
+    inner: Any = getattr(getattr(solver, "_lsoda_solver", None), "_integrator", None)
+    if (run := getattr(inner, "runner", None)) is None:
+        return
+
+    def checked(*arguments: Any) -> Any:
+        y, t, status = run(*arguments)
+        if status < 0:
+            raise _Stuck
+        return y, t, status
+
+    inner.runner = checked
 
 
 def _flatten(window: Window) -> Array:

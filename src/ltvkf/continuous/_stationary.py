@@ -1,6 +1,5 @@
 """The steady state of the Kalman–Bucy filter."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -146,15 +145,12 @@ def _solve(F: Array, N: Array, S: Array) -> tuple[Array, float]:
         "Undecided: no stabilising solution could be computed, and no mode was confirmed that "
         "rules one out. A mode may be seen, or driven, too faintly for float64."
     )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", RuntimeWarning)  # The result is checked instead.
+    with np.errstate(all="ignore"):
         try:
             P = scipy.linalg.solve_continuous_are(F.T, L, N, np.eye(n))
             changes = [np.inf]
             for _ in range(_MOST_NEWTON_STEPS):
-                step = scipy.linalg.solve_continuous_lyapunov(
-                    F - P @ L @ L.T, -_residual(F, N, L, P)
-                )
+                step = _lyapunov(F - P @ L @ L.T, -_residual(F, N, L, P))
                 P = symmetrize(P + step)
                 # Where the answer is zero, the natural units say what counts as rounding.
                 size = np.abs(P).max() if np.abs(P).max() > EPS or N.any() else 1.0
@@ -162,7 +158,7 @@ def _solve(F: Array, N: Array, S: Array) -> tuple[Array, float]:
                 if changes[-1] <= EPS or changes[-2] <= changes[-1] <= _CONVERGED:
                     break
             stable = abscissa(F - P @ L @ L.T) < -50 * n * EPS
-        except (np.linalg.LinAlgError, ValueError) as error:
+        except (ValueError, scipy.linalg.LinAlgWarning) as error:
             raise failure from error
     if not (stable and changes[-1] <= _CONVERGED):
         raise failure
@@ -172,6 +168,13 @@ def _solve(F: Array, N: Array, S: Array) -> tuple[Array, float]:
     return P, float(
         np.abs(_residual(F, N, L, P)).max() / (terms.max() if N.any() else max(terms.max(), EPS))
     )
+
+
+def _lyapunov(F: Array, N: Array) -> Array:
+    """The X with F X + X Fᵀ = N. SciPy's solver would warn of what the caller checks anyway."""
+    T, U = scipy.linalg.schur(F)
+    X, scale, _ = scipy.linalg.lapack.dtrsyl(T, T, U.T @ N @ U, tranb="T")
+    return np.asarray(U @ (X / scale) @ U.T)
 
 
 def _residual(F: Array, N: Array, L: Array, P: Array) -> Array:

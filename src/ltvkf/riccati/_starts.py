@@ -1,7 +1,5 @@
 """Gains from which Newton's method may start. None is trusted: each is tested for stability."""
 
-import warnings
-
 import numpy as np
 import scipy
 
@@ -22,10 +20,10 @@ _RECURSION_STEPS = 100
 
 def from_reduction(equation: Equation, stage: Stage) -> Array:
     """The gain of SciPy's solution of the smaller equation, with a stabilising free part."""
-    with warnings.catch_warnings():
-        # SciPy's doubts about its answer are settled by the refinement and the final check.
-        warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+    try:
         X = extend(stage.lift(solve_core(stage.smaller))[None])
+    except scipy.linalg.LinAlgWarning as error:  # Warnings are errors, and another start will do.
+        raise np.linalg.LinAlgError(str(error)) from error
     zero = np.zeros_like(equation.B.mT)
     H = decompose(equation.curvature(X), equation.input_sizes(X.high), COARSE)
     K = H.solve(equation.gradient(X, zero, extend(equation.A)))
