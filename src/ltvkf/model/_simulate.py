@@ -10,11 +10,11 @@ from ltvkf._kernels.layout import at_step
 from ltvkf._kernels.linalg import Array, factor_semidefinite, matvec
 from ltvkf.errors import InputError, NumericalError
 from ltvkf.model._arrays import read_count, read_rng
-from ltvkf.model._memory import check_memory
+from ltvkf.model._memory import check_memory, check_time
 from ltvkf.model._model import Model
 from ltvkf.model._prior import read_prior
 from ltvkf.model._record import Record, no_gate, read_inputs
-from ltvkf.model._stretch import check_model, read_steps
+from ltvkf.model._stretch import calling_time, check_model, read_steps
 
 _BLOCK_NUMBERS = 1 << 20
 
@@ -65,6 +65,8 @@ def simulate(
 
     Raises
     ------
+    LimitError
+        If the record would not fit in memory, or would take too long to draw.
     NumericalError
         If an unstable model overflows.
 
@@ -78,7 +80,10 @@ def simulate(
     if model.n_series not in (None, count):
         raise InputError(f"series is {count}, but the model holds {model.n_series} series.")
     N, n, m = count or 1, model.n_states, model.n_outputs
-    check_memory(N * steps * (n + m), "Simulate fewer steps or series at a time.")
+    advice = "Simulate fewer steps or series at a time."
+    # The draws and sums of a step take the room of four more.
+    check_memory(N * (steps + 4) * (n + m), advice)
+    check_time(steps, 8000 + calling_time(model) + 10 * N * (n + m) ** 2, advice)
     prior = read_prior(x0, 0.0 if P0 is None else P0, n, count)
     if prior.diffuse.any():
         raise InputError("P0 holds inf, but a diffuse state has no distribution to draw from.")

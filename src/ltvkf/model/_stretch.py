@@ -55,6 +55,11 @@ def covered_steps(model: Model) -> tuple[float, float]:
     return min(outputs, moves + 1), min(outputs, moves)
 
 
+def calling_time(model: Model) -> int:
+    """Roughly the nanoseconds of a step that go to calling and checking the model's functions."""
+    return 8000 * sum(callable(term.given) for term in model._terms.values())
+
+
 def read_steps(model: Model, steps: object, observed: Mask | None = None) -> int | None:
     """The length of a record: `steps`, else that of `observed`, else the model's, if it has one.
 

@@ -103,10 +103,9 @@ def classical_instability(
     length = (model.period or 1) + 1 if steady else length
     if length is None or length < 2:
         raise InputError(f"steps must be at least 2, to have a transition, but is {length}.")
+    job = job_without_data(model, P0, length, mask, "auto", "auto")
     stretch = take_stretch(model, 0, length, length - 1, mask)
-    history, _, B, matrix, factor = homogeneous(
-        job_without_data(model, P0, length, mask, "auto", "auto")
-    )
+    history, _, B, matrix, factor = homogeneous(job)
     M, factor, seen = matrix[:, 0], factor[:, 0], ~np.isnan(history.innovations[0])
     whitener = _inverse(factor)
     with np.errstate(all="ignore"):

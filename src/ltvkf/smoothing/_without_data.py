@@ -8,10 +8,11 @@ from ltvkf.filtering._driver import FORMS
 from ltvkf.filtering._engines import read_engine
 from ltvkf.filtering._job import Job
 from ltvkf.model._arrays import read_choice
-from ltvkf.model._memory import check_memory
+from ltvkf.model._memory import check_memory, check_time
 from ltvkf.model._model import Model
 from ltvkf.model._prior import read_prior
 from ltvkf.model._record import Record, no_gate
+from ltvkf.model._stretch import calling_time
 from ltvkf.riccati import steady_state
 
 
@@ -28,6 +29,9 @@ def job_without_data(
             )
         P0 = steady_state(model).predicted_cov.reshape(-1, n, n)[0]
     check_memory((series or 1) * steps * (n + m) ** 2, "Ask for fewer steps.")
+    check_time(
+        steps, calling_time(model) + 300 * (series or 1) * (n + m) ** 2, "Ask for fewer steps."
+    )
     y = np.zeros((1, 1)) if observed is None else np.where(observed[:steps], 0.0, np.nan)
     y = np.broadcast_to(y, (series or 1, steps, m))
     record = Record(model, y, None, bool(series), no_gate(m))

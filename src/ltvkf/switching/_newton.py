@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ltvkf._kernels.linalg import EPS, Array, frozen
 from ltvkf.errors import InputError
 from ltvkf.model._arrays import read_array, read_count
+from ltvkf.model._memory import check_time
 from ltvkf.switching._system import check_range, norm
 
 StepFunction: TypeAlias = Callable[[int, Array], ArrayLike]
@@ -152,8 +153,7 @@ def newton_observer(
     array([96.])
     """
     observer = NewtonObserver(f, G, jacobian, x0)
-    records = [
-        (observer.step(), observer.residual, observer.condition)
-        for _ in range(read_count("steps", steps))
-    ]
+    steps = read_count("steps", steps)
+    check_time(steps, 100_000, "NewtonObserver takes one step at a time.")
+    records = [(observer.step(), observer.residual, observer.condition) for _ in range(steps)]
     return NewtonResult(*(frozen(np.array(column)) for column in zip(*records, strict=True)))
