@@ -47,6 +47,7 @@ nav:
       - Performance: performance.md
       - Limits and non-goals: limits.md
       - Results of the papers: papers.md
+      - The platform: platform.md
       - Architecture and contributing: architecture.md
   - API reference:
       - All names: api.md
