@@ -76,18 +76,6 @@ def index_of(y: object) -> Any:
     return getattr(y, "index", None) if hasattr(y, "iloc") else None
 
 
-def continued(index: Any, steps: int) -> Any:
-    """The labels that follow a pandas index of evenly spaced dates or periods; else None."""
-    if type(index).__name__ == "DatetimeIndex" and index.freq is None:
-        index = type(index)(index, freq="infer")
-    if (spacing := getattr(index, "freq", None)) is None:
-        return None
-    pandas = require("pandas", needed_for="dates")
-    ranges = {"DatetimeIndex": "date_range", "PeriodIndex": "period_range"}
-    make = getattr(pandas, ranges.get(type(index).__name__, "timedelta_range"))
-    return make(index[-1], periods=steps + 1, freq=spacing, name=index.name)[1:]
-
-
 def to_frame(columns: Mapping[tuple[Any, ...], Array], index: Any) -> Any:
     """A DataFrame of columns of shape (T,), or (N, T) with an index of (series, step)."""
     pandas = require("pandas", needed_for="to_frame")
