@@ -7,10 +7,11 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, Indices, Mask, diagonal, matvec
+from ltvkf._kernels.linalg import EPS, Array, Indices, Mask, diagonal, matvec
+from ltvkf._warn import warn
 from ltvkf.diagnostics._innovations import Standardized, read_sample
-from ltvkf.diagnostics._whitening import whiten
-from ltvkf.errors import InputError
+from ltvkf.diagnostics._whitening import RESOLVED, whiten
+from ltvkf.errors import AccuracyWarning, InputError
 from ltvkf.filtering._estimates import Estimates
 from ltvkf.filtering._results import FilterResult
 from ltvkf.model._arrays import read_array, read_number
@@ -18,6 +19,13 @@ from ltvkf.model._arrays import read_array, read_number
 # An exactly known combination is wrong if it is off by this many times what rounding can hide,
 # and by this share of the numbers that it is made of.
 _FLOORS, _SHARE = 10.0, 1e-8
+# A standard deviation is tested if it is this share of the numbers whose rounding reaches it.
+_LEAK = 128 * EPS
+# No state is excused more than this share of its moves, however large another is.
+_MOST_LEAK = 0.05
+# A failure is put in doubt if its p-value grows by `_RELIEF` without the standard deviations that
+# are below this share of the states' moves.
+_SUSPECT, _RELIEF = 1e-6, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +135,9 @@ def nees(
     chi-squared: the record's p-value is the smallest of any step, times the number of steps
     (Bonferroni). For a sharp test, simulate many series and `pool` them.
 
+    A variance that is lost in the rounding of the states counts as zero. If the test fails only by
+    errors small enough to be the rounding of a large offset, an `AccuracyWarning` says so.
+
     Parameters
     ----------
     estimates : Estimates or FilterResult
@@ -162,13 +173,48 @@ def nees(
     with np.errstate(all="ignore"):
         errors = np.where(used, truth - mean, 0.0)
         sizes = np.where(used, np.maximum(np.abs(truth), np.abs(mean)), 0.0)
-        white = whiten(cov, used, sizes)
-        # A state that passes through zero keeps the rounding errors of its larger values.
-        largest = sizes.max(axis=-2, keepdims=True)
-        allowed = _FLOORS * white.floor + _SHARE * matvec(np.abs(white.rows), largest)
-        wrong = ~white.kept & (np.abs(matvec(white.rows, errors)) > allowed)
-        squares = np.where(wrong, np.inf, white.apply(errors) ** 2).sum(axis=-1)
-    return _consistency("NEES", squares, (white.kept | wrong).sum(axis=-1), level, pool)
+        moves = _typical_moves(truth, sizes)
+        # An innovation carries the rounding of the state that is the most moves away from zero,
+        # and the gain passes that on to the others, each in proportion to its own moves.
+        distance = np.where(moves > 0, sizes / moves, 0.0).max(axis=-1, keepdims=True)
+        leaked = np.minimum(_LEAK * np.maximum(distance, 1.0), _MOST_LEAK) * moves
+        test = _consistency("NEES", *_squares(errors, cov, used, sizes, leaked), level, pool)
+        if np.any(failed := test.pvalue < 1 - level):
+            coarse = _squares(errors, cov, used, sizes, np.maximum(leaked, _SUSPECT * moves))
+            pvalue = _consistency("NEES", *coarse, level, pool).pvalue
+            if np.any(failed & (pvalue >= 1 - level) & (pvalue > _RELIEF * test.pvalue)):
+                warn(
+                    f"NEES fails only by errors below {_SUSPECT:g} of the states' moves, where the "
+                    "covariance is nearly singular. Rounding in large measurements or offsets can "
+                    "cause such errors in a right model. Subtract their level, and test again.",
+                    AccuracyWarning,
+                )
+    return test
+
+
+def _squares(
+    errors: Array, cov: Array, used: Mask, sizes: Array, unresolved: Array
+) -> tuple[Array, Indices]:
+    """Each step's NEES and degrees. A standard deviation below `unresolved` counts as zero."""
+    white = whiten(cov, used, np.maximum(sizes, unresolved / RESOLVED))
+    # A state that passes through zero keeps the rounding errors of its larger values.
+    largest = sizes.max(axis=-2, keepdims=True)
+    allowed = _FLOORS * white.floor + _SHARE * matvec(np.abs(white.rows), largest)
+    wrong = ~white.kept & (np.abs(matvec(white.rows, errors)) > allowed)
+    squares = np.where(wrong, np.inf, white.apply(errors) ** 2).sum(axis=-1)
+    return squares, (white.kept | wrong).sum(axis=-1)
+
+
+def _typical_moves(states: Array, sizes: Array) -> Array:
+    """How far each state moves in a step, less its trend; 0 if it stays where it is."""
+    moves = np.zeros_like(sizes[..., :1, :])
+    for order in range(1, min(3, states.shape[-2])):
+        changes = np.sort(np.abs(np.diff(states, order, axis=-2)), axis=-2)
+        middle = (changes == changes).sum(axis=-2, keepdims=True) // 2
+        median = np.take_along_axis(changes, np.minimum(middle, changes.shape[-2] - 1), axis=-2)
+        real = median > _LEAK * np.median(sizes, axis=-2, keepdims=True)
+        moves = np.where(real & ((median < moves) | (order == 1)), median, moves)
+    return moves
 
 
 def read_level(level: object) -> float:
