@@ -54,7 +54,8 @@ def discretize(
 
     Each matrix is a constant, a function of t, or a 3-D stack with one matrix for each interval.
     A scalar stands for that multiple of the identity. For constant matrices the result is exact
-    up to rounding, however short, long or stiff the interval.
+    up to rounding, however short, long or stiff the interval. An F that is far from normal
+    magnifies rounding, and draws an `AccuracyWarning` if that costs more than 1e-6.
 
     Parameters
     ----------
@@ -89,6 +90,8 @@ def discretize(
         finite, or Q is not symmetric and semidefinite.
     NumericalError
         If an unstable F overflows within an interval, or a function cannot be integrated.
+    LimitError
+        If a matrix varies, and the system grows or oscillates too much to be followed.
 
     Examples
     --------

@@ -23,6 +23,7 @@ from ltvkf.continuous._coefficients import Coefficient
 from ltvkf.continuous._constant import constant_windows
 from ltvkf.continuous._covariances import correlation, indefinite, nearest_semidefinite
 from ltvkf.continuous._flow import is_finite, is_measured, speed
+from ltvkf.continuous._rounding import checked_varying, improve_constant, warn_of_errors
 from ltvkf.continuous._solver import Integration
 from ltvkf.continuous._times import Intervals
 from ltvkf.continuous._varying import varying_windows
@@ -123,13 +124,22 @@ class Dynamics:
             if self.is_constant and how.method == "auto":
                 lengths, first, back = np.unique(intervals.length, True, True)
                 rates = take(self.rates(np.zeros(1)), 0)
-                if checked:
-                    _warn_of_lost_phase(rates.F, lengths.max(initial=0.0))
+                warned = checked and _warn_of_lost_phase(rates.F, lengths.max(initial=0.0))
                 windows = constant_windows(rates, lengths)
+                if not warned and not is_measured(rates):
+                    errors = improve_constant(rates, lengths, windows)
+                    if checked:
+                        warn_of_errors(
+                            np.where(is_finite(windows), errors, 0), take(intervals, first)
+                        )
                 self._mend(windows, take(intervals, first))
                 windows = map_arrays(lambda part: part.take(back, axis=0), windows)
             else:
-                windows = varying_windows(self.rates, intervals, how)
+                if checked and self.n > 1 and "H" not in self.terms and not self.dual:
+                    windows, errors = checked_varying(self.rates, intervals, how)
+                    warn_of_errors(errors, intervals, how.rtol)
+                else:
+                    windows = varying_windows(self.rates, intervals, how)
                 windows.W[:] = symmetrize(windows.W)
                 if is_measured(windows):
                     windows.J[:] = symmetrize(windows.J)
@@ -161,12 +171,13 @@ def _for_each(part: Array, count: int) -> Array:
     return part[None] if count == 1 else np.broadcast_to(part, (count, *part.shape))
 
 
-def _warn_of_lost_phase(F: Array, length: float) -> None:
+def _warn_of_lost_phase(F: Array, length: float) -> bool:
     modes = np.linalg.eigvals(F)
     radians = np.abs(modes.imag) * length / np.maximum(1.0, np.abs(modes.real) * length)
-    if EPS * radians.max() > 1e-6:
+    if lost := bool(EPS * radians.max() > 1e-6):
         warn(
             f"F turns through {radians.max():.3g} radians in one interval, so rounding alone "
             f"changes the result by about {EPS * radians.max():.1g} of its size.",
             AccuracyWarning,
         )
+    return lost

@@ -9,10 +9,10 @@ from ltvkf.continuous._collocation import sample
 from ltvkf.continuous._dynamics import Dynamics
 from ltvkf.continuous._flow import abscissa, hamiltonian, identity_like, is_measured, join, put
 from ltvkf.continuous._times import Intervals, Timeline
+from ltvkf.continuous._varying import MOST_EFOLDS
 from ltvkf.errors import LimitError
 
 _EFOLDS_PER_PIECE = 2.0
-_MOST_EFOLDS = 100_000
 
 
 def cut_at_lag(timeline: Timeline, lag: float) -> tuple[Intervals, Indices, Indices]:
@@ -52,10 +52,10 @@ def efolds(dynamics: Dynamics, intervals: Intervals) -> Array:
 
 def subdivide(intervals: Intervals, growth: Array) -> tuple[Intervals, Indices, Array]:
     """Pieces in which little grows, which of their edges are the old ones, and their growth."""
-    if growth.sum() > _MOST_EFOLDS:
+    if growth.sum() > MOST_EFOLDS:
         raise LimitError(
             f"The system grows by a factor of exp({growth.sum():.3g}) over these times, but the "
-            f"limit is exp({_MOST_EFOLDS}). For the limit as t → ∞, see stationary_filter."
+            f"limit is exp({MOST_EFOLDS}). For the limit as t → ∞, see stationary_filter."
         )
     counts = np.maximum(1, np.ceil(growth / _EFOLDS_PER_PIECE)).astype(np.intp)
     edges = np.r_[0, np.cumsum(counts)]

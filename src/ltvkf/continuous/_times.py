@@ -82,8 +82,9 @@ def read_times(times: Any, unit: str | None = None) -> Timeline:
 
 def _as_array(times: Any) -> NDArray[Any]:
     if getattr(getattr(times, "dtype", None), "tz", None) is not None:
-        # pandas gives UTC, so a change to summer time is no jump.
-        return np.asarray(times.to_numpy(dtype=f"datetime64[{times.dtype.unit}]"))
+        # pandas gives UTC, so a change to summer time is no jump. xarray wraps an array of pandas.
+        stamps = times.data if hasattr(times, "dims") else times
+        return np.asarray(stamps.to_numpy(dtype=f"datetime64[{times.dtype.unit}]"))
     if np.ma.isMaskedArray(times) and np.ma.is_masked(times):
         raise InputError(f"times[{times.mask.argmax()}] is masked, but each time must be known.")
     try:

@@ -16,7 +16,9 @@ from ltvkf.continuous._collocation import NODES, SHORT, Rates, collocate, peaks,
 from ltvkf.continuous._flow import (
     abscissa,
     envelope,
+    hamiltonian,
     identity_like,
+    is_finite,
     is_measured,
     join,
     put,
@@ -38,6 +40,12 @@ _UNDERFLOW = 750.0
 # The e-folds of growth that one call of an integrator may hold.
 _MOST_GROWTH = 8.0
 _MOST_FORCED_STEPS = 10**7
+#: The e-folds by which a system may grow, over a record that is filtered or over one interval.
+MOST_EFOLDS = 100_000
+# An integrator takes several steps for each radian, and gives up before this many.
+_MOST_RADIANS = 100_000
+# The e-folds and radians of all long intervals together. This many take some minutes.
+_MOST_WORK = 2_000_000
 _CHUNK = 1 << 13
 
 
@@ -58,6 +66,7 @@ def varying_windows(rates: Rates, intervals: Intervals, how: Integration) -> Win
     windows = identity_like(map_arrays(lambda part: np.empty((count, *part.shape[1:])), shapes))
     wanted = np.flatnonzero(intervals.length > 0)
     if len(wanted):
+        _check_work(rates, take(intervals, wanted), shapes.F.shape[-1], how)
         found, slack = _in_chunks(rates, take(intervals, wanted), how, _Budget())
         put(windows, wanted, found)
         loose = np.flatnonzero(slack > 100)
@@ -69,6 +78,42 @@ def varying_windows(rates: Rates, intervals: Intervals, how: Integration) -> Win
                 AccuracyWarning,
             )
     return windows
+
+
+def _check_work(rates: Rates, intervals: Intervals, n: int, how: Integration) -> None:
+    """Refuse growth or oscillation that would take too long to follow, judged by frozen modes."""
+    work, size = 0.0, max(1, _CHUNK // n**2)
+    for first in range(0, len(intervals.start), size):
+        part = take(intervals, np.s_[first : first + size])
+        F = sample(rates, part, np.array([0.382, 1.0])).F
+        # The norm bounds the modes, and spares short intervals a closer look.
+        part = take(part, np.abs(F).sum(axis=-1).max(axis=(0, 2)) * part.length > _MEMORY)
+        if not len(part.start):
+            continue
+        nodes, weights = rule(NODES[0])
+        samples = sample(rates, part, nodes)
+        modes = np.linalg.eigvals(samples.F) * part.length[:, None]
+        growth = weights[-1] @ np.maximum(modes.real.max(axis=-1), 0.0)
+        if is_measured(samples):  # A filter damps what it observes.
+            modes = np.linalg.eigvals(hamiltonian(samples)) * part.length[:, None]
+        turns = np.abs(modes.imag) / np.maximum(1.0, np.abs(modes.real) / _MEMORY)
+        radians = weights[-1] @ turns.max(axis=-1)
+        if growth.max() > MOST_EFOLDS:
+            raise LimitError(
+                f"The system grows by a factor of exp({growth.max():.3g}) in interval "
+                f"{part.row[growth.argmax()]}, but the limit is exp({MOST_EFOLDS})."
+            )
+        if radians.max() > _MOST_RADIANS and how.max_step == np.inf:
+            raise LimitError(
+                f"F turns through {radians.max():.3g} radians in interval "
+                f"{part.row[radians.argmax()]}, but where a matrix varies, the limit is "
+                f"{_MOST_RADIANS:,}. Give constant matrices as arrays, not as functions."
+            )
+        if (work := work + float((growth + radians).sum())) > _MOST_WORK:
+            raise LimitError(
+                f"The system grows or turns by at least {work:.3g} e-folds and radians over these "
+                f"times, but where a matrix varies, the limit is {_MOST_WORK:,}."
+            )
 
 
 def _in_chunks(
@@ -113,6 +158,13 @@ def _windows(
             growth = abscissa(sample(rates, one, rule(NODES[-1])[0]).F).max()
             # An integrator would lose a decayed mode below its tolerance before it grew again.
             split[i] |= growth * length[i] > _MOST_GROWTH and budget.halvings > 0
+            if growth * length[i] > 4 * _UNDERFLOW and budget.halvings == _MOST_HALVINGS:
+                # What has overflowed stays so, and the rest of the interval can be spared.
+                head = one._replace(length=np.array([1.5 * _UNDERFLOW / growth]))
+                found, _ = _windows(rates, head, how, budget._replace(halvings=_MOST_HALVINGS - 1))
+                if not is_finite(found)[0]:
+                    put(windows, np.array([i]), found)
+                    done[i] = True
             forgets = -growth * length[i] > (_UNDERFLOW if split[i] else _MEMORY)
             if forgets and how.max_step == np.inf and not is_measured(sizes):
                 tail = _tail(rates, one, min(-_MEMORY / growth, length[i] / 2), how)

@@ -1,0 +1,166 @@
+"""Errors that a non-normal F magnifies: measured by a second run, then avoided or reported.
+
+Where the entries of F are large and cancel, products of transition matrices cancel too, and an
+error made early in an interval can grow far beyond the result.
+"""
+
+import numpy as np
+import scipy
+
+from ltvkf._kernels.linalg import EPS, TINY, Array, Indices, congruence, diagonal
+from ltvkf._kernels.scans import take
+from ltvkf._kernels.window import Window
+from ltvkf._warn import warn
+from ltvkf.continuous._collocation import NODES, Rates, rule, sample
+from ltvkf.continuous._constant import constant_windows
+from ltvkf.continuous._flow import is_finite, put, radius, speed
+from ltvkf.continuous._solver import Integration
+from ltvkf.continuous._times import Intervals
+from ltvkf.continuous._varying import varying_windows
+from ltvkf.errors import AccuracyWarning
+
+# The relative errors at which Schur's basis is tried, and at which the user is told.
+_WORTH_RETRYING, _WORTH_A_WARNING = 1e-11, 1e-6
+# An interval of fewer time constants of |F| than this has no room for errors to grow.
+_SHORT = 8.0
+# A varying F is integrated twice if its absolute values are this many times as fast as it is.
+_CANCELLING = 5.0
+# Past this many time constants of |F|, integrators crawl unless the cancelling is removed.
+_LONG = 1000.0
+# What a change of basis leaves of a zero, as a share of its terms.
+_NOISE = 4 * EPS
+
+
+def improve_constant(rates: Window, lengths: Array, windows: Window) -> Array:
+    """Replace the windows that Schur's basis gives better, and estimate the errors that remain.
+
+    `lengths` are sorted, and nothing is measured.
+    """
+    errors = np.zeros(len(lengths))
+    long = np.flatnonzero(lengths * speed(rates) > _SHORT)
+    if not len(long) or not (np.tril(rates.F, -1).any() and np.triu(rates.F, 1).any()):
+        return errors
+    # A few lengths in each octave tell whether the others need a look.
+    probes = long[np.diff(np.floor(4 * np.log2(lengths[long])), append=np.inf) > 0]
+    moved = rates._replace(F=_nudged(rates.F))
+    again = constant_windows(moved, lengths[probes])
+    if _gap(take(windows, probes), again, rates.F, lengths[probes]).max() <= _WORTH_RETRYING:
+        return errors
+    lengths = lengths[long]
+    direct = _gap(take(windows, long), constant_windows(moved, lengths), rates.F, lengths)
+    rotated = _in_schur_basis(rates, lengths)
+    remaining = _gap(rotated, _in_schur_basis(moved, lengths), rates.F, lengths)
+    # The direct way keeps zeros and small entries, so it is given up only for a clear gain.
+    better = (direct > _WORTH_RETRYING) & (10 * remaining < direct) & is_finite(rotated)
+    put(windows, long[better], take(rotated, better))
+    errors[long] = np.where(better, remaining, direct)
+    return errors
+
+
+def checked_varying(rates: Rates, intervals: Intervals, how: Integration) -> tuple[Window, Array]:
+    """The windows of a varying model that measures nothing, and estimates of their errors."""
+    length, errors = intervals.length, np.zeros(len(intervals.length))
+    F = rates(intervals.inside(0.382 * length), intervals.row).F
+    # The norm bounds the speed, and spares most intervals the eigenvalues.
+    rows = np.flatnonzero(np.abs(F).sum(axis=2).max(axis=1) * length > _SHORT)
+    fastest = radius(np.abs(F[rows]))
+    rows = rows[(fastest * length[rows] > _SHORT) & (fastest > _CANCELLING * radius(F[rows]))]
+    if not len(rows):
+        return varying_windows(rates, intervals, how), errors
+    bases = {row: _steady_basis(rates, take(intervals, [row]), F[row]) for row in rows}
+    rotated = [row for row, basis in bases.items() if basis is not None]
+    direct = intervals._replace(length=np.where(np.isin(range(len(length)), rotated), 0.0, length))
+    windows = varying_windows(rates, direct, how)
+
+    def moved(t: Array, row: Indices) -> Window:
+        found = rates(t, row)
+        return found._replace(F=_nudged(found.F))
+
+    again = varying_windows(moved, take(direct, rows), how._replace(rtol=how.rtol / 4))
+    for position, row in enumerate(rows):
+        if (basis := bases[row]) is not None:
+            one = take(intervals, [row])
+            put(windows, np.array([row]), _varying_in_basis(rates, one, how, basis, 0.0))
+            put(again, np.array([position]), _varying_in_basis(rates, one, how, basis, EPS))
+    # What has decayed below rtol is promised only to that level.
+    lost = min(1.0, how.rtol / _WORTH_A_WARNING)
+    errors[rows] = _gap(take(windows, rows), again, F[rows], length[rows], lost)
+    return windows, np.where(is_finite(windows), errors, 0.0)
+
+
+def _steady_basis(rates: Rates, interval: Intervals, F: Array) -> tuple[Array, Array] | None:
+    """Schur's basis of F, if the interval is long and the basis stops the cancelling all along."""
+    if radius(np.abs(F)) * interval.length[0] < _LONG:
+        return None
+    _, back, forth = _schur(F)
+    samples = sample(rates, interval, rule(NODES[0])[0]).F
+    before, after = (radius(np.abs(M)).max() for M in (samples, forth @ samples @ back))
+    return (back, forth) if _CANCELLING * after < before else None
+
+
+def _varying_in_basis(
+    rates: Rates, interval: Intervals, how: Integration, basis: tuple[Array, Array], nudge: float
+) -> Window:
+    """The window by way of other states. `nudge` moves F by that share of what rounding can."""
+    back, forth = basis
+
+    def rotated(t: Array, row: Indices) -> Window:
+        F, W, J, b, eta = rates(t, row)
+        F, size = forth @ F @ back, np.abs(forth) @ np.abs(F) @ np.abs(back)
+        # Entries that are mere rounding are rough in t, and would stall any integrator.
+        F = np.where(np.abs(F) > _NOISE * size, F, 0.0) + nudge * size * _pattern(len(back))
+        return Window(F, congruence(forth, W), J, forth @ b, eta)
+
+    F, W, J, b, eta = varying_windows(rotated, interval, how)
+    return Window(back @ F @ forth, congruence(back, W), J, back @ b, eta)
+
+
+def warn_of_errors(errors: Array, intervals: Intervals, rtol: float = 0.0) -> None:
+    """Name the worst interval, if its error matters."""
+    if errors.max(initial=0.0) > max(_WORTH_A_WARNING, 100 * rtol):
+        warn(
+            f"In interval {intervals.row[errors.argmax()]}, the result may be wrong by "
+            f"{errors.max():.1g} of its size or more. F is far from normal or very stiff: its "
+            "entries are large and cancel, which magnifies rounding. Choose states in which F is "
+            "nearer to triangular.",
+            AccuracyWarning,
+        )
+
+
+def _nudged(F: Array) -> Array:
+    """F with each entry moved in its last two bits."""
+    return np.asarray(F * (1 + EPS * _pattern(F.shape[-1])))
+
+
+def _pattern(n: int) -> Array:
+    """A matrix of ±1 and ±2, in a pattern that no model's structure shares."""
+    wave = np.cos(np.arange(1, n * n + 1) ** 2).reshape(n, n)
+    return np.asarray(np.copysign(np.ceil(2 * np.abs(wave)), wave))
+
+
+def _schur(F: Array) -> tuple[Array, Array, Array]:
+    """T, X and X⁻¹ with F = X T X⁻¹, where T is triangular but for complex pairs."""
+    balanced, (units, _) = scipy.linalg.matrix_balance(F, permute=False, separate=True)
+    T, Z = scipy.linalg.schur(balanced)
+    return T, units[:, None] * Z, Z.T / units
+
+
+def _in_schur_basis(rates: Window, lengths: Array) -> Window:
+    """The windows by way of a triangular F, whose powers do not cancel."""
+    T, back, forth = _schur(rates.F)
+    F, W, J, b, eta = constant_windows(
+        rates._replace(F=T, W=congruence(forth, rates.W), b=forth @ rates.b), lengths
+    )
+    return Window(back @ F @ forth, congruence(back, W), J, back @ b, eta)
+
+
+def _gap(one: Window, other: Window, F: Array, lengths: Array, lost: float = TINY / EPS) -> Array:
+    """How far two runs differ, whatever the units. No transition counts as below `lost`."""
+    transition = radius(np.abs(one.F - other.F)) / np.maximum(radius(np.abs(one.F)), lost)
+    # A variance that cancels to zero is judged by those that feed it.
+    moment = lengths / np.maximum(1.0, radius(np.abs(F)) * lengths)
+    spread = np.sqrt(np.abs(diagonal(one.W)))[..., None]
+    spread = spread + moment[:, None, None] * np.abs(F) @ spread
+    noise = (np.abs(one.W - other.W) / (spread * spread.mT + TINY)).max(axis=(1, 2))
+    gap = np.maximum(transition, noise)
+    return np.where(np.isnan(gap), np.inf, gap)
