@@ -89,5 +89,5 @@ def test_a_forecast_that_cannot_end_is_refused(monkeypatch):
     with pytest.raises(LimitError, match="memory"):
         _forecast(pd.RangeIndex(3), 10**15)
     monkeypatch.setenv("LTVKF_MEMORY_LIMIT", "1e15")
-    with pytest.raises(LimitError, match="call the model's functions"):
-        ltvkf.kalman_filter(LEVEL.replace(A=lambda k: 1), [1], 0, 1).forecast(10**8)
+    with pytest.raises(LimitError, match="seconds"):
+        ltvkf.kalman_filter(LEVEL.replace(A=lambda k: 1), [1], 0, 1).forecast(10**9)

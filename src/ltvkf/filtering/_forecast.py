@@ -7,20 +7,17 @@ import numpy as np
 
 from ltvkf._kernels.layout import new_history
 from ltvkf._kernels.linalg import Array, matvec
-from ltvkf.errors import InputError, LimitError, NumericalError
+from ltvkf.errors import InputError, NumericalError
 from ltvkf.filtering._driver import Belief, Form, Run, spans
 from ltvkf.filtering._engines import EngineName
 from ltvkf.filtering._estimates import Estimates, describe, to_frame
 from ltvkf.filtering._labels import continued
 from ltvkf.model._arrays import read_count
-from ltvkf.model._memory import check_memory
+from ltvkf.model._memory import check_memory, check_time
 from ltvkf.model._model import Model
 from ltvkf.model._record import Record, no_gate, read_inputs
 from ltvkf.model._regressors import with_unknown
-from ltvkf.model._stretch import check_model, covered_steps
-
-# This many calls of a model's functions take about a minute.
-_MOST_CALLS = 10**7
+from ltvkf.model._stretch import calling_time, check_model, covered_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +76,7 @@ def forecast_from(
     n = model.n_states
     # The filter's history, the missing y, the outputs, their labels and the copies of these.
     check_memory(series * steps * (2 * n * (n + 1) + m * (n + m + 5) + 4), "Forecast fewer steps.")
-    if (calls := steps * sum(callable(term.given) for term in model._varying)) > _MOST_CALLS:
-        raise LimitError(
-            f"This forecast would call the model's functions {calls:,} times, but the limit is "
-            f"{_MOST_CALLS:,}. Forecast fewer steps, or give the terms as arrays."
-        )
+    check_time(steps, calling_time(model) + series * (n + m) ** 3 // 8, "Forecast fewer steps.")
     y = np.concatenate([origin.y, np.full((series, steps, m), np.nan)], axis=1)
     inputs = read_inputs(model, u, steps, series if origin.batched else None, last_needed=False)
     if inputs is not None and lead:
