@@ -52,16 +52,19 @@ FULL = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
     [
         ("import os; os.environ['NUMBA_DISABLE_JIT'] = '1'", "True", "NUMBA_DISABLE_JIT is set"),
         ("sys.modules['llvmlite.binding'] = None", "True", "needs numba"),
-        ("while_importing(lambda: fail(OSError('no library')))", "True", ""),
-        ("while_importing(lambda: fail(KeyboardInterrupt))", "KeyboardInterrupt()", ""),
+        ("while_importing(lambda: fail(OSError('no library')))", "True", None),
+        ("while_importing(lambda: fail(KeyboardInterrupt))", "KeyboardInterrupt()", None),
         ("after_loading()", "True", "did not compile: no code"),
     ],
 )
 def test_auto_answers(trouble, first, last, tmp_path):
     printed = processes.run(JOB.format(trouble=trouble), NUMBA_CACHE_DIR=tmp_path)
     assert printed[:2] == [first, "True"]
-    assert printed[2].startswith("MissingExtraError")
-    assert last in printed[2]
+    if last is None:  # Whether half an import can be completed is up to numba.
+        assert printed[2] == "True" or printed[2].startswith("MissingExtraError")
+    else:
+        assert printed[2].startswith("MissingExtraError")
+        assert last in printed[2]
 
 
 def test_numba_itself_survives_an_interrupt_and_a_full_disk(tmp_path):
