@@ -16,6 +16,8 @@ from ltvkf.errors import InputError
 Choice = TypeVar("Choice", bound=str)
 
 _MOST_AXES = 4
+_LARGEST_INT = 2**63
+_LISTS = {list}
 _PLAIN_ITEMS = {float, int, np.float64}
 
 
@@ -28,13 +30,13 @@ def as_real(name: str, value: object) -> NDArray[Any]:
     """`value` as an array of a real dtype, uncopied if it is one. Missing markers become NaN."""
     if type(value) is np.ndarray and value.dtype.kind in "fiub" and value.itemsize <= 8:
         return value
-    if isinstance(value, float):
+    if isinstance(value, float) or (type(value) is int and abs(value) < _LARGEST_INT):
         return np.array(value)
     if isinstance(value, np.ma.MaskedArray):
         if value.dtype.names or not np.ma.is_masked(value):
             return as_real(name, value.data)
         return np.where(value.mask, np.nan, as_real(name, value.filled(0)))
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         if _holds_containers(value):
             value = [as_real(name, item) for item in value]
     elif not isinstance(value, int | np.ndarray | np.generic):
@@ -71,7 +73,7 @@ def _holds_containers(items: Sequence[Any]) -> bool:
         kinds = set(map(type, items))
         if kinds <= _PLAIN_ITEMS:
             break
-        if kinds != {list}:
+        if kinds != _LISTS:
             if any(issubclass(k, np.ma.MaskedArray) or hasattr(k, "schema") for k in kinds):
                 return True
             items = [item for item in items if isinstance(item, list | tuple)]
@@ -151,7 +153,7 @@ def _is_number(item: object) -> bool:
 def is_finite(array: NDArray[Any]) -> bool:
     """Whether there is neither NaN nor inf."""
     if array.size < 4096:
-        return bool(np.count_nonzero(np.isfinite(array)) == array.size)
+        return 0 not in np.isfinite(array).tobytes()  # Much quicker than `all` on few numbers.
     # The extremes tell of a large array without a mask as large as it is.
     return bool(np.isfinite((array.min(), array.max())).all())
 

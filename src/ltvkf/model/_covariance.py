@@ -57,12 +57,19 @@ def _is_plain_covariance(M: NDArray[Any], allowance: float) -> bool:
     if len(M) == 1:
         return bool(M.item() >= 0)
     variances = M.diagonal()
-    if np.count_nonzero(M) == np.count_nonzero(variances > 0):
+    if np.count_nonzero(M.astype(bool)) == np.count_nonzero(variances > 0):
         return True
-    if M.dtype != np.float64 or np.count_nonzero(M != M.T):
+    if M.dtype != np.float64:
         return False
-    shifted = M * 0.5  # So that the shift cannot overflow.
-    shifted.flat[:: len(M) + 1] = variances * (0.5 + 0.5 * allowance) + TINY
+    if M.tobytes() != M.T.tobytes():
+        if variances.min() < 0:
+            return False
+        spread = np.sqrt(0.5 * allowance * variances)
+        if np.count_nonzero(np.abs(0.5 * M - 0.5 * M.T) > spread[:, None] * spread):
+            return False
+    # Halved, so that the shift cannot overflow, and turned, since the upper triangle is judged.
+    shifted = np.multiply(M.T, 0.5, order="C")
+    shifted.ravel()[:: len(M) + 1] = variances * (0.5 + 0.5 * allowance) + TINY
     try:
         return math.isfinite(np.linalg.cholesky(shifted)[-1, -1])
     except np.linalg.LinAlgError:

@@ -74,7 +74,7 @@ def read_prior_cov(P0: object, n: int, series: int | None = None) -> tuple[Array
     cov = np.array(array, dtype=np.float64, order="C")
     diffuse = np.zeros(cov.shape[:-1], dtype=bool) if is_finite(cov) else _remove_diffuse(cov)
     cov = as_covariances("P0", cov, rounding_allowance(array.dtype))
-    if np.count_nonzero(cov != cov.mT):
+    if cov.tobytes() != cov.mT.tobytes():
         cov = symmetrize(cov)
     return cov.reshape(-1, n, n), diffuse.reshape(-1, n)
 

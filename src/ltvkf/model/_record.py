@@ -91,7 +91,7 @@ class Record:
         moves = min(stop, self.y.shape[1] - (not self.open_ended)) - start
         terms = given_over(model, first, self.first + stop, first + moves)
         y = np.ascontiguousarray(as_real("y", self.y[:, start:stop]), dtype=np.float64)
-        if np.count_nonzero(np.isinf(y)):
+        if 1 in np.isinf(y).tobytes():  # Much quicker than `any` on a short record.
             index = np.argwhere(np.isinf(y))[0]
             where = subscript("y", (index + np.array([0, start, 0]))[not self.batched :])
             raise InputError(f"{where} is {y[tuple(index)]}. A missing number is written as NaN.")

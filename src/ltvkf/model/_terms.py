@@ -137,37 +137,40 @@ def read_term(name: str, value: Any, array: NDArray[Any], shape: tuple[int, ...]
         term = Term(name, shape, value, allowance=allowance, dtype=dtype, gaps=name in REGRESSORS)
         term.take(0, 1, periodic=False)
         return term
-    full = None if array.ndim else _from_number(array.item(), shape)
-    rows = series = fixed = None
-    ample = gaps = from_diagonal = False
-    if full is None:
-        full = expand(name, array, shape)
-        leading = full.shape[: full.ndim - len(shape)]
-        if len(leading) == 2:
-            series = leading[0] if leading[0] > 1 else None
-            rows = None if leading[1] == 1 else leading[1]
-        elif leading:
-            rows = leading[0]
-        else:
-            from_diagonal = array.ndim == 1 and full.ndim == 2 and min(shape) > 1
-        # A memory map is not copied, since it may not fit in memory.
-        copy = not isinstance(value, np.memmap)
-        full, ample, gaps = _own(name, full, len(leading), allowance, copy)
-    if full.ndim == len(shape) and not isinstance(value, np.memmap):
-        fixed = full[None, None]
+    if array.size == 1 and array.ndim <= 2 and (number := _number(array, shape)) is not None:
+        # A view of a read-only array cannot be made writable again.
+        given, short = number[0, 0], array.ndim < 2
+        return Term(
+            name, shape, given, None, None, allowance, False, dtype, False, False, number, short
+        )
+    full = array if array.shape == shape else expand(name, array, shape)
+    leading = full.ndim - len(shape)
+    rows = series = None
+    if leading == 2:
+        series = len(full) if len(full) > 1 else None
+        rows = None if full.shape[1] == 1 else full.shape[1]
+    elif leading:
+        rows = len(full)
     short = array.ndim < 2
+    from_diagonal = array.ndim == 1 and full.ndim == 2 and min(shape) > 1 and not leading
+    # A memory map is not copied, since it may not fit in memory.
+    copy = not isinstance(value, np.memmap)
+    full, ample, gaps = _own(name, full, leading, allowance, copy)
+    fixed = full[None, None] if copy and not leading else None
     return Term(
         name, shape, full, rows, series, allowance, from_diagonal, dtype, ample, gaps, fixed, short
     )
 
 
-def _from_number(number: float, shape: tuple[int, ...]) -> Array | None:
-    """That multiple of the identity, if it needs no further check."""
-    if not 0 <= number < math.inf or len(shape) == 1 or shape[0] != shape[1]:
-        return None
-    if shape[0] == 1:
-        return frozen(np.array(number, _FLOAT64, ndmin=2)).view()
-    return frozen(scaled_identity(float(number), shape[0])).view()
+def _number(array: NDArray[Any], shape: tuple[int, ...]) -> Array | None:
+    """One number as a multiple of the identity, shaped as by `take`, if it needs no other check."""
+    number = array.item()
+    if 0 <= number < math.inf:
+        if shape == (1, 1):
+            return frozen(np.array(number, _FLOAT64, ndmin=4))
+        if not array.ndim and len(shape) == 2 and shape[0] == shape[1]:
+            return frozen(scaled_identity(float(number), shape[0]))[None, None]
+    return None
 
 
 def _own(
@@ -175,7 +178,7 @@ def _own(
 ) -> tuple[NDArray[Any], bool, bool]:
     """The read-only array that the model keeps, whether it is ample, and whether it has gaps."""
     steps = full.strides[:leading]
-    if not all(steps):
+    if 0 in steps:
         # A broadcast array repeats one matrix, which is stored and checked once.
         distinct = full[tuple(slice(None if step else 1) for step in steps)]
         distinct, ample, gaps = _checked(name, distinct, leading, allowance, copy)
@@ -183,7 +186,6 @@ def _own(
     if copy and full.size < _SHORT and is_finite(own := np.array(full, _FLOAT64, order="C")):
         if name in ("Q", "R"):
             own = as_covariances(name, own, allowance)
-        # A view of a read-only array cannot be made writable again.
         return frozen(own).view(), False, False
     own, ample, gaps = _checked(name, full, leading, allowance, copy)
     return frozen(own.view()), ample, gaps
