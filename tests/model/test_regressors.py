@@ -132,6 +132,14 @@ def test_a_forecast_from_an_unknown_regressor_is_nan(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+def test_a_simulated_output_of_an_unknown_regressor_is_nan(kind):
+    *pairs, _, hole = _problem(kind)
+    got, right = (ltvkf.simulate(model, T, 0, 1, u=u, rng=0) for model, u in pairs)
+    assert_allclose(got.states, right.states)
+    assert_allclose(got.outputs, np.where(hole, np.nan, right.outputs))
+
+
+@pytest.mark.parametrize("kind", KINDS)
 def test_gradient_fit_and_em_agree(kind):
     *pairs, y, _ = _problem(kind)
     got, right = (ltvkf.gradient(model, y, 0, 1, u=u) for model, u in pairs)

@@ -28,7 +28,7 @@ class Simulation:
     states : (T, n)
         x[k].
     outputs : (T, m)
-        y[k].
+        y[k]; NaN where one of its regressors is.
     """
 
     states: Array
@@ -88,7 +88,7 @@ def simulate(
     if prior.diffuse.any():
         raise InputError("P0 holds inf, but a diffuse state has no distribution to draw from.")
     inputs = read_inputs(model, u, steps, count, last_needed=False)
-    record = Record(model, np.broadcast_to(0.0, (1, steps, m)), inputs, False, no_gate(m))
+    record = Record(model, np.broadcast_to(np.nan, (1, steps, m)), inputs, False, no_gate(m))
     generator = read_rng(rng)
 
     states, outputs = np.empty((N, steps, n)), np.empty((N, steps, m))
@@ -107,7 +107,7 @@ def simulate(
                 if k < block.moves:
                     x = matvec(at_step(block.A, k), x) + pushes[:, k]
             y = matvec(block.C, states[:, start:stop]) + block.shift + noise[..., :m]
-        outputs[:, start:stop] = y
+        outputs[:, start:stop] = y if part.unknown is None else np.where(part.unknown, np.nan, y)
         finite = np.isfinite(y).all(axis=(0, 2))
         if not finite.all():
             raise NumericalError(f"The simulation overflows at step {start + finite.argmin()}.")
