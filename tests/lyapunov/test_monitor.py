@@ -1,3 +1,4 @@
+import gc
 import pickle
 import tracemalloc
 
@@ -192,12 +193,15 @@ def test_a_very_precise_sensor_after_a_vague_prior_raises_nothing():
 
 
 def test_memory_does_not_grow():
-    y, kf = outputs(steps=1000), KalmanFilter(PLANT, 0, 1)
+    y, kf = outputs(steps=1000), KalmanFilter(PLANT, 0, 1, engine="numpy")
     Monitor(kf, false_alarm=0.3, keep=5)
     held = []
     tracemalloc.start()
     for _ in range(6):
         kf.run(y)
+        for row in y[:100]:
+            kf.step(row)
+        gc.collect()  # This also empties Python's lists of free tuples, which fill slowly.
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[-1] - held[1] < 30_000

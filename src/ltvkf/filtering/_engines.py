@@ -5,12 +5,13 @@ import sys
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
+from ltvkf._kernels.blas_step import blas_step
 from ltvkf._kernels.covariance_filter import covariance_filter
 from ltvkf._kernels.covariance_smoother import covariance_smoother
 from ltvkf._kernels.layout import Guard, Moments, Outcome, Root
 from ltvkf._kernels.linalg import Array, factor_semidefinite
 from ltvkf._kernels.sqrt_filter import sqrt_filter
-from ltvkf._kernels.unrolled_step import LARGEST, Step, unrolled_step
+from ltvkf._kernels.step_table import Table, TableStep
 from ltvkf.filtering import _numba
 from ltvkf.model._arrays import read_choice
 
@@ -35,8 +36,8 @@ class Engine(NamedTuple):
     sqrt_filter: Callable[..., tuple[Outcome, Root]]
     covariance_smoother: Callable[..., int]
     factor: Callable[[Array], Array]
-    #: Makes the function for single steps from (n, m, p, guard), if it has one for those sizes.
-    single_step: Callable[[int, int, int, Guard], Step | None]
+    #: Makes the function for single steps of a stream.
+    single_step: Callable[[Table, Guard], TableStep]
     #: The number of steps in covariance form that make a change of form worth its overhead.
     worthwhile_run: int
 
@@ -48,7 +49,7 @@ NUMPY = Engine(
     sqrt_filter,
     covariance_smoother,
     factor_semidefinite,
-    lambda n, m, p, guard: unrolled_step(n, m, p, guard) if n + m <= LARGEST else None,
+    blas_step,
     8,
 )
 

@@ -1,4 +1,4 @@
-"""Ordinary steps of one series in covariance form, with as little overhead as Python allows."""
+"""Ordinary steps of one small series in plain Python, with as little overhead as that allows."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,9 +7,8 @@ import numpy as np
 
 from ltvkf._kernels.linalg import Array, congruence
 from ltvkf._kernels.packed import pack
-from ltvkf._kernels.unrolled_step import Step
+from ltvkf._kernels.unrolled_step import LARGEST, Step, unrolled_step
 from ltvkf.filtering._driver import GUARDS
-from ltvkf.filtering._engines import CHOOSER
 from ltvkf.filtering._job import read_gate
 from ltvkf.filtering._stream_state import Settings
 from ltvkf.model._instant import Part, steps_left, terms_at
@@ -34,14 +33,11 @@ NOTHING = Shortcut(lambda *_: None, (), 0, 0, 0.0)
 
 def shortcut_for(settings: Settings, terms: Mapping[str, Array]) -> Shortcut:
     """The kernel and packed inputs for these terms, or `NOTHING` if they need the general path."""
-    if settings.series or settings.form == "sqrt" or "S" in terms:
-        return NOTHING
     m, n = terms["C"].shape[2:]
-    p = max((terms[name].shape[3] for name in "BD" if name in terms), default=0)
-    engine = CHOOSER.pick(settings.engine, "step", n, m, 0.0)
-    kernel = engine.single_step(n, m, p, GUARDS[settings.form])
-    if kernel is None:
+    if settings.series or settings.form == "sqrt" or "S" in terms or n + m > LARGEST:
         return NOTHING
+    p = max((terms[name].shape[3] for name in "BD" if name in terms), default=0)
+    kernel = unrolled_step(n, m, p, GUARDS[settings.form])
     with np.errstate(all="ignore"):
         W = congruence(terms["G"], terms["Q"]) if "G" in terms else terms["Q"]
     arrays = [terms["A"], terms["C"], W, terms["R"]]
@@ -51,7 +47,7 @@ def shortcut_for(settings: Settings, terms: Mapping[str, Array]) -> Shortcut:
     rows = pack(arrays, axis=1)
     # The strictest limit of the gate; the general path settles whatever is past it.
     limit = np.inf if settings.gate is None else float(read_gate(settings.gate, 1)[1])
-    return Shortcut(kernel, rows.tolist() if engine.name == "numpy" else list(rows), m, p, limit)
+    return Shortcut(kernel, rows.tolist(), m, p, limit)
 
 
 def prepare(settings: Settings, k: int, part: Part) -> Shortcut:

@@ -1,7 +1,7 @@
 """What the streaming filter returns for one measurement."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from ltvkf._kernels.layout import History
 from ltvkf._kernels.linalg import Array, diagonal
 from ltvkf._kernels.packed import value_slices
 from ltvkf.filtering._estimates import Estimates, describe, short
+
+#: The step, n, m, and the step's values as `_kernels.packed` lays them out.
+StepData: TypeAlias = tuple[int, int, int, Any]
 
 _POSITIONS = {name: position for position, name in enumerate(History._fields)}
 
@@ -21,8 +24,7 @@ class StepResult:
     is the caller's own. For many series, each has a first axis of series.
     """
 
-    #: The step, n, m, and the step's values as `_kernels.packed` lays them out.
-    _data: tuple[int, int, int, Any]
+    _data: StepData
 
     def _field(self, name: str) -> Any:
         _, n, m, values = self._data

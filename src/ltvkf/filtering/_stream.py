@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from ltvkf._kernels.beliefs import to_moments
 from ltvkf._kernels.layout import Moments
-from ltvkf._kernels.linalg import Array
 from ltvkf._kernels.packed import pack, pack_belief, unpack_belief
 from ltvkf.errors import InputError
 from ltvkf.filtering import _files, _storage
@@ -18,9 +17,10 @@ from ltvkf.filtering._driver import FORMS, Form, starting_belief
 from ltvkf.filtering._engines import EngineName, read_engine
 from ltvkf.filtering._estimates import Estimates
 from ltvkf.filtering._forecast import Forecast, Origin, forecast_from
+from ltvkf.filtering._plans import Plans, QuickEvent, Terms
 from ltvkf.filtering._results import FilterResult
-from ltvkf.filtering._shortcut import NOTHING, Shortcut, plain_numbers, prepare, shortcut_for
-from ltvkf.filtering._step_result import StepResult
+from ltvkf.filtering._shortcut import NOTHING, Shortcut, plain_numbers, prepare
+from ltvkf.filtering._step_result import StepData, StepResult
 from ltvkf.filtering._stream_block import run_block
 from ltvkf.filtering._stream_state import (
     Event,
@@ -40,6 +40,9 @@ from ltvkf.model._stretch import check_model
 
 _BOTH, _UPDATE, _PREDICT = Part.BOTH, Part.UPDATE, Part.PREDICT
 _NO_MEASUREMENT = float("nan")
+# Up to this n + m, steps with the model's own terms are done in plain Python. There it beats
+# NumPy, and is too quick for numba to be worth loading.
+_LARGEST_UNROLLED = {"numpy": 8, "auto": 6, "numba": 0}
 
 
 class KalmanFilter:
@@ -56,7 +59,8 @@ class KalmanFilter:
     model, x0, P0, form, gate
         As in `kalman_filter`.
     engine : {"auto", "numpy", "numba"}
-        As in `kalman_filter`, but "auto" never stalls a single step to bring numba in.
+        As in `kalman_filter`, but "auto" never makes a single step wait for numba. A long stream
+        loads it in another thread, and changes over when it is ready.
     series : int, optional
         Filter this many series together. Data and results then have a first axis of series.
 
@@ -96,17 +100,21 @@ class KalmanFilter:
         self._settings = settings
         self._n = settings.model.n_states
         self._whole = self._update = self._predict = NOTHING
-        #: Called with each `Event` once the filter has moved on. Monitors attach here.
-        self._listeners: list[Callable[[Event], None]] = []
+        self._steps, self._updates, self._predictions = (
+            Plans(settings, part) for part in (_BOTH, _UPDATE, _PREDICT)
+        )
+        self._unrolled = self._n + settings.model.n_outputs <= _LARGEST_UNROLLED[settings.engine]
+        #: Called with each event once the filter has moved on. Monitors attach here.
+        self._listeners: list[Callable[[Event | QuickEvent], None]] = []
         self._commit(state, [])
 
-    # Shortcuts move the last four attributes only, and `_state` catches up when it is read.
+    # Quick steps move the last four attributes only, and `_state` catches up when it is read.
     def _commit(self, state: State, events: list[Event]) -> None:
         self._committed = state
         self._k, self._phase, self._gained = state.step, state.phase, 0.0
         self._values: Any = None
         if isinstance(state.belief, Moments) and state.pending is None and state.phase != "ended":
-            self._values = tuple(pack_belief(state.belief).tolist())
+            self._values = pack_belief(state.belief)
         for event in events:
             for listener in self._listeners:
                 listener(event)
@@ -147,35 +155,41 @@ class KalmanFilter:
 
         None or NaN is a missing measurement. The model's last step is not followed by a move.
         """
-        k = self._k
-        if not terms:
+        if self._unrolled and not terms:
+            k = self._k
             if k >= self._whole.stop:
-                self._whole = prepare(self._settings, k, _BOTH)
+                self._whole = self._prepare(_BOTH)
             if (result := self._try(self._whole, y, u)) is not None:
                 self._k, self._phase = k + 1, "predicted"
                 return result
-        return self._advance(_BOTH, y, u, terms)
+        data = self._by_plan(self._steps, y, u, terms)
+        return StepResult(data or self._advance(self._steps, y, u, terms))
 
     def update(self, y: Any, u: ArrayLike | None = None, **terms: Any) -> StepResult:
         """Use a measurement of x[k], and stay at step k. Call it once for each sensor."""
-        if not terms:
+        if self._unrolled and not terms:
             if self._k >= self._update.stop:
-                self._update = prepare(self._settings, self._k, _UPDATE)
+                self._update = self._prepare(_UPDATE)
             if (result := self._try(self._update, y, u)) is not None:
                 self._phase = "updated"
                 return result
-        return self._advance(_UPDATE, y, u, terms)
+        data = self._by_plan(self._updates, y, u, terms)
+        return StepResult(data or self._advance(self._updates, y, u, terms))
 
     def predict(self, u: ArrayLike | None = None, **terms: Any) -> Estimates:
         """Move on to step k + 1, and return the prediction of its state."""
-        if not terms and self._k >= self._predict.stop:
-            self._predict = prepare(self._settings, self._k, _PREDICT)
-        if not terms and self._try(self._predict, _NO_MEASUREMENT, u) is not None:
+        unrolled, plans, n = self._unrolled and not terms, self._predictions, self._n
+        if unrolled and self._k >= self._predict.stop:
+            self._predict = self._prepare(_PREDICT)
+        if unrolled and self._try(self._predict, _NO_MEASUREMENT, u) is not None:
             self._k, self._phase = self._k + 1, "predicted"
-            mean, cov = unpack_belief(self._values, self._n)
-            return Estimates(mean[0], cov[0])
-        self._advance(_PREDICT, _NO_MEASUREMENT, u, terms)
-        return self.estimate
+            belief = np.array(self._values[-n * (n + 1) :])
+        elif data := self._by_plan(plans, None, u, terms):
+            belief = data[3].copy()
+        else:
+            self._advance(plans, _NO_MEASUREMENT, u, terms)
+            return self.estimate
+        return Estimates(belief[:n], belief[n:].reshape(n, n))
 
     def run(self, y: ArrayLike, u: ArrayLike | None = None, **terms: Any) -> FilterResult:
         """Do a `step` for each row of y, and return their results.
@@ -227,8 +241,14 @@ class KalmanFilter:
     def __repr__(self) -> str:
         return f"KalmanFilter(k={self._k}, {self.model!r})"
 
+    def _prepare(self, part: Part) -> Shortcut:
+        """The shortcut from this step on. Without one, plans take over for good."""
+        shortcut = prepare(self._settings, self._k, part)
+        self._unrolled = self._unrolled and shortcut is not NOTHING
+        return shortcut
+
     def _try(self, shortcut: Shortcut, y: Any, u: Any) -> StepResult | None:
-        """Take the shortcut if it applies. Anything unusual, errors too, is left to `_advance`."""
+        """Take the shortcut if it applies. Anything unusual, errors too, is left to others."""
         previous, rows = self._values, shortcut.rows
         if previous is None or self._listeners or not rows:
             return None
@@ -237,6 +257,7 @@ class KalmanFilter:
         if measured is None or inputs is None:
             return None
         k, n = self._k, self._n
+        previous = previous if type(previous) is tuple else previous.tolist()
         values = shortcut.kernel(rows[(k - shortcut.first) % len(rows)], measured, inputs, previous)
         if values is None or values[-n * (n + 1) - 1] > shortcut.limit:
             return None
@@ -244,20 +265,34 @@ class KalmanFilter:
         self._gained += values[-n * (n + 1) - 2]
         return StepResult((k, n, shortcut.m, values))
 
-    def _advance(self, wanted: Part, y: Any, u: Any, given: Mapping[str, Any]) -> StepResult:
-        settings, k = self._settings, self._k
+    def _by_plan(
+        self, plans: Plans, y: Any, u: Any, given: Mapping[str, Any], checked: Terms | None = None
+    ) -> StepData | None:
+        """Do the call by its plan. Anything unusual, errors too, is left to `_advance`."""
+        k, previous = self._k, self._values
+        if previous is None or (plan := plans.load(given)) is None:
+            return None
+        previous = np.array(previous) if type(previous) is tuple else previous
+        if (done := plan.run(k, previous, y, u, checked)) is None:
+            return None
+        values, loglik = done
+        self._values, self._gained = values, self._gained + loglik
+        self._k, self._phase = k + plans.moves, "predicted" if plans.moves else "updated"
+        for listener in self._listeners:
+            listener(QuickEvent(k, plan.table, previous, values))
+        return k, self._n, plan.m, values
+
+    def _advance(self, plans: Plans, y: Any, u: Any, given: Mapping[str, Any]) -> StepData:
+        settings, k, wanted = self._settings, self._k, plans.part
         check_names(given, wanted)
         part = check_covered(self.model, k, self._phase, wanted, given)
         terms = terms_at(self.model, k, part, given)
         C = terms["C"]
         measured, inputs = read_data(settings, k, terms, y, u)
         if part is wanted and self._values is not None and terms["C"] is C:
-            row: Array | None = None if inputs is None else inputs[0, 0]
-            result = self._try(shortcut_for(settings, terms), measured[0, 0], row)
-            if result is not None:
-                moved = _PREDICT in part
-                self._k, self._phase = k + moved, "predicted" if moved else "updated"
-                return result
+            given, row = plans.learn(k, given, terms), None if inputs is None else inputs[0, 0]
+            if data := self._by_plan(plans, measured[0, 0], row, given, terms):
+                return data
         state, events = advance(settings, self._state, part, terms, measured, inputs)
         self._commit(state if part is wanted else replace(state, phase="ended"), events)
         history = events[0].history
@@ -265,4 +300,4 @@ class KalmanFilter:
             cov = with_unknown(history.innovation_cov, nan_rows(C))
             history = history._replace(innovation_cov=cov)
         values = pack(history, axis=0)
-        return StepResult((k, self._n, measured.shape[2], values if settings.series else values[0]))
+        return k, self._n, measured.shape[2], values if settings.series else values[0]

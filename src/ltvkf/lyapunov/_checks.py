@@ -72,24 +72,37 @@ def silence(window: int) -> Check:
     return check
 
 
+def stretch_lengths(window: int, n: int) -> list[int]:
+    """The lengths of the stretches whose Gramians are tried, the shortest first."""
+    return sorted({min(n << i, window) for i in range(window.bit_length() + 1)})
+
+
+def enclosed(A: Array, seen: Array, seen_size: Array) -> Enclosure:
+    """Single steps, with the doubt in their terms."""
+    return Enclosure(A, DOUBT * np.abs(A), seen, DOUBT * seen_size)
+
+
+def is_proved(sums: Enclosure) -> Mask:
+    """Which Gramians are surely positive definite."""
+    return np.asarray(np.isfinite(proved_inverse_root(sums.gramian, sums.error)).all(axis=(-2, -1)))
+
+
 def observability(window: int, n: int) -> Check:
     """How many steps ago the latest stretch began whose Gramian (9) is proved positive definite.
 
     Short stretches are tried first: an unstable plant's long Gramians lose their small directions.
     """
     tail: _Tail[Enclosure] = _Tail(window - 1)
-    age, lengths = _Age(), sorted({min(n << i, window) for i in range(window.bit_length() + 1)})
+    age, lengths = _Age(), stretch_lengths(window, n)
 
     def check(steps: Steps) -> Reading:
         measured = steps.measured
-        new = Enclosure(steps.A, DOUBT * np.abs(steps.A), measured.seen, DOUBT * measured.seen_size)
-        joined = tail.before(new)
+        joined = tail.before(enclosed(steps.A, measured.seen, measured.seen_size))
         began = np.full(measured.degrees.shape, -np.inf)
         for length in lengths:
             sums = sliding_scan(take(joined, np.s_[window - length :]), length, compose_enclosures)
-            proved = np.isfinite(proved_inverse_root(sums.gramian, sums.error)).all(axis=(-2, -1))
             start = _step_numbers(steps.first, began) - length + 1
-            began = np.maximum(began, np.where(proved, start, -np.inf))
+            began = np.maximum(began, np.where(is_proved(sums), start, -np.inf))
             if np.isfinite(began).all():
                 break
         value = age.of(steps.first, began)

@@ -1,25 +1,35 @@
 """Alarms for when a running filter leaves its assumptions."""
 
 import collections
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+from collections.abc import Callable, Container, Iterable, Iterator
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ltvkf._kernels.linalg import Array, Mask
 from ltvkf.diagnostics._consistency import plain
 from ltvkf.errors import InputError
+from ltvkf.filtering._plans import QuickEvent
 from ltvkf.filtering._stream import KalmanFilter
 from ltvkf.filtering._stream_state import Event
-from ltvkf.lyapunov import _checks
+from ltvkf.lyapunov import _checks, _screens
 from ltvkf.lyapunov._alarms import KINDS, Alarm, Kind
-from ltvkf.lyapunov._steps import Gatherer, Steps
+from ltvkf.lyapunov._steps import Gatherer, Steps, single, stacked
 from ltvkf.model._arrays import read_choice, read_count, read_number
 from ltvkf.model._memory import check_memory
 
 # The most arrays of one window's n × n matrices that the checks hold at a time.
-_ARRAYS = 32
+_ARRAYS = 48
+# Without a callback, the steps that a screen cannot settle are checked this many at a time.
+_BATCH = 64
+_LIMITS = ("ceiling", "floor")
+
+
+class _Maker(NamedTuple):
+    check: Callable[[], _checks.Check]
+    screen: Callable[[], _screens.Screen]
 
 
 class Monitor:
@@ -85,12 +95,15 @@ class Monitor:
         check_memory(_ARRAYS * window * (self._series or 1) * n * n, "Take a shorter window.")
         rate = read_number("rate", rate, 0.0, 1 + 1e-15)
         false_alarm = read_number("false_alarm", false_alarm, 0.0, 0.5)
-        self._makers: dict[Kind, Callable[[], _checks.Check]] = {
-            "silence": partial(_checks.silence, window),
-            "observability": partial(_checks.observability, window, n),
-            **_covariance_checks(ceiling, floor),
-            "contraction": partial(_checks.contraction, window, rate),
-            "nis": partial(_checks.nis, window, false_alarm),
+        # A step that has been measured in part is not watched.
+        self._first = kf.k + (kf._phase != "predicted")
+        self._window, self._settled = window, self._first + window
+        self._makers: dict[Kind, _Maker] = {
+            "silence": _maker(_checks.silence, _screens.Silence, window),
+            "observability": _maker(_checks.observability, _screens.Observability, window, n),
+            **_covariance_checks(ceiling, floor, self._settled),
+            "contraction": _maker(_checks.contraction, _screens.Contraction, window, rate),
+            "nis": _maker(_checks.nis, _screens.Nis, window, false_alarm),
         }
         several = isinstance(ignore, Iterable) and not isinstance(ignore, str)
         for kind in ignore if several else [ignore]:
@@ -102,26 +115,37 @@ class Monitor:
         self._failing: dict[Kind, Mask] = {}
         self._readings: dict[Kind, Array] = {}
         self._active: dict[tuple[Kind, int | None, int | None], Alarm] = {}
-        self._gatherer = Gatherer(kf.model.n_outputs, kf._settings.gate)
-        # A step that has been measured in part is not watched.
-        self._first = kf.k + (kf._phase != "predicted")
-        self._kf, self._on_alarm, self._settled, self._steps = kf, on_alarm, self._first + window, 0
+        self._gatherer = Gatherer(n, kf.model.n_outputs, kf._settings.gate)
+        self._kf, self._on_alarm, self._steps = kf, on_alarm, 0
+
+        # Single steps of one series go to the screens, and reach a check only when they must.
+        self._screens: dict[Kind, _screens.Screen] | None = None
+        self._recent: collections.deque[Steps] = collections.deque(maxlen=window + _BATCH)
+        #: The step that each check takes next, and the first that its screen could not settle.
+        self._next: dict[Kind, int] = {}
+        self._unsettled: dict[Kind, int] = {}
+        #: `_failing` in plain numbers, or None while the check has unsettled steps.
+        self._verdicts: dict[Kind, Any] = dict.fromkeys(self._makers, False)
+        self._verdicts["silence"] = [False] * kf.model.n_outputs
         # The list is replaced, not changed, so that a callback may attach or detach a monitor.
         kf._listeners = [*kf._listeners, self._listen]
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:
         """The latest alarms, oldest first."""
+        self._catch_up(self._unsettled)
         return tuple(self._alarms)
 
     @property
     def active(self) -> tuple[Alarm, ...]:
         """The alarms whose checks are still failing."""
+        self._catch_up(self._unsettled)
         return tuple(self._active.values())
 
     @property
     def counts(self) -> dict[Kind, int]:
         """How many alarms each check has raised in all."""
+        self._catch_up(self._unsettled)
         return dict(self._counts)
 
     @property
@@ -132,8 +156,9 @@ class Monitor:
         start of the latest stretch that was seen to determine the state. "nis" is per degree of
         freedom. A value that needs more steps, or a finite covariance, is NaN.
         """
+        self._catch_up(self._checks)
         which = np.s_[:] if self._series else 0
-        return {kind: plain(value.copy()[which]) for kind, value in self._readings.items()}
+        return {kind: plain(self._readings[kind].copy()[which]) for kind in self._checks}
 
     def detach(self) -> None:
         """Stop watching, which gives the filter its speed back. A `with` block ends with this."""
@@ -151,34 +176,108 @@ class Monitor:
             f"Monitor(steps={self._steps}, alarms={sum(self._counts.values())}, active={failing})"
         )
 
-    def _listen(self, event: Event) -> None:
-        raised: list[Alarm] = []
-        with np.errstate(all="ignore"):
-            for steps in self._gatherer.take(event):
-                if steps.first < self._first and len(steps.A) == 1:
-                    continue
-                # Steps go unseen if a callback raises. No window may reach across such a gap.
-                if steps.first != self._expected:
-                    self._checks = {kind: make() for kind, make in self._makers.items()}
-                self._expected = steps.first + len(steps.A)
-                found = [alarm for kind in self._checks for alarm in self._judge(kind, steps)]
-                found.sort(key=lambda alarm: alarm.step)
-                self._alarms.extend(found)
-                self._steps += len(steps.A)
-                raised += found if self._on_alarm else []
+    def _listen(self, event: Event | QuickEvent) -> None:
+        raised = self._screen(event) if isinstance(event, QuickEvent) else self._check(event)
         # Last, so that the monitor is up to date whatever the callback does.
         if self._on_alarm is not None:
             for alarm in raised:
                 self._on_alarm(alarm)
 
-    def _judge(self, kind: Kind, steps: Steps) -> Iterator[Alarm]:
+    @np.errstate(all="ignore")
+    def _check(self, event: Event) -> list[Alarm]:
+        """Give an event's steps to every check."""
+        raised: list[Alarm] = []
+        for steps in self._gatherer.take(event):
+            length = len(steps.A)
+            if steps.first < self._first and length == 1:
+                continue
+            self._catch_up(self._checks)
+            self._begin(steps.first, length)
+            found = self._record(self._judge(kind, steps) for kind in self._checks)
+            raised += found if self._on_alarm else []
+            if not self._series:
+                rows = range(max(0, length - self._window), length)
+                self._recent.extend(single(steps, row) for row in rows)
+                while len(self._recent) > self._window:
+                    self._recent.popleft()
+                self._screens = None
+        return raised
+
+    @np.errstate(all="ignore")
+    def _screen(self, event: QuickEvent) -> list[Alarm]:
+        """Give a single step to the screens."""
+        step = self._gatherer.take_quick(event)
+        if step is None or step.first < self._first:
+            return []
+        self._begin(step.first, 1)
+        if self._screens is None:
+            self._screens = self._new_screens()
+        self._recent.append(step)
+        verdicts, unsettled = self._verdicts, self._unsettled
+        for kind, screen in self._screens.items():
+            if not screen.unchanged(step, verdicts[kind]):
+                unsettled.setdefault(kind, step.first)
+                verdicts[kind] = None
+        if unsettled and (self._on_alarm or step.first + 1 - min(unsettled.values()) >= _BATCH):
+            return self._catch_up(unsettled)
+        return []
+
+    def _begin(self, first: int, count: int) -> None:
+        # Steps go unseen if a callback raises. No window may reach across such a gap.
+        if first != self._expected:
+            self._catch_up(self._unsettled)
+            self._checks = {kind: maker.check() for kind, maker in self._makers.items()}
+            self._next, self._screens = dict.fromkeys(self._checks, first), None
+            self._recent.clear()
+        self._expected = first + count
+        self._steps += count
+
+    def _new_screens(self) -> dict[Kind, _screens.Screen]:
+        """Screens that have seen the last window, all of which the checks have judged."""
+        screens = {kind: maker.screen() for kind, maker in self._makers.items()}
+        steps = list(self._recent)[-self._window :]
+        for kind, screen in screens.items() if steps else ():
+            for step in steps:
+                screen.unchanged(step, None)
+            screen.note(steps[-1].first, self._readings[kind][0])
+        return screens
+
+    def _catch_up(self, kinds: Container[Kind]) -> list[Alarm]:
+        """Bring these checks to the latest step, and return the alarms that they raise."""
+        if not kinds or not self._recent:
+            return []
+        last = self._recent[-1].first
+        behind = [kind for kind in self._checks if kind in kinds and self._next[kind] <= last]
+        with np.errstate(all="ignore"):
+            return self._record(self._judge_recent(kind, last) for kind in behind)
+
+    def _judge_recent(self, kind: Kind, last: int) -> Iterator[Alarm]:
+        # A check looks back one window at most, so the settled steps before that are passed over.
+        wanted = self._unsettled.get(kind, last)
+        start = max(self._next[kind], wanted - self._window * (kind not in _LIMITS))
+        yield from self._judge(
+            kind, stacked(list(self._recent)[start - last - 1 :]), wanted - start
+        )
+        self._unsettled.pop(kind, None)
+        if self._screens is not None:
+            self._screens[kind].note(last, self._readings[kind][0])
+
+    def _record(self, by_check: Iterable[Iterable[Alarm]]) -> list[Alarm]:
+        found = sorted(itertools.chain.from_iterable(by_check), key=lambda alarm: alarm.step)
+        self._alarms.extend(found)
+        return found
+
+    def _judge(self, kind: Kind, steps: Steps, settled: int = 0) -> Iterator[Alarm]:
+        """The alarms of these steps, of which the first `settled` only fill the check's window."""
         reading = self._checks[kind](steps)
         failing = reading.failing
-        if kind in ("ceiling", "floor"):
+        if kind in _LIMITS:
             failing[: max(0, self._settled - steps.first)] = False
         before = self._failing.get(kind, np.zeros_like(failing[:1]))
+        failing[:settled] = before
         changed = failing != np.concatenate([before, failing[:-1]])
         self._failing[kind], self._readings[kind] = failing[-1:].copy(), reading.value[-1].copy()
+        self._next[kind], self._verdicts[kind] = steps.first + len(failing), failing[-1, 0].tolist()
         for row, series, *output in np.argwhere(changed).tolist():
             at = (row, series, *output)
             where = (series if self._series else None, output[0] if output else None)
@@ -192,15 +291,22 @@ class Monitor:
             yield alarm
 
 
+def _maker(check: Callable[..., Any], screen: Callable[..., Any], *arguments: Any) -> _Maker:
+    return _Maker(partial(check, *arguments), partial(screen, *arguments))
+
+
 def _covariance_checks(
-    ceiling: float | None, floor: float | None
-) -> dict[Kind, Callable[[], _checks.Check]]:
+    ceiling: float | None, floor: float | None, first: int
+) -> dict[Kind, _Maker]:
     """A certificate that claims nothing has a ceiling of inf and a floor of 0: no checks."""
-    checks: dict[Kind, Callable[[], _checks.Check]] = {}
+    checks: dict[Kind, _Maker] = {}
     highest = np.inf
     if ceiling is not None and not np.array_equal(ceiling, np.inf):
         highest = read_number("ceiling", ceiling, 0.0)
-        checks["ceiling"] = partial(_checks.ceiling, highest)
+        screen = partial(_screens.Limit, highest, -1.0, first)
+        checks["ceiling"] = _Maker(partial(_checks.ceiling, highest), screen)
     if floor is not None and not np.array_equal(floor, 0):
-        checks["floor"] = partial(_checks.floor, read_number("floor", floor, 0.0, highest))
+        lowest = read_number("floor", floor, 0.0, highest)
+        screen = partial(_screens.Limit, lowest, 1.0, first)
+        checks["floor"] = _Maker(partial(_checks.floor, lowest), screen)
     return checks

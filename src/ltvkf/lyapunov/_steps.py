@@ -1,14 +1,16 @@
 """A stream's events, gathered into whole steps, however its measurements were cut up."""
 
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ltvkf._kernels.layout import History, over_steps
 from ltvkf._kernels.linalg import Array, Indices, Mask
-from ltvkf.diagnostics._innovations import standardize, undo_gate
+from ltvkf._kernels.packed import value_slices
+from ltvkf.diagnostics._innovations import Standardized, standardize, undo_gate
+from ltvkf.filtering._plans import QuickEvent
 from ltvkf.filtering._stream_state import Event
 from ltvkf.lyapunov._loop import Factor, chain, correction, revealed_noise, transition
 from ltvkf.model._instant import Part
@@ -44,11 +46,32 @@ class Steps(NamedTuple):
     loop: Factor
 
 
+def _mapped(function: Callable[..., Any], *records: Any) -> Any:
+    """Apply a function to the corresponding arrays of nested named tuples."""
+    if not isinstance(records[0], tuple):
+        return function(*records)
+    return type(records[0])(*[_mapped(function, *parts) for parts in zip(*records, strict=True)])
+
+
+def stacked(steps: list[Steps]) -> Steps:
+    """Single steps of one series, which have no axes of time and series, as one `Steps`."""
+    whole: Steps = _mapped(lambda *parts: np.array(parts)[:, None], *steps)
+    return whole._replace(first=steps[0].first)
+
+
+def single(steps: Steps, row: int) -> Steps:
+    """One step of the first series, in memory of its own."""
+    parts = [_mapped(lambda M: M[row, 0].copy(), part) for part in steps[1:]]
+    return Steps(steps.first + row, *parts)
+
+
 class Gatherer:
     """Holds the measurements of the step that a filter is at, until the filter moves on."""
 
-    def __init__(self, outputs: int, gate: float | None) -> None:
-        self._outputs, self._gate = outputs, gate
+    def __init__(self, n: int, outputs: int, gate: float | None) -> None:
+        self._outputs, self._gate, self._identity = outputs, gate, np.eye(n)
+        self._flags = {flag: np.full(outputs, flag) for flag in (False, True)}
+        #: The measurements so far. After a `QuickEvent`, they have no axes of time and series.
         self._open: tuple[int, Measured] | None = None
 
     def take(self, event: Event) -> Iterator[Steps]:
@@ -62,6 +85,49 @@ class Gatherer:
             yield self._close(event, start, stop)
         if moves < length:
             self._open = event.step + moves, self._measure(event, moves, length)
+
+    def take_quick(self, event: QuickEvent) -> Steps | None:
+        """The step that this event completes, if any, without axes of time and series."""
+        measured = None
+        if self._open is not None and self._open[0] == event.step:
+            measured = self._open[1]
+            if measured.cov.ndim > 2:
+                measured = _mapped(lambda M: M[0, 0], measured)
+        if measured is None:
+            measured = self._measure_quick(event)
+        elif event.table.shape.m:
+            measured = _join(measured, self._measure_quick(event))
+        if not event.table.shape.g:
+            self._open = event.step, measured
+            return None
+        A, kept, self._open = event.table.slots["A"].copy(), measured.kept, None
+        return Steps(event.step, measured, A, Factor(A.dot(kept.value), np.abs(A).dot(kept.size)))
+
+    def _measure_quick(self, event: QuickEvent) -> Measured:
+        """As `_measure`. The step has passed the filter's guard, so no output repeats others."""
+        n, m = event.table.shape[:2]
+        cov, identity = event.previous[-n * n :].reshape(n, n).copy(), self._identity
+        innovations, _, gain, _, nis = value_slices(n, m)[4:]
+        count, squares = 0, 0.0
+        if m:
+            observed = np.isfinite(event.values[innovations[0]])
+            count = int(np.count_nonzero(observed))
+        offered = m == self._outputs
+        heard = observed if offered else self._flags[count > 0]
+        if count:
+            C, K = event.table.slots["C"], event.values[gain[0]].reshape(n, m)
+            C, squares = C if count == m else C * observed[:, None], event.values.item(nis[0].start)
+            size = np.abs(C)
+            kept = Factor(identity - K.dot(C), identity + np.abs(K).dot(size))
+            seen, seen_size = C.T.dot(C), (1 + m) * size.T.dot(size)
+            if self._gate is not None:
+                sample = Standardized(np.empty(0), np.array(squares), np.array(count))
+                squares = float(undo_gate(sample, self._gate).squares)
+        else:
+            kept = Factor(identity, identity)
+            seen = seen_size = np.zeros((n, n))
+        flag = self._flags[offered][:1]
+        return Measured._make((cov, kept, seen, seen_size, squares, count, heard, flag))
 
     def _close(self, event: Event, start: int, stop: int) -> Steps:
         block, measured = event.steps.block, self._measure(event, start, stop)
@@ -100,7 +166,10 @@ class Gatherer:
         )
         if self._open is None or self._open[0] != event.step + start:
             return new
-        return _join(self._open[1], new)
+        before = self._open[1]
+        if before.cov.ndim == 2:
+            before = _mapped(lambda M: np.asarray(M)[None, None], before)
+        return _join(before, new)
 
 
 def _join(first: Measured, second: Measured) -> Measured:

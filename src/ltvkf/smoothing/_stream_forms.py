@@ -1,7 +1,6 @@
 """What the streaming smoother keeps of a step, and how it multiplies those, in each form."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -116,8 +115,7 @@ class FloatEvidence:
     """The covariance form for one small series, on tuples of floats."""
 
     def __init__(self, settings: Settings) -> None:
-        #: Compiled steps would hand back arrays, whose entries are slow to take apart.
-        self.settings = replace(settings, engine="numpy")
+        self.settings = settings
         self._n = n = settings.model.n_states
         self._general = ArrayEvidence(settings)
         self._correct = unrolled_correction(n, SHARES[settings.form])
