@@ -81,6 +81,26 @@ def test_a_finely_sampled_chain_of_integrators(n):
     assert_allclose(solve(case.disguised(np.random.default_rng(0))[0]).X, oracle(case)[0], 1e-12)
 
 
+@given(seeds, st.integers(1, 5), st.integers(1, 3), st.sampled_from([0, 8]))
+def test_a_regular_equation_is_solved_to_the_last_digit_by_the_short_way(seed, n, m, decades):
+    rng = np.random.default_rng(seed)
+    A, B = rng.normal(size=(1, n, n)) / np.sqrt(n), rng.normal(size=(1, n, m))
+    # Whole numbers and powers of two, so that the oracle's cost is the solver's to the last bit.
+    root = np.dstack([np.eye(n + m)[None], rng.integers(-3, 4, (1, n + m, n + m))])
+    units = 2.0 ** rng.integers(-3 * decades, 3 * decades + 1, n + m)
+    x, cost = units[:n], (root @ root.mT)[0] * units * units[:, None]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr("ltvkf.riccati._dare.solve")
+        moves = A[0] * x / x[:, None], B[0] * units[n:] / x[:, None]
+        solution = ltvkf.solve_dare(*moves, cost[:n, :n], cost[n:, n:], cost[:n, n:])
+    expected = oracle(Case(A, B, root))[0]
+    spread = np.sqrt(expected.diagonal())
+    assert (
+        np.abs(solution.X / x / x[:, None] - expected) <= 2.3e-16 * np.outer(spread, spread)
+    ).all()
+    assert solution.residual < 2e-16
+
+
 def test_unstable_modes_that_cost_next_to_nothing():
     A, B = np.array([[2.0, 1.0], [-1.0, 1.5]]), np.array([[1.0], [0.3]])
     # With no weight on the state, the inverse of X solves a Lyapunov equation.

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, frozen
+from ltvkf._kernels.linalg import Array, Indices, frozen
 from ltvkf.riccati._arguments import read_equation
+from ltvkf.riccati._curvature import COARSE
 from ltvkf.riccati._diagnosis import CONTROL
-from ltvkf.riccati._equation import Equation, is_semidefinite, pose
+from ltvkf.riccati._equation import Equation, least_correlation, pose
 from ltvkf.riccati._loop import slowest_mode
 from ltvkf.riccati._reduction import LOOSE, TIGHT, Stage, reduce_order, unreduced
+from ltvkf.riccati._regular import solve_regular
 from ltvkf.riccati._solve import as_covariance, guarded, in_given_units, solve
 from ltvkf.riccati._units import spread_of
 
@@ -138,26 +140,53 @@ def solve_dare(
     a, b, cost, allowance = read_equation(A, B, Q, R, S)
     n = len(a)
     with guarded():
-        semidefinite = is_semidefinite(cost, allowance)
-        equation = pose(a[None], b[None], cost[None], semidefinite=semidefinite)
-        stage = reduce_order(equation, LOOSE)
-        solution = solve(equation, stage, CONTROL)
-        final, X = solution.equation, solution.X.high
-        if semidefinite:
-            X = as_covariance(X, final.state_sizes(X))
-        states, inputs = final.units[:n], final.units[n:]
-        shift = states - equation.units[:n]
-        stage = _confirm(equation, stage, in_given_units(X[0], shift, shift))
-        closed_loop = final.closed_loop(solution.K).high
+        least = least_correlation(cost)
+        semidefinite = least >= -allowance
+        regular = solve_regular(a, b, cost, definite=least > COARSE) if semidefinite else None
+        if regular and regular.irreducible:
+            X, K, closed_loop, residual, units, _ = regular
+            reduction = _as_given(a, b, cost)
+        else:
+            equation = pose(a[None], b[None], cost[None], semidefinite=semidefinite)
+            stage = reduce_order(equation, LOOSE)
+            X, K, closed_loop, residual, units = regular[:5] if regular else _solve(equation, stage)
+            shift = units[:n] - equation.units[:n]
+            reduction = _report(
+                equation, _confirm(equation, stage, in_given_units(X, shift, shift))
+            )
+        states, inputs = units[:n], units[n:]
         return DareSolution(
-            X=in_given_units(X[0], states, states),
-            gain=in_given_units(solution.K[0], -inputs, states),
-            closed_loop=in_given_units(closed_loop[0], -states, states),
-            rate=slowest_mode(closed_loop)[0],
-            residual=solution.residual,
-            reduced_order=stage.smaller.n,
-            reduction=_report(equation, stage),
+            X=in_given_units(X, states, states),
+            gain=in_given_units(K, -inputs, states),
+            closed_loop=in_given_units(closed_loop, -states, states),
+            rate=slowest_mode(closed_loop[None])[0],
+            residual=residual,
+            reduced_order=len(reduction.A),
+            reduction=reduction,
         )
+
+
+def _solve(equation: Equation, stage: Stage) -> tuple[Array, Array, Array, float, Indices]:
+    """X, K, the closed loop, the residual and their units, by the general solver."""
+    solution = solve(equation, stage, CONTROL)
+    final, X = solution.equation, solution.X.high
+    if equation.semidefinite:
+        X = as_covariance(X, final.state_sizes(X))
+    return (
+        X[0],
+        solution.K[0],
+        final.closed_loop(solution.K).high[0],
+        solution.residual,
+        final.units,
+    )
+
+
+def _as_given(A: Array, B: Array, cost: Array) -> OrderReduction:
+    """The reduction that removes nothing."""
+    n = len(A)
+    nothing = np.zeros((n, 0)), np.zeros((n, n)), np.eye(n)
+    parts = (*nothing, A, B, cost[:n, :n], cost[n:, n:], cost[:n, n:])
+    return OrderReduction(*(frozen(np.array(M, np.float64)) for M in parts))
 
 
 def _confirm(equation: Equation, stage: Stage, X: Array) -> Stage:

@@ -100,12 +100,17 @@ def relative_size(M: Array, rows: Array, columns: Array) -> float:
 
 def is_semidefinite(M: Array, allowance: float = ROUNDING) -> bool:
     """Whether every matrix of a stack is semidefinite up to rounding, whatever its units."""
+    return least_correlation(M) >= -allowance
+
+
+def least_correlation(M: Array) -> float:
+    """The least eigenvalue in a stack, at unit diagonal; −inf if the diagonal is impossible."""
     variances = diagonal(M)
     if (variances < 0).any() or M[variances == 0].any():
-        return False
+        return -np.inf
     spread = np.sqrt(np.where(variances > 0, variances, 1.0))
     correlations = np.clip(M / spread[..., :, None] / spread[..., None, :], -2.0, 2.0)
-    return bool(np.linalg.eigvalsh(correlations).min() >= -allowance)
+    return float(np.linalg.eigvalsh(correlations).min())
 
 
 def pose(A: Array, B: Array, cost: Array, *, semidefinite: bool) -> Equation:

@@ -104,8 +104,10 @@ def _decouple(equation: Equation) -> tuple[Curvature, Array]:
 def _is_decoupled(equation: Equation, K: Array) -> bool:
     """Whether RK = Sᵀ. Only an indefinite cost can have a cross term in ker R."""
     cross = equation.cost.high[:, equation.n :, : equation.n]
-    scale = max(1.0, np.abs(equation.cost.high).max())
-    return equation.semidefinite or np.abs(cross - equation.R.high @ K).max() <= LOOSE * scale
+    if equation.semidefinite:
+        return True
+    states, inputs = np.split(spread_of(equation.cost.high, np.ones(1)), [equation.n], axis=-1)
+    return relative_size(cross - equation.R.high @ K, inputs, states) <= LOOSE
 
 
 def _project(equation: Equation, F: Array, Q: Extended, U: Array) -> Equation:
