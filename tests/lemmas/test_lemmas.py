@@ -300,3 +300,11 @@ def test_tolerances_follow_the_data():
 def test_bad_input(call, message):
     with pytest.raises(ltvkf.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("excess", "strict"), [(1e-12, False), (-1e-12, True)])
+def test_the_doubt_in_one_block_does_not_decide_another(excess, strict):
+    # The asymmetry of the first block is put down to rounding, and is larger than the excess.
+    left = np.array([[1, 0.5 + 1e-11, 0], [0.5, 1, 0], [0, 0, 1 + excess]])
+    comparison = lemmas.loewner(left, np.diag([3.0, 3, 1]), strict=strict)
+    assert (comparison.holds, comparison.refuted) == (excess < 0, excess > 0)

@@ -33,7 +33,7 @@ class Comparison:
         The smallest eigenvalue of right − left, in the units in which each diagonal entry of the
         larger side is 1. For an equality, minus the largest relative difference.
     tolerance : float
-        How far the rounding of the data and of the arithmetic can have moved `margin`.
+        How far the rounding of the data and of the arithmetic can have moved `margin` from zero.
     witness : (n,) or None
         For matrices in order: a unit vector v along which the claim is weakest, or false.
     gap : float
@@ -137,8 +137,16 @@ def ordered(
     # Entries this far past their diagonals decide the sign, and any more could overflow.
     scaled = np.clip(D / scale[:, None] / scale, -1e100, 1e100)
     values, vectors = np.linalg.eigh(scaled)
-    error = np.minimum(difference.error / scale[:, None] / scale, 1e90).sum(axis=1).max()
-    tolerance = float(slack * (error + 4 * n * EPS * np.abs(values).max()))
+    errors = slack * np.minimum(difference.error / scale[:, None] / scale, 1e90).sum(axis=1)
+    rounding = float(slack * 4 * n * EPS * np.abs(values).max())
+    tolerance = float(errors.max()) + rounding
+    if abs(values[0]) <= tolerance:
+        # One row's large error must not hide another's verdict: charge each with its own.
+        sign = np.sign(values[0])
+        own = np.linalg.eigvalsh(scaled - sign * np.diag(errors))[0]
+        rounding += float(4 * n * EPS * errors.max())
+        if sign * own > rounding:
+            tolerance = float(abs(values[0] - own)) + rounding
     witness = vectors[:, 0] / scale
     witness /= witness[np.abs(witness).argmax()]
     witness = frozen(witness / np.linalg.norm(witness) + 0.0)
