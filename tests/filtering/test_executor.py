@@ -29,7 +29,7 @@ def test_an_executor_changes_no_result(pool, series):
     lagged = functools.partial(ltvkf.fixed_lag_smooth, lag=2)
     for function in (ltvkf.kalman_filter, ltvkf.smooth, lagged):
         ours, alone = (function(model, y, 0, P0, u=u, executor=each) for each in (pool, None))
-        assert (type(ours), ours.form) == (type(alone), "sqrt")
+        assert (type(ours), ours.form) == (type(alone), alone.form)
         for name, value in vars(alone).items():
             if isinstance(value, ltvkf.Estimates):
                 assert_allclose(getattr(ours, name).cov, value.cov, atol=1e-10)
@@ -60,3 +60,9 @@ def test_a_dask_cluster_with_a_worker_that_dies(tmp_path):
         [sys.executable, script, tmp_path], capture_output=True, text=True, timeout=200
     )
     assert run.stdout.split() == ["same", "same-after-a-death", "clear-error"], run.stderr
+
+
+def test_a_form_counts_as_used_if_any_part_used_it(pool):
+    P0 = np.array([1.0, 1e16, 1.0])
+    result = ltvkf.kalman_filter(ltvkf.Model(1, 1, 1, 1), np.ones((3, 4, 1)), 0, P0, executor=pool)
+    assert result.form == "sqrt"

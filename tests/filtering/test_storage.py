@@ -41,8 +41,9 @@ def test_round_trip(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", STATES)
-def test_format_1_still_opens(kind):
-    assert_goes_on(KalmanFilter.load(SAMPLES / f"format1_{kind}.npz", TRACKER), kind)
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_still_opens(version, kind):
+    assert_goes_on(KalmanFilter.load(SAMPLES / f"format{version}_{kind}.npz", TRACKER), kind)
 
 
 def test_a_pickle_of_format_1_still_opens():
@@ -83,7 +84,7 @@ def test_damage_is_an_error_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 2}, "has format 2, and this ltvkf reads up to 1"),
+        ({"format": 3}, "has format 3, and this ltvkf reads up to 2"),
         ({"kind": "other"}, "does not hold the state of a KalmanFilter"),
         ({"cov": -np.ones((1, 2, 2))}, "damaged: cov"),
         ({"mean": np.ones(5)}, "damaged: mean"),

@@ -205,14 +205,15 @@ def test_a_hard_start_costs_its_own_steps_and_not_a_whole_lag(P0, series, monkey
     y = np.random.default_rng(0).normal(size=(2, 45, 1))[np.s_[:] if series else 0]
     smoother = ltvkf.FixedLagSmoother(TRACKER, 0, P0, lag=30, series=series, engine="numpy")
     rows = [smoother.step(y[..., k, :]) for k in range(32)]
-    assert 0 < len(calls) < 12
+    hard_steps = [0] if np.inf == P0 else range(1, 12)
+    assert len(calls) in hard_steps
     resumed = pickle.loads(pickle.dumps(smoother))
     for k in range(32, 45):
         rows.append(smoother.step(y[..., k, :]))
         assert_same(resumed.step(y[..., k, :]), rows[-1])
 
     batch = ltvkf.fixed_lag_smooth(TRACKER, y, 0, P0, lag=30, engine="numpy")
-    assert 0 < batch.sqrt_steps < 12
+    assert batch.sqrt_steps in hard_steps
     careful = ltvkf.fixed_lag_smooth(TRACKER, y, 0, P0, lag=30, form="sqrt", engine="numpy")
     expected = (careful.smoothed.mean, careful.smoothed.cov)
     oracle.assert_matches(batch.smoothed, expected)

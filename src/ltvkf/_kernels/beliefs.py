@@ -18,8 +18,8 @@ _GRADED = 1e2
 _SAFE_PIVOT = 1e-11
 
 
-def to_root(belief: Moments, diffuse: Mask | None = None) -> Root:
-    """The square-root form, with the marked states diffuse."""
+def to_root(belief: Moments) -> Root:
+    """The square-root form."""
     series, n = belief.mean.shape
     factor = _graded_factor(belief.cov)
     offset, center = belief.mean.copy(), np.zeros((series, n))
@@ -35,10 +35,7 @@ def to_root(belief: Moments, diffuse: Mask | None = None) -> Root:
             center[:, j] = np.where(movable, moved, 0.0)
             offset -= column * center[:, j, None]
             offset[each[movable], pivot[movable]] = 0.0
-    if diffuse is None or not diffuse.any():
-        return Root(offset, factor, center, np.zeros((series, n, 0)))
-    flat = np.broadcast_to(diffuse, (series, n))[:, :, None] * np.eye(n)
-    return Root(offset, factor, center, flat)
+    return Root(offset, factor, center)
 
 
 def _graded_factor(cov: Array) -> Array:
@@ -66,22 +63,18 @@ def _graded_factor(cov: Array) -> Array:
     return np.where(graded[:, None, None], ordered * spread[:, :, None], factor)
 
 
-def to_moments(root: Root) -> Moments:
-    """The mean and covariance, with ±inf in the entries that diffuse directions reach."""
-    mean = root.offset + matvec(root.factor, root.center)
-    return Moments(mean, with_infinities(gram(root.factor), root.diffuse))
+def to_moments(belief: Moments | Root) -> Moments:
+    """The mean and covariance."""
+    if isinstance(belief, Moments):
+        return belief
+    return Moments(belief.offset + matvec(belief.factor, belief.center), gram(belief.factor))
 
 
-def with_infinities(cov: Array, flat: Array) -> Array:
-    """The limit of cov + κ flat flatᵀ as κ grows, entry by entry."""
-    if not flat.any():
-        return cov
-    largest = np.abs(flat).max(axis=-1, keepdims=True)
-    flat = flat / np.where(largest > 0, largest, 1.0)
-    product = gram(flat)
-    return np.where(
-        np.abs(product) > DEPENDENT * gram(np.abs(flat)), np.copysign(np.inf, product), cov
-    )
+def clean_product(a: Array, b: Array, share: float = ROUNDING) -> Array:
+    """a b, with zeros in place of entries that have cancelled to this share of their terms."""
+    product = a @ b
+    product[np.abs(product) < share * (np.abs(a) @ np.abs(b))] = 0.0
+    return product
 
 
 def is_well_conditioned(cov: Array, share: float) -> bool:

@@ -1,12 +1,15 @@
-"""The gradient across hard steps: diffuse states, vague priors and repeated measurements.
+"""The gradient across hard steps: vague priors and repeated measurements.
 
 The filter is run again on the joint vector (x, v, G w), one output at a time, with the diffuse
 directions as a factor of their own, and each operation is then reversed. That needs only the four
 rules and a square root, so the same code runs in float64 and in decimal numbers of many digits.
+
+Diffuse steps come here only beside hard ones, or for the squared error. Their directions have then
+been chosen on the whole record, so the order in which outputs resolve them changes no result.
 """
 
 import decimal
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,7 +18,7 @@ from numpy.typing import NDArray
 from ltvkf._kernels.adjoint import Seeds, Slopes
 from ltvkf._kernels.beliefs import DEPENDENT, agree
 from ltvkf._kernels.layout import LOG_2PI, Block, History, Moments
-from ltvkf._kernels.linalg import Array, Mask, factor_semidefinite
+from ltvkf._kernels.linalg import Array, factor_semidefinite
 
 Numbers: TypeAlias = NDArray[Any]
 
@@ -214,19 +217,19 @@ def hard_adjoint(
     known: tuple[Block, History, Seeds],
     noise: Array,
     span: range,
-    first: tuple[Array, Array, Mask],
+    first: tuple[Array, Array, Sequence[Array]],
     state: tuple[Array, Array],
     out: Slopes,
 ) -> None:
-    """As `adjoint.adjoint`. `first` is each series' mean, finite covariance and diffuse states.
+    """As `adjoint.adjoint`. `first` is each series' mean, finite covariance and diffuse directions.
 
     `noise` is a factor of the covariance of (v, G w); its row 0 over time is the span's first.
     """
     block, history, _ = known
     with decimal.localcontext(_CONTEXT):
-        for s, (mean, cov, diffuse) in enumerate(zip(*first, strict=True)):
-            factor, flat = factor_semidefinite(cov), np.eye(len(mean))[:, diffuse]
-            for how in (_FLOAT, _DECIMAL) if diffuse.any() else (_DECIMAL,):
+        for s, (mean, cov, flat) in enumerate(zip(*first, strict=True)):
+            factor = factor_semidefinite(cov)
+            for how in (_FLOAT, _DECIMAL) if flat.size else (_DECIMAL,):
                 root = how.lift(factor)
                 belief = _Belief(how.lift(mean), root @ root.T, how.lift(flat))
                 tape, end = _forward(block, noise, s, span, belief, how)

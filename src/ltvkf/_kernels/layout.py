@@ -5,14 +5,16 @@ length 1 stands for all series or all steps: an input is then shared, and an out
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ltvkf._kernels.allocation import empty_arrays
-from ltvkf._kernels.linalg import Array
+from ltvkf._kernels.linalg import Array, Mask
 
 LOG_2PI = float(np.log(2 * np.pi))
+#: An optional result of the square-root filter that is not wanted: it has no rows over time.
+UNWANTED = np.empty((1, 0, 1, 1))
 
 
 class Block(NamedTuple):
@@ -70,17 +72,68 @@ class Moments(NamedTuple):
     cov: Array
 
 
-class Root(NamedTuple):
-    """A belief in square-root form: x = offset + factor ξ + diffuse δ.
-
-    Here ξ ~ N(center, I) and δ is flat. `diffuse` has n columns or none. Holding the mean in
-    `center` lets a huge mean with a huge variance be corrected without cancellation.
-    """
-
+class _RootFields(NamedTuple):
     offset: Array
     factor: Array
     center: Array
-    diffuse: Array
+
+
+class Root(_RootFields):
+    """A belief in square-root form: x = offset + factor ξ, where ξ ~ N(center, I).
+
+    Holding the mean in `center` lets a huge mean with a huge variance be corrected without
+    cancellation.
+    """
+
+    __slots__ = ()
+
+    def __new__(cls, offset: Array, factor: Array, center: Array, flat: Any = None) -> Any:
+        """Roots in format 1, and in the pickles of its time, also hold their diffuse directions."""
+        root = super().__new__(cls, offset, factor, center)
+        return root if flat is None else with_diffuse(root, flat)
+
+
+class Information(NamedTuple):
+    """What measurements tell of the diffuse numbers δ: U δ = u + white noise."""
+
+    #: [U | u] over [0 | the norm of the residuals], upper triangular, of shape (q + 1, q + 1).
+    triangle: Array
+    #: The norm that each column of U would have if its terms had never cancelled.
+    terms: Array
+    #: An estimate of the norm of each column's rounding error.
+    rounding: Array
+
+
+class DiffusePart(NamedTuple):
+    """The part X δ of a state, where δ holds q numbers that had no prior."""
+
+    #: X, of shape (n, q). A series with fewer diffuse numbers has columns of zeros.
+    columns: Array
+    information: Information
+    #: The largest that each entry of X has been, which its rounding errors still reflect.
+    peak: Array
+    #: For how many steps X has changed, and so gathered rounding errors.
+    age: Array
+    #: Which columns have had a finite variance added. See `diffuse.padding`.
+    padded: Mask
+
+
+class Diffuse(NamedTuple):
+    """A belief x = x̄ + X δ, in which `finite` is the distribution of x̄ (de Jong, 1991)."""
+
+    finite: Moments | Root
+    part: DiffusePart
+
+
+def with_diffuse(finite: Moments | Root, columns: Array) -> Moments | Root | Diffuse:
+    """The belief with nothing known along these columns, of shape (N, n, q)."""
+    columns = np.ascontiguousarray(columns[..., columns.any(axis=(0, 1))])
+    series, _, q = columns.shape
+    if not q:
+        return finite
+    nothing = Information(np.zeros((series, q + 1, q + 1)), *np.zeros((2, series, q)))
+    padded = np.zeros((series, q), dtype=bool)
+    return Diffuse(finite, DiffusePart(columns, nothing, np.abs(columns), np.zeros(series), padded))
 
 
 class Guard(NamedTuple):

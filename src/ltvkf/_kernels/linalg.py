@@ -39,6 +39,15 @@ def gram(L: Array) -> Array:
     return symmetrize(L @ L.mT)
 
 
+def lower_triangle(Z: Array, sizes: Array) -> Array:
+    """A lower triangular factor of Z Zᵀ, given the sizes of the columns of Z."""
+    # Large columns go first, which keeps the small ones accurate (Cox and Higham, 1998).
+    order = np.argsort(-sizes, axis=-1, kind="stable")
+    return np.asarray(
+        np.linalg.qr(np.take_along_axis(Z.mT, order[..., None], axis=-2), mode="r")
+    ).mT
+
+
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
     """Mark an array that we own as read-only, and return it."""
     array.setflags(write=False)

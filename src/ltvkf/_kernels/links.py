@@ -1,7 +1,7 @@
 """The backward pass of the square-root form.
 
 Each step of the square-root filter is an orthogonal change of the independent sources behind the
-state. Read backward, it gives this step's coordinates (ξ, δ) as an affine function of the next
+state. Read backward, it gives this step's coordinates ξ as an affine function of the next
 step's, plus noise that no later measurement sees: a link. Links multiply associatively, and
 smoothing with them neither inverts nor subtracts a covariance.
 
@@ -12,17 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.beliefs import DEPENDENT, ROUNDING, with_infinities
+from ltvkf._kernels.beliefs import clean_product
 from ltvkf._kernels.layout import Moments
-from ltvkf._kernels.linalg import Array, Mask, gram
+from ltvkf._kernels.linalg import Array, gram, lower_triangle
 from ltvkf._kernels.scans import concatenate, map_arrays, sliding_scan, suffix_scan, take
 
 
 class Link(NamedTuple):
-    """A stack of variables b + T (ξ, δ) + Z ζ, where ζ ~ N(0, I) is independent of the rest.
-
-    Once the chain has been closed with `prior_link`, T holds only the flat directions.
-    """
+    """A stack of variables b + T ξ + Z ζ, where ζ ~ N(0, I) is independent of the rest."""
 
     b: Array
     T: Array
@@ -30,7 +27,7 @@ class Link(NamedTuple):
 
 
 def unpack(links: Array, n: int) -> tuple[Link, Array]:
-    """The kernels' links, whose targets are (x, ξ, δ), and the mean of each next ξ."""
+    """The kernels' links, whose targets are (x, ξ), and the mean of each next ξ."""
     table = links.swapaxes(0, 1).mT
     size = table.shape[-2] - n
     link = Link(table[..., :1], table[..., 1 : 1 + size], table[..., 1 + size : -1])
@@ -43,19 +40,15 @@ def states(link: Link) -> Link:
 
 
 def coordinates(link: Link) -> Link:
-    """The part of a kernel's link that gives (ξ, δ), square so that it can be scanned."""
+    """The part of a kernel's link that gives ξ, square so that it can be scanned."""
     b, T, Z = take(link, np.s_[..., -link.T.shape[-1] :, :])
     return Link(b, T, _compress(Z))
 
 
-def prior_link(center: Array, size: int) -> Link:
-    """The coordinates before any further measurement: ξ ~ N(center, I), and δ flat."""
-    *leading, n = center.shape
-    finite = np.arange(size) < n
-    b = np.zeros((*leading, size, 1))
-    b[..., :n, 0] = center
-    T, Z = (np.broadcast_to(np.diag(1.0 * on), (*leading, size, size)) for on in (~finite, finite))
-    return Link(b, T, Z)
+def prior_link(center: Array) -> Link:
+    """The coordinates before any further measurement: ξ ~ N(center, I)."""
+    _, identity, zero = identity_link(center.shape[:-1], center.shape[-1])
+    return Link(center[..., None], zero, identity)
 
 
 def identity_link(leading: tuple[int, ...], size: int) -> Link:
@@ -71,10 +64,10 @@ def repeated(link: Link, count: int) -> Link:
 
 def apply(early: Link, late: Link) -> Link:
     """`early` with `late` put in for its coordinates. The sources of both stay apart."""
-    pushed = _clean_product(early.T, late.Z, ROUNDING)
+    pushed = clean_product(early.T, late.Z)
     return Link(
         early.b + early.T @ late.b,
-        _clean_product(early.T, late.T, ROUNDING),
+        clean_product(early.T, late.T),
         np.concatenate([early.Z, pushed], axis=-1),
     )
 
@@ -88,12 +81,12 @@ def chain(early: Link, late: Link) -> Link:
 def moments(early: Link, closed: Link) -> Moments:
     """The distribution of the targets of `early`, given that of its coordinates."""
     b, _, Z = apply(early, closed)
-    return Moments(b[..., 0], with_infinities(gram(Z), _flat(early, closed)))
+    return Moments(b[..., 0], gram(Z))
 
 
 def cross_covariance(early: Link, across: Link, factor: Array) -> Array:
     """The covariance of the targets of `early` with the state `factor` ξ that follows `across`."""
-    return apply(early, across).T[..., : factor.shape[-1]] @ factor.mT
+    return apply(early, across).T @ factor.mT
 
 
 def smooth_links(link: Link, end: Link) -> tuple[Moments, Array, Link]:
@@ -105,12 +98,7 @@ def smooth_links(link: Link, end: Link) -> tuple[Moments, Array, Link]:
     following = take(posterior, np.s_[1:])
     own, n = states(link), link.T.shape[-2] - link.T.shape[-1]
     joint = apply(take(link, np.s_[1:]), take(following, np.s_[1:])).Z
-    cross = _clean_product(own.T[:-1], joint[..., n:, :], ROUNDING) @ joint[..., :n, :].mT
-    flat = _flat(own, following)
-    if flat.any():
-        pairs = np.concatenate([flat[:-1], flat[1:]], axis=-2)
-        reached = with_infinities(np.zeros((*pairs.shape[:-1], 2 * n)), pairs)
-        cross = cross + reached[..., :n, n:]
+    cross = clean_product(own.T[:-1], joint[..., n:, :]) @ joint[..., :n, :].mT
     return moments(own, following), cross, posterior
 
 
@@ -119,7 +107,7 @@ def lag_links(link: Link, centers: Array, lag: int, count: int) -> Moments:
     length, series, _, size = link.T.shape
     still = identity_link((count + lag - length, series), size)
     ahead = concatenate([coordinates(take(link, np.s_[1:])), still])
-    ends = prior_link(centers[np.minimum(np.arange(count) + lag, length - 1)], size)
+    ends = prior_link(centers[np.minimum(np.arange(count) + lag, length - 1)])
     return moments(states(take(link, np.s_[:count])), chain(sliding_scan(ahead, lag, chain), ends))
 
 
@@ -128,27 +116,15 @@ def drawn(link: Link, normals: Array) -> Link:
     return Link(link.b + link.Z @ normals, link.T, link.Z[..., :0])
 
 
-def sample_links(link: Link, end: Link) -> tuple[Array, Mask, Link]:
-    """Draws of the states, which states are flat, and the draws of the first coordinates.
+def sample_links(link: Link, end: Link) -> tuple[Array, Link]:
+    """Draws of the states, and of the first coordinates.
 
     Both arguments are `drawn`. `end`, a stack of one, holds the coordinates after the last step.
     """
     own = take(link, np.s_[..., -link.T.shape[-1] :, :])
     posterior = suffix_scan(concatenate([own, end]), apply)
     following = take(posterior, np.s_[1:])
-    flat = _flat(states(link), following).any(axis=-1)
-    return apply(states(link), following).b, np.asarray(flat), take(posterior, np.s_[:1])
-
-
-def _flat(early: Link, closed: Link) -> Array:
-    return _clean_product(early.T, closed.T, DEPENDENT)
-
-
-def _clean_product(a: Array, b: Array, tolerance: float) -> Array:
-    """a b, with zeros in place of the debris of cancellation."""
-    product = a @ b
-    product[np.abs(product) < tolerance * (np.abs(a) @ np.abs(b))] = 0.0
-    return product
+    return apply(states(link), following).b, take(posterior, np.s_[:1])
 
 
 def _compress(Z: Array) -> Array:
@@ -156,8 +132,4 @@ def _compress(Z: Array) -> Array:
     size, sources = Z.shape[-2:]
     if sources <= size:
         return np.concatenate([Z, np.zeros((*Z.shape[:-1], size - sources))], axis=-1)
-    # Large sources go first, which keeps the small ones accurate (Cox and Higham, 1998).
-    order = np.argsort(-np.abs(Z).max(axis=-2), axis=-1, kind="stable")
-    return np.asarray(
-        np.linalg.qr(np.take_along_axis(Z.mT, order[..., None], axis=-2), mode="r")
-    ).mT
+    return lower_triangle(Z, np.abs(Z).max(axis=-2))

@@ -11,11 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltvkf._kernels.beliefs import DEPENDENT, ROUNDING
-from ltvkf._kernels.lanes import is_definite
-from ltvkf._kernels.linalg import Array, Indices, Mask, diagonal, gram
-
-#: Diffuse sources are collapsing once the others account for all but this share of one's square.
-COLLAPSING = 1e-4
+from ltvkf._kernels.linalg import Array, Indices, Mask
 
 
 @dataclass
@@ -25,11 +21,11 @@ class Table:
     loadings: Array
     terms: Array
 
-    def flush(self, sources: slice = slice(None), share: float = ROUNDING) -> None:
-        """Set to zero what is below this share of its terms: by default, its own rounding error."""
-        terms = self.terms[:, sources]
-        watched = self.loadings[:, sources, : terms.shape[2]]
-        debris = (watched * watched < share**2 * terms) & (terms < np.inf)
+    def flush(self) -> None:
+        """Set to zero what is no larger than its own rounding error."""
+        terms = self.terms
+        watched = self.loadings[:, :, : terms.shape[2]]
+        debris = (watched * watched < ROUNDING**2 * terms) & (terms < np.inf)
         watched[debris] = 0.0
         terms[debris] = 0.0
 
@@ -69,33 +65,6 @@ class Table:
             array[each[active], :, target[active]] = 0.0
         return row, found
 
-    def triangulate(self, sources: slice, targets: slice) -> None:
-        """Where diffuse `sources` are collapsing, reflect them into a triangle on `targets`.
-
-        Repeated transitions turn them all towards the dominant mode, and the other directions
-        that they span would be lost in rounding.
-        """
-        if sources.start == sources.stop:
-            return
-        self.flush(sources, DEPENDENT)
-        each = np.arange(len(self.loadings))
-        needed = _collapsing(self.loadings[:, sources, targets])
-        for first in range(sources.start, sources.stop):
-            rest = slice(first, sources.stop)
-            sizes = np.abs(self.loadings[:, rest, targets]).reshape(len(each), -1)
-            sizes[~needed] = 0.0
-            if not sizes.any():
-                break
-            pivot, target = np.divmod(sizes.argmax(axis=1), targets.stop - targets.start)
-            target += targets.start
-            weights = (self.loadings[each, rest, target] / sizes.max(axis=1, keepdims=True)) ** 2
-            terms = (weights[:, None] @ self.terms[:, rest])[:, 0] / weights.sum(axis=1)[:, None]
-            row, found = self.concentrate(rest, target, sizes.max(axis=1) > 0)
-            for array in (self.loadings, self.terms):
-                array[each[found], first + pivot[found]] = array[found, first]
-            self.loadings[found, first], self.terms[found, first] = row[found], terms[found]
-            self.flush(rest, DEPENDENT)
-
     def substitute(self, rows: slice, target: Indices, row: Array, where: Mask) -> None:
         """Subtract from `rows` the multiples of `row` that take the target out of them."""
         each = np.arange(len(target))
@@ -104,12 +73,3 @@ class Table:
         watched = ratio[:, :, : terms.shape[2]]
         terms += terms[each, :, target][:, :, None] * (watched * watched)
         loadings -= loadings[each, :, target][:, :, None] * ratio
-
-
-def _collapsing(rows: Array) -> Mask:
-    """In which series the rows that are not zero are nearly dependent, once equilibrated."""
-    for axis in (1, 2, 1):
-        largest = np.abs(rows).max(axis=axis, keepdims=True)
-        rows = rows / np.where(largest > 0, largest, 1.0)
-    products = gram(rows)
-    return ~is_definite(products.transpose(1, 2, 0), -COLLAPSING * diagonal(products).T)

@@ -1,25 +1,25 @@
 """The square-root form over a block, in NumPy, for a batch of series.
 
-It copes with all that the covariance form cannot: diffuse states, exact and repeated
-measurements, and variances that are many orders of magnitude apart.
+It copes with all that the covariance form cannot: exact and repeated measurements, and variances
+that are many orders of magnitude apart.
 """
 
 import numpy as np
 
-from ltvkf._kernels.beliefs import CENTER_LIMIT, to_moments, with_infinities
-from ltvkf._kernels.layout import Block, History, Outcome, Root, Status, at_step, store
-from ltvkf._kernels.linalg import Array, Mask, diagonal, gram, matvec
+from ltvkf._kernels.beliefs import CENTER_LIMIT, to_moments
+from ltvkf._kernels.layout import UNWANTED, Block, History, Outcome, Root, Status, at_step, store
+from ltvkf._kernels.linalg import Array, diagonal, gram, matvec
 from ltvkf._kernels.sqrt_array import Table
-from ltvkf._kernels.sqrt_update import Conditioned, Layout, condition, hidden_loadings
+from ltvkf._kernels.sqrt_update import Conditioned, Layout, condition
 
 
-def link_shape(n: int, noises: int, flat: int) -> tuple[int, int]:
-    """The shape of a link: how (x, ξ, δ) at a step follow from the next step's (ξ, δ).
+def link_shape(n: int, noises: int) -> tuple[int, int]:
+    """The shape of a link: how (x, ξ) at a step follow from the next step's ξ.
 
-    Its rows are the offset, the loadings of the next ξ and δ, those of sources that no later
+    Its rows are the offset, the loadings of the next ξ, those of sources that no later
     measurement sees, and last the mean of the next ξ.
     """
-    return 2 + 2 * n + flat + noises, 2 * n + flat
+    return 2 + 2 * n + noises, 2 * n
 
 
 def sqrt_filter(
@@ -31,26 +31,27 @@ def sqrt_filter(
     history: History,
     offset: int,
     links: Array,
+    whitened: Array = UNWANTED,
 ) -> tuple[Outcome, Root]:
-    """Filter steps `start` to `stop`, and fill `links` too unless it has no rows over time.
+    """Filter steps `start` to `stop`, and fill `links` and `whitened` if they are wanted.
 
     `noise` is a factor of the covariance of (v, G w); its row 0 over time is step `start`.
+    `whitened` gets each output's standardised innovation, and the derivatives of that by y.
     """
     n, m = root.offset.shape[1], block.y.shape[2]
-    at = Layout(n, m, noise.shape[-1], root.diffuse.shape[-1])
+    at = Layout(n, m, noise.shape[-1])
     linked = links.shape[1] > 0
     doubtful = -1
     with np.errstate(all="ignore"):
         for k in range(start, stop):
             C, shift, y = at_step(block.C, k), at_step(block.shift, k), block.y[:, k]
             factor = at_step(noise, k - start)
-            hidden = hidden_loadings(root.diffuse, C, block.A, k)
-            new = condition(at, root, C, factor, y, shift, hidden, linked)
+            new = condition(at, root, C, factor, y, shift, linked)
             nis = new.nis
             if (rejected := nis > block.gate[new.degrees.astype(np.intp)]).any():
                 y = np.where(rejected[:, None], np.nan, y)
-                new = condition(at, root, C, factor, y, shift, hidden, linked)
-            results = _results(at, root, new, C, factor, y - shift, hidden)
+                new = condition(at, root, C, factor, y, shift, linked)
+            results = _results(at, root, new, C, factor, y - shift)
             if new.contradicted.any():
                 return Outcome(Status.CONTRADICTION, k, int(new.contradicted.argmax()), -1), root
             outputs = diagonal(gram(C @ root.factor)).sum(axis=1) + matvec(C, results[0]).sum(1)
@@ -59,31 +60,29 @@ def sqrt_filter(
             if doubtful < 0 and new.doubtful.any():
                 doubtful = k
             store(history, offset + k, (*results, new.loglik, nis))
+            if whitened.shape[1]:
+                whitened[:, offset + k] = new.whitened
 
             if k < block.moves:
                 _move(at, new.table, at_step(block.A, k), at_step(block.drift, k))
             else:
                 new.table.loadings[:, :, at.following] = new.table.loadings[:, :, at.state]
             root = _reduce(at, new.table, links[:, offset + k] if linked else None)
-            size = (root.factor**2).sum(axis=(1, 2)) + (root.diffuse**2).sum(axis=(1, 2))
+            size = (root.factor**2).sum(axis=(1, 2))
             if not (finite := np.isfinite(size + root.offset.sum(axis=1))).all():
                 return Outcome(Status.OVERFLOW, k + 1, int(finite.argmin()), -1), root
     return Outcome(Status.DONE, stop, 0, doubtful), root
 
 
 def _results(
-    at: Layout, root: Root, new: Conditioned, C: Array, noise: Array, y: Array, hidden: Mask
+    at: Layout, root: Root, new: Conditioned, C: Array, noise: Array, y: Array
 ) -> tuple[Array, ...]:
     predicted = to_moments(root)
     loadings = new.table.loadings
     state = loadings[:, :, at.state].mT
     center = loadings[:, at.finite, at.mean]
-    filtered = to_moments(
-        Root(state[..., 0], state[..., at.finite], center, state[..., at.diffuse])
-    )
+    filtered = to_moments(Root(state[..., 0], state[..., at.finite], center))
     S = gram(C @ root.factor) + gram(noise[:, : at.m])
-    if at.flat:
-        S = with_infinities(S, np.where(hidden.mT, 0.0, C @ root.diffuse))
     innovation = y - matvec(C, predicted.mean)
     return *predicted, *filtered, innovation, S, state[..., 1 : 1 + at.m]
 
@@ -103,7 +102,6 @@ def _reduce(at: Layout, table: Table, link: Array | None) -> Root:
     series, n = len(loadings), at.n
     each, everyone = np.arange(series), np.ones(series, dtype=bool)
     rows, center = np.empty((series, n, loadings.shape[2])), np.empty((series, n))
-    table.triangulate(at.diffuse, at.following)
     table.terms[:, :, : at.following.start] = 0.0
     for j in range(n):
         largest = np.abs(loadings[:, at.finite, at.following]).max(axis=1).argmax(axis=1)
@@ -117,12 +115,11 @@ def _reduce(at: Layout, table: Table, link: Array | None) -> Root:
     if link is not None:
         unseen = loadings[:, at.finite]
         expected = loadings[:, :1] + unseen[:, None, :, at.mean] @ unseen
-        sources = np.concatenate([expected, rows, loadings[:, at.diffuse], unseen], axis=1)
+        sources = np.concatenate([expected, rows, unseen], axis=1)
         link[:, :-1, :n], link[:, :-1, n:] = sources[..., at.state], sources[..., at.mean + 1 :]
         link[:, -1], link[:, -1, :n] = 0.0, center
     return Root(
         offset=loadings[:, 0, at.following].copy(),
         factor=rows[:, :, at.following].mT.copy(),
         center=center,
-        diffuse=loadings[:, at.diffuse, at.following].mT.copy(),
     )

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.beliefs import DEPENDENT
-from ltvkf._kernels.layout import LOG_2PI, Root, at_step
+from ltvkf._kernels.layout import LOG_2PI, Root
 from ltvkf._kernels.linalg import Array, Mask, matvec
 from ltvkf._kernels.sqrt_array import Table
 
@@ -15,23 +14,18 @@ AGREEMENT = 1e-10
 DOUBTFUL = 1e-11
 #: Outputs are taken in order of signal-to-noise ratio, in classes that are this many bits wide.
 ORDER_BITS = 8
-#: In a chain of integrators, a diffuse source is hidden only if its terms cancel to this share.
-CANCELLED = 1e-3
-#: How many steps ahead, at most, an output is followed to learn the scales of the states.
-STEPS_AHEAD = 12
 
 
 class Layout(NamedTuple):
     """Where things are in the table.
 
-    Sources: the offset, its derivatives by y, ξ, the noise, and δ. Targets: y, the state, the next
-    state, the sources' own means, and for a smoother (ξ, δ) as they were before the step.
+    Sources: the offset, its derivatives by y, ξ and the noise. Targets: y, the state, the next
+    state, the sources' own means, and for a smoother ξ as it was before the step.
     """
 
     n: int
     m: int
     noises: int
-    flat: int
 
     @property
     def values(self) -> slice:
@@ -40,10 +34,6 @@ class Layout(NamedTuple):
     @property
     def finite(self) -> slice:
         return slice(1 + self.m, 1 + self.m + self.n + self.noises)
-
-    @property
-    def diffuse(self) -> slice:
-        return slice(self.finite.stop, self.finite.stop + self.flat)
 
     @property
     def state(self) -> slice:
@@ -66,32 +56,8 @@ class Conditioned(NamedTuple):
     degrees: Array
     contradicted: Mask
     doubtful: Mask
-
-
-def hidden_loadings(diffuse: Array, C: Array, transitions: Array, k: int) -> Mask:
-    """Which diffuse sources load on which outputs by no more than rounding.
-
-    Any such loading would count in full. It carries the errors of all earlier steps, which its
-    own terms do not show, so it is also compared with what that source could add to the output in
-    the next few steps. That gives the states scales that do not depend on their units.
-    """
-    if not diffuse.size:
-        return np.zeros((len(diffuse), 0, C.shape[1]), dtype=bool)
-    n = C.shape[2]
-    A = at_step(transitions, k) if transitions.shape[1] else np.zeros((1, n, n))
-    feedback = np.sqrt(np.abs(A * A.mT))
-    # Mere growth must not count.
-    A = A / np.maximum(feedback.sum(axis=2).max(axis=1), 1.0)[:, None, None]
-    ahead, weights, squares = C, C * C, diffuse * diffuse
-    for _ in range(min(n - 1, STEPS_AHEAD)):
-        ahead = ahead @ A
-        weights = np.maximum(weights, ahead * ahead)
-    limit = DEPENDENT**2 * (weights @ squares)
-    # Without feedback between states, the next interval may simply be far longer than the last.
-    chain = ~np.triu(feedback, 1).any(axis=(1, 2), keepdims=True)
-    limit = np.where(chain, np.minimum(limit, CANCELLED**2 * ((C * C) @ squares)), limit)
-    hidden: Mask = ((C @ diffuse) ** 2 < limit) & (limit < np.inf)
-    return hidden.mT
+    #: For each output, its standardised innovation and the derivatives of that by y.
+    whitened: Array
 
 
 def _tabulate(at: Layout, root: Root, C: Array, noise: Array, y: Array, linked: bool) -> Table:
@@ -99,9 +65,9 @@ def _tabulate(at: Layout, root: Root, C: Array, noise: Array, y: Array, linked: 
     n, m = at.n, at.m
     own = slice(at.finite.start, at.finite.start + n)
     noises = slice(own.stop, at.finite.stop)
-    loadings = np.zeros((len(y), at.diffuse.stop, at.mean + 1 + linked * (n + at.flat)))
+    loadings = np.zeros((len(y), at.finite.stop, at.mean + 1 + linked * n))
     state = loadings[:, :, at.state]
-    state[:, 0], state[:, own], state[:, at.diffuse] = root.offset, root.factor.mT, root.diffuse.mT
+    state[:, 0], state[:, own] = root.offset, root.factor.mT
     loadings[:, :, :m] = state @ C.mT
     loadings[:, noises, :m] = noise[:, :m].mT
     loadings[:, noises, at.following] = noise[:, m:].mT
@@ -114,7 +80,6 @@ def _tabulate(at: Layout, root: Root, C: Array, noise: Array, y: Array, linked: 
     loadings[:, own, at.mean] = root.center
     if linked:
         loadings[:, own, at.mean + 1 : at.mean + 1 + n] = np.eye(n)
-        loadings[:, at.diffuse, at.mean + 1 + n :] = np.eye(at.flat)
     table = Table(loadings, terms)
     table.flush()
     return table
@@ -127,16 +92,13 @@ def condition(
     noise: Array,
     y: Array,
     shift: Array,
-    hidden: Mask,
     linked: bool,
 ) -> Conditioned:
     """Observe the outputs one at a time."""
     waiting = ~np.isnan(y)
     y = np.where(waiting, y, shift)
     table = _tabulate(at, root, C, noise, y - shift, linked)
-    if at.flat:
-        for array in (table.loadings, table.terms):
-            array[:, at.diffuse, : at.m][hidden] = 0.0
+    whitened = np.zeros((len(y), at.m, 1 + at.m))
     each = np.arange(len(y))
     loglik, nis, degrees = np.zeros((3, len(y)))
     contradicted, doubtful = np.zeros((2, len(y)), dtype=bool)
@@ -150,21 +112,15 @@ def condition(
         active = waiting[each, target]
         waiting[each, target] = False
 
-        if at.flat and table.loadings[:, at.diffuse, : at.m].any():
-            size = table.column(target)[1][:, at.diffuse].sum(axis=1)
-            row, found = table.concentrate(at.diffuse, target, active)
-            table.flush(at.diffuse, DEPENDENT)
-            doubtful |= found & (row[each, target] ** 2 < DOUBTFUL**2 * size)
-            table.substitute(slice(0, at.finite.stop), target, row, found)
-            loglik -= np.where(found, np.log(np.abs(row[each, target])) + LOG_2PI / 2, 0.0)
-            active = active & ~found
-
         column, terms = table.column(target)
         row, found = table.concentrate(at.finite, target, active)
         table.substitute(at.values, target, row, found)
         table.flush()
         spread = row[each, target]
-        square = np.where(found, (column[:, 0] / spread + row[:, at.mean]) ** 2, 0.0)
+        standard = -column[:, at.values] / spread[:, None]
+        standard[:, 0] -= row[:, at.mean]
+        whitened[each[found], target[found]] = standard[found]
+        square = np.where(found, standard[:, 0] ** 2, 0.0)
         loglik -= np.where(found, np.log(np.abs(spread)) + (LOG_2PI + square) / 2, 0.0)
         nis += square
         degrees += found
@@ -174,4 +130,4 @@ def condition(
             size = (np.abs(y) + np.abs(shift) + matvec(np.abs(C), reach))[each, target]
             excess = np.abs(column[:, 0]) > AGREEMENT * (size + np.sqrt(terms[:, 0]))
             contradicted |= repeated & excess
-    return Conditioned(table, loglik, nis, degrees, contradicted, doubtful)
+    return Conditioned(table, loglik, nis, degrees, contradicted, doubtful, whitened)

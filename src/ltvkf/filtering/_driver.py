@@ -5,15 +5,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
 from ltvkf._kernels.beliefs import is_well_conditioned, to_moments, to_root
-from ltvkf._kernels.layout import Guard, History, Moments, Outcome, Root, Status, at_step
+from ltvkf._kernels.layout import UNWANTED, Guard, History, Moments, Outcome, Root, Status, at_step
 from ltvkf._kernels.linalg import Array, factor_semidefinite, gram
 from ltvkf._warn import warn
 from ltvkf.errors import AccuracyWarning, ContradictionError, NumericalError
 from ltvkf.filtering._engines import CHOOSER, Engine, EngineName, numpy_seconds
-from ltvkf.model._prior import Prior
 from ltvkf.model._record import Record, Steps
 
 Belief: TypeAlias = Moments | Root
@@ -28,16 +25,6 @@ RETURN_SHARE = 1e-6
 _LONGEST_SQRT_RUN = 1 << 14
 # The numbers in one block's inputs and results, which bounds the working memory.
 _BLOCK_NUMBERS = 1 << 25
-
-NO_LINKS = np.empty((1, 0, 1, 1))
-
-
-def starting_belief(prior: Prior, series: int, form: Form) -> Belief:
-    """The prior of each series, in the form that can hold it."""
-    n = prior.mean.shape[1]
-    belief = Moments(np.empty((series, n)), np.empty((series, n, n)))
-    belief.mean[:], belief.cov[:] = prior.mean, prior.cov
-    return to_root(belief, prior.diffuse) if form == "sqrt" or prior.diffuse.any() else belief
 
 
 def spans(record: Record, start: int, stop: int, most: int | None = None) -> Iterator[range]:
@@ -79,13 +66,13 @@ class Run:
         return "sqrt" if self.sqrt_steps else "covariance"
 
     def filter(
-        self, record: Record, start: int, stop: int, history: History, links: Array = NO_LINKS
+        self, record: Record, start: int, stop: int, history: History, links: Array = UNWANTED
     ) -> None:
         """Go through these rows of the record, and write the same rows of the history."""
         for span in spans(record, start, stop):
             self.advance(record.take(span.start, span.stop), history, span.start, links)
 
-    def advance(self, steps: Steps, history: History, row: int, links: Array = NO_LINKS) -> None:
+    def advance(self, steps: Steps, history: History, row: int, links: Array = UNWANTED) -> None:
         """Go through a block, and write its results from `row` on."""
         length, before = steps.block.y.shape[1], self.sqrt_steps
         ordinary = self._ordinary_filter(steps, linked=links.shape[1] > 0)
@@ -139,13 +126,16 @@ class Run:
             self.engine_used = engine.name
         return engine
 
+    def absorb(self, other: "Run") -> None:
+        """Count the work that another filter has done on the same steps."""
+        self.sqrt_steps = max(self.sqrt_steps, other.sqrt_steps)
+        self.warned |= other.warned
+        if other.engine_used != "numpy":
+            self.engine_used = other.engine_used
+
     def _try_covariance_form(self, root: Root) -> None:
-        if root.diffuse.any():
-            return
         if is_well_conditioned(gram(root.factor), RETURN_SHARE):
             self.belief = to_moments(root)
-        else:
-            self.belief = root._replace(diffuse=root.diffuse[..., :0].copy())
 
     def _note_failure(self, steps: Steps, k: int) -> None:
         if self.form != "covariance" or self.warned:

@@ -7,14 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ltvkf._kernels.beliefs import to_root
-from ltvkf._kernels.layout import Moments, Root
+from ltvkf._kernels.belief_series import joined_series, some_series
 from ltvkf._kernels.threads import split
 from ltvkf._warn import Notice, collected_warnings, warn
 from ltvkf.errors import ExecutorError, InputError, LtvkfError
 from ltvkf.filtering._forecast import Origin
 from ltvkf.filtering._job import Job
-from ltvkf.model._prior import Prior
 
 Result = TypeVar("Result")
 
@@ -65,8 +63,7 @@ def _series_of(job: Job, start: int, stop: int) -> Job:
     if own := {term.name: term.as_given(some(term.given)) for term in terms if term.series}:
         model = model.replace(**own)
     record = dataclasses.replace(record, model=model, y=some(record.y), u=some(record.u))
-    prior = Prior(some(job.prior.mean), some(job.prior.cov), some(job.prior.diffuse))
-    return dataclasses.replace(job, record=record, prior=prior)
+    return dataclasses.replace(job, record=record, belief=some_series(job.belief, start, stop))
 
 
 def _merge(parts: Sequence[Any], name: str, job: Job) -> Any:
@@ -88,13 +85,11 @@ def _merge(parts: Sequence[Any], name: str, job: Job) -> Any:
 
 
 def _merge_origins(parts: Sequence[Origin], job: Job) -> Origin:
-    roots = [to_root(p.belief) if isinstance(p.belief, Moments) else p.belief for p in parts]
-    roots = [r if r.diffuse.size else r._replace(diffuse=np.zeros_like(r.factor)) for r in roots]
     u = job.record.u
     return dataclasses.replace(
         parts[0],
         model=job.record.model,
-        belief=Root(*map(np.concatenate, zip(*roots, strict=True))),
+        belief=joined_series([part.belief for part in parts]),
         y=np.concatenate([part.y for part in parts]),
         u=None if u is None else np.array(u[:, parts[0].step :], dtype=np.float64),
     )

@@ -8,7 +8,8 @@ import numpy as np
 from ltvkf._kernels.layout import new_history
 from ltvkf._kernels.linalg import Array, matvec
 from ltvkf.errors import InputError, NumericalError
-from ltvkf.filtering._driver import Belief, Form, Run, spans
+from ltvkf.filtering._diffuse import AnyBelief, DiffuseRun
+from ltvkf.filtering._driver import Form, spans
 from ltvkf.filtering._engines import EngineName
 from ltvkf.filtering._estimates import Estimates, describe, to_frame
 from ltvkf.filtering._labels import continued
@@ -50,7 +51,7 @@ class Origin:
     """Where a forecast starts: a belief about `step`, and what is known of that step."""
 
     model: Model
-    belief: Belief
+    belief: AnyBelief
     step: int
     form: Form
     engine: EngineName
@@ -91,7 +92,7 @@ def forecast_from(
 
     history = new_history(series, lead + steps, n, m)
     outputs, unknown = np.empty_like(y), np.zeros(y.shape, dtype=bool)
-    run = Run(origin.belief, origin.form, origin.engine, steps, step=origin.step)
+    run = DiffuseRun.of(origin.belief, origin.form, origin.engine, steps, origin.step)
     for span in spans(record, 0, lead + steps):
         part, rows = record.take(span.start, span.stop), np.s_[:, span.start : span.stop]
         run.advance(part, history, span.start)

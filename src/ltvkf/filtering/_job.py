@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ltvkf._kernels.layout import History, new_history
+from ltvkf._kernels.layout import UNWANTED, History, new_history
 from ltvkf._kernels.linalg import Array
-from ltvkf.filtering._driver import FORMS, NO_LINKS, Form, Run, spans, starting_belief
+from ltvkf.filtering._diffuse import AnyBelief, DiffuseRun, starting_belief
+from ltvkf.filtering._driver import FORMS, Form, spans
 from ltvkf.filtering._engines import EngineName, read_engine
 from ltvkf.filtering._estimates import index_of
 from ltvkf.filtering._forecast import Origin
 from ltvkf.model._arrays import read_choice, read_number
 from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
-from ltvkf.model._prior import Prior, read_prior
+from ltvkf.model._prior import read_prior
 from ltvkf.model._record import Record, no_gate, read_record
 
 # `loglik` works in blocks of at most this many steps and numbers, whatever the record's length.
@@ -28,28 +29,32 @@ class Job:
     """A record, its prior, and how to compute."""
 
     record: Record
-    prior: Prior
+    #: About the record's first step, before its measurement.
+    belief: AnyBelief
     form: Form
     engine: EngineName
     #: The pandas index of y, or None.
     index: Any = None
 
-    def start(self, form: Form | None = None) -> Run:
-        """A filter at step 0."""
-        form = form or self.form
-        belief = starting_belief(self.prior, self.record.series, form)
-        return Run(belief, form, self.engine, self.record.length)
+    def start(self) -> DiffuseRun:
+        """A filter at the first step."""
+        record = self.record
+        return DiffuseRun.of(self.belief, self.form, self.engine, record.length, record.first)
 
     def filter(
-        self, spare_matrices: int = 0, links: Array = NO_LINKS
-    ) -> tuple[History, Run, Origin]:
+        self, spare_matrices: int = 0, links: Array = UNWANTED, *, warned: bool = False
+    ) -> tuple[History, DiffuseRun, Origin]:
         """Filter the record, if there is room for that and for more n × n matrices per step."""
         history, run = checked_history(self.record, spare_matrices), self.start()
-        return history, run, filter_record(run, self.record, history, links)
+        run.warned = warned
+        origin = filter_record(run, self.record, history, links)
+        run.warn_if_faint()
+        return history, run, origin
 
     def loglik(self) -> Array:
         """The log-likelihood of each series, with no history kept."""
         record, run = self.record, self.start()
+        run.total_only = True
         n, m = record.model.n_states, record.model.n_outputs
         longest = min(_LOGLIK_STEPS, max(16, _LOGLIK_NUMBERS // (record.series * (n + m) ** 2)))
         total, discarded = np.zeros(record.series), new_history(1, 1, n, m)
@@ -59,10 +64,13 @@ class Job:
                 record.take(span.start, span.stop), discarded._replace(loglik_terms=terms), 0
             )
             total += terms.sum(axis=1)
+        run.warn_if_faint()
         return total
 
 
-def filter_record(run: Run, record: Record, history: History, links: Array = NO_LINKS) -> Origin:
+def filter_record(
+    run: DiffuseRun, record: Record, history: History, links: Array = UNWANTED
+) -> Origin:
     """Take a filter through a whole record, and return what a forecast would start from."""
     model, length = record.model, record.length
     last = length if record.open_ended else length - 1
@@ -70,7 +78,7 @@ def filter_record(run: Run, record: Record, history: History, links: Array = NO_
     # With S, the last measurement tells of the next process noise, so a forecast replays it.
     replayed = length if model.S is None else last
     run.filter(record, 0, replayed, history, links)
-    belief = run.belief
+    belief = run.whole
     if replayed < length:
         run.filter(record, last, length, history, links)
         y = np.where(np.isnan(history.innovations[:, last:]), np.nan, record.y[:, last:])
@@ -116,4 +124,5 @@ def read_job(
     if gate is not None:
         record = replace(record, gate=read_gate(gate, model.n_outputs))
     prior = read_prior(x0, P0, model.n_states, record.series if record.batched else None)
-    return Job(record, prior, read_choice("form", form, FORMS), read_engine(engine), index_of(y))
+    form, engine = read_choice("form", form, FORMS), read_engine(engine)
+    return Job(record, starting_belief(prior, record.series, form), form, engine, index_of(y))

@@ -1,6 +1,7 @@
 """A streaming filter's state as named arrays.
 
-Format 1 has the fields that `to_arrays` writes. A later format must still read it.
+Format 2 has the fields that `to_arrays` writes. Format 1 had no diffuse part: a root held its
+undetermined directions as a further factor, named "diffuse". A later format must still read both.
 """
 
 from collections.abc import Mapping
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._kernels.layout import Moments, Root
+from ltvkf._kernels.layout import Diffuse, DiffusePart, Information, Moments, Root
 from ltvkf._kernels.linalg import Array
 from ltvkf.errors import InputError
+from ltvkf.filtering._diffuse import AnyBelief
 from ltvkf.filtering._driver import FORMS, Belief
 from ltvkf.filtering._engines import EngineName
 from ltvkf.filtering._stream_state import PHASES, Pending, Settings, State
@@ -19,7 +21,7 @@ from ltvkf.model._arrays import check_finite, read_choice, read_count, read_numb
 from ltvkf.model._covariance import check_covariance
 from ltvkf.model._model import Model
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "ltvkf.KalmanFilter"
 _PENDING = ("C", "R", "S", "shift", "y")
 
@@ -45,8 +47,12 @@ def to_arrays(settings: Settings, state: State) -> dict[str, NDArray[Any]]:
     return {name: np.asarray(value) for name, value in fields.items()}
 
 
-def _belief_arrays(belief: Belief, prefix: str) -> dict[str, Any]:
-    fields = {"root": isinstance(belief, Root), **belief._asdict()}
+def _belief_arrays(belief: AnyBelief, prefix: str) -> dict[str, Any]:
+    finite, part = belief if isinstance(belief, Diffuse) else (belief, None)
+    fields = {"root": isinstance(finite, Root), **finite._asdict(), "diffuse_numbers": 0}
+    if part is not None:
+        fields |= part._asdict() | part.information._asdict()
+        fields["diffuse_numbers"] = fields.pop("information").terms.shape[1]
     return {prefix + name: value for name, value in fields.items()}
 
 
@@ -64,7 +70,7 @@ def from_arrays(
             n, m = arrays["sizes"].tolist()
             series = read_count("series", arrays["series"].item(), minimum=0) or None
             if (n, m) == (model.n_states, model.n_outputs) and model.n_series in (None, series):
-                return _read(arrays, model, engine, series)
+                return _read(arrays, version, model, engine, series)
             problem = f"is for {series or 1} series of {n} states and {m} outputs, not {model!r}"
     except KeyError as error:
         raise InputError(f"{source} is damaged: it has no field {error}.") from error
@@ -74,7 +80,11 @@ def from_arrays(
 
 
 def _read(
-    arrays: Mapping[str, NDArray[Any]], model: Model, engine: EngineName, series: int | None
+    arrays: Mapping[str, NDArray[Any]],
+    version: int,
+    model: Model,
+    engine: EngineName,
+    series: int | None,
 ) -> tuple[Settings, State]:
     N, n = series or 1, model.n_states
 
@@ -85,18 +95,30 @@ def _read(
         check_finite(name, array[~np.isnan(array)] if name == "pending_y" else array)
         return np.array(array, dtype=np.float64, order="C")
 
-    def belief(prefix: str) -> Belief:
+    def finite(prefix: str) -> Belief:
         if arrays[prefix + "root"].item():
             return Root(
                 field(prefix + "offset", (N, n)),
                 field(prefix + "factor", (N, n, n)),
                 field(prefix + "center", (N, n)),
-                field(prefix + "diffuse", (N, n, n), (N, n, 0)),
+                field(prefix + "diffuse", (N, n, n), (N, n, 0)) if version == 1 else None,
             )
         cov = field(prefix + "cov", (N, n, n))
         if form == "auto":
             check_covariance("cov", cov, allowance=1e-4)
         return Moments(field(prefix + "mean", (N, n)), cov)
+
+    def belief(prefix: str) -> AnyBelief:
+        name = prefix + "diffuse_numbers"
+        if version == 1 or not (q := read_count(name, arrays[name].item(), minimum=0)):
+            return finite(prefix)
+        columns, peak = (field(prefix + name, (N, n, q)) for name in ("columns", "peak"))
+        terms, rounding = (field(prefix + name, (N, q)) for name in ("terms", "rounding"))
+        information = Information(field(prefix + "triangle", (N, q + 1, q + 1)), terms, rounding)
+        age, padded = field(prefix + "age", (N,)), arrays[prefix + "padded"]
+        if padded.dtype != bool or padded.shape != (N, q):
+            raise InputError(f"{prefix}padded holds {padded.dtype} of shape {padded.shape}.")
+        return Diffuse(finite(prefix), DiffusePart(columns, information, peak, age, padded))
 
     form = read_choice("form", arrays["form"].item(), FORMS)
     pending = None

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.beliefs import to_moments
 from ltvkf._kernels.layout import Moments
 from ltvkf._kernels.packed import pack, pack_belief, unpack_belief
 from ltvkf.errors import InputError
 from ltvkf.filtering import _files, _storage
-from ltvkf.filtering._driver import FORMS, Form, starting_belief
+from ltvkf.filtering._diffuse import moments_of, starting_belief
+from ltvkf.filtering._driver import FORMS, Form
 from ltvkf.filtering._engines import EngineName, read_engine
 from ltvkf.filtering._estimates import Estimates
 from ltvkf.filtering._forecast import Forecast, Origin, forecast_from
@@ -32,7 +32,6 @@ from ltvkf.filtering._stream_state import (
 )
 from ltvkf.model._arrays import read_choice, read_count, read_number
 from ltvkf.model._instant import Part, check_names, terms_at
-from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
 from ltvkf.model._prior import read_prior
 from ltvkf.model._regressors import nan_rows, with_unknown
@@ -88,8 +87,6 @@ class KalmanFilter:
         series = held if series is None else read_count("series", series)
         if held not in (None, series):
             raise InputError(f"series is {series}, but the model holds {held} series.")
-        n = model.n_states
-        check_memory((series or 1) * n * (n + 1), "Filter fewer series at a time.")
         form = read_choice("form", form, FORMS)
         gate = None if gate is None else read_number("gate", gate, 0.0, 1.0)
         belief = starting_belief(read_prior(x0, P0, model.n_states, series), series or 1, form)
@@ -139,8 +136,7 @@ class KalmanFilter:
     @property
     def estimate(self) -> Estimates:
         """x[k] given all that has been fed: after `step` or `run`, the next state's prediction."""
-        belief = self._state.belief
-        mean, cov = belief if isinstance(belief, Moments) else to_moments(belief)
+        mean, cov = moments_of(self._state.belief)
         which = np.s_[:] if self._settings.series else 0
         return Estimates(mean[which].copy(), cov[which].copy())
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ltvkf._kernels.layout import History
 from ltvkf.errors import InputError
-from ltvkf.filtering._driver import Run, spans
+from ltvkf.filtering._diffuse import DiffuseRun
+from ltvkf.filtering._driver import spans
 from ltvkf.filtering._estimates import index_of
 from ltvkf.filtering._forecast import Origin
 from ltvkf.filtering._job import checked_history, filter_record, read_gate
@@ -48,11 +49,11 @@ def run_block(
     gate = read_gate(settings.gate, model.n_outputs)
     record = Record(model, outputs, inputs, batched, gate, 0 if given else k, moves == length)
 
-    run = Run(state.belief, settings.form, settings.engine, job_steps=length, step=k)
+    run = DiffuseRun.of(state.belief, settings.form, settings.engine, length, k)
     history = checked_history(record)
     origin = filter_record(run, record, history)
     loglik = state.loglik + history.loglik_terms.sum(axis=1)
-    new = State(run.belief, k + moves, loglik)
+    new = State(run.whole, k + moves, loglik)
     if not record.open_ended:
         new = replace(new, phase="ended", pending=_pending(record, origin))
     if given:

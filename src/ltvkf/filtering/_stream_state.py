@@ -9,7 +9,8 @@ import numpy as np
 from ltvkf._kernels.layout import History, new_history
 from ltvkf._kernels.linalg import Array
 from ltvkf.errors import InputError
-from ltvkf.filtering._driver import Belief, Form, Run
+from ltvkf.filtering._diffuse import AnyBelief, DiffuseRun
+from ltvkf.filtering._driver import Form
 from ltvkf.filtering._engines import EngineName
 from ltvkf.filtering._job import read_gate
 from ltvkf.model._instant import Part, check_correlation, part_of, read_row, steps_left, terms_at
@@ -39,7 +40,7 @@ class Pending(NamedTuple):
     The prediction needs it, so it is kept with a belief that has seen every measurement but it.
     """
 
-    belief: Belief
+    belief: AnyBelief
     C: Array
     R: Array
     S: Array
@@ -51,7 +52,7 @@ class Pending(NamedTuple):
 class State:
     """All that a filter remembers."""
 
-    belief: Belief
+    belief: AnyBelief
     step: int
     loglik: Array
     phase: Phase = "predicted"
@@ -149,17 +150,17 @@ def advance(
 def _filter(
     settings: Settings,
     k: int,
-    belief: Belief,
+    belief: AnyBelief,
     terms: dict[str, Array],
     y: Array,
     u: Array | None,
     gate: float | None,
-) -> tuple[Belief, Steps, History]:
+) -> tuple[AnyBelief, Steps, History]:
     if "S" in terms:
         check_correlation(settings.model, terms, k)
     series, _, m = y.shape
     steps = assemble(terms, y, u, read_gate(gate, m), moves=1)
     history = new_history(series, 1, settings.model.n_states, m)
-    run = Run(belief, settings.form, settings.engine, job_steps=1, step=k)
+    run = DiffuseRun.of(belief, settings.form, settings.engine, 1, k)
     run.advance(steps, history, 0)
-    return run.belief, steps, history
+    return run.whole, steps, history

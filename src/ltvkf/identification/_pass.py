@@ -2,8 +2,7 @@
 
 import functools
 import importlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -13,11 +12,12 @@ from ltvkf._kernels.adjoint import Seeds, Slopes, adjoint
 from ltvkf._kernels.allocation import empty_arrays
 from ltvkf._kernels.hard_adjoint import hard_adjoint
 from ltvkf._kernels.hard_steps import hard_stretches
-from ltvkf._kernels.layout import new_history
+from ltvkf._kernels.layout import Diffuse, History, new_history
 from ltvkf._kernels.linalg import Array, Mask, congruence, diagonal, frozen
 from ltvkf.errors import NumericalError
-from ltvkf.filtering._driver import Run, starting_belief
+from ltvkf.filtering._diffuse import DiffuseRun, starting_belief
 from ltvkf.filtering._engines import EngineName
+from ltvkf.identification._diffuse_pass import DiffusePass
 from ltvkf.model._prior import Prior
 from ltvkf.model._record import assemble, no_gate
 from ltvkf.model._terms import STATE_TERMS
@@ -26,6 +26,7 @@ Criterion: TypeAlias = Literal["loglik", "squared_error"]
 CRITERIA: tuple[Criterion, ...] = ("loglik", "squared_error")
 #: A model's terms, "x0" and "P0", each with axes of series and time of length 1 where shared.
 Terms: TypeAlias = dict[str, Array]
+Pair: TypeAlias = tuple[Array, Array]
 
 # The terms that each field of `Slopes` is made from.
 _SOURCES = ("A", "C", "Q G", "R", "S G", "state_offset B", "output_offset D")
@@ -46,14 +47,26 @@ class Task(NamedTuple):
     trial: bool
 
 
-@dataclass(frozen=True)
 class Errors:
     """What the filter made of a record, from the first step that counts."""
 
-    loglik: float
-    #: The innovations; NaN where missing, and where a diffuse state leaves no prediction.
-    innovations: Array
-    cov: Array
+    def __init__(self, loglik: float, each_step: Pair | Callable[[], Pair]) -> None:
+        """`each_step` is the innovations and their covariances, or finds them when asked."""
+        self.loglik, self._each_step = loglik, each_step
+
+    def _found(self) -> Pair:
+        if callable(self._each_step):
+            self._each_step = self._each_step()
+        return self._each_step
+
+    @property
+    def innovations(self) -> Array:
+        """NaN where missing, and where a diffuse state leaves no prediction."""
+        return self._found()[0]
+
+    @property
+    def cov(self) -> Array:
+        return self._found()[1]
 
     @property
     def count(self) -> int:
@@ -75,32 +88,65 @@ class Pass:
         self._steps = assemble(task.terms, task.y, task.u, no_gate(m), length - 1)
         prior = Prior(task.terms["x0"][:, 0], task.terms["P0"][:, 0], task.diffuse)
         self._work = length * (100 if task.trial else 1)
-        belief = starting_belief(prior, series, "auto")
-        self._run = Run(belief, "auto", task.engine, self._work, warned=task.trial)
+        self._start = starting_belief(prior, series, "auto")
         if task.trial and self._compiled():
             _compiled_module().expect_many(series * length, n, m)
-        history = new_history(series, length, n, m)
-        if not keep:
-            needed = {name: getattr(history, name) for name in _ERROR_FIELDS}
-            history = new_history(1, 1, n, m)._replace(**needed)
-        self._history = history
-        self._run.advance(self._steps, history, 0)
-        innovations, cov = (
-            history.innovations[:, task.burn :],
-            history.innovation_cov[:, task.burn :],
-        )
+        #: The diffuse likelihoods whose difference is the criterion: of the record, and of `burn`.
+        self._diffuse = self._diffuse_passes() if keep and task.criterion == "loglik" else []
+        if self._diffuse:
+            whole, *burnt = (each.loglik for each in self._diffuse)
+            self.errors = Errors(whole - sum(burnt), functools.partial(_each_step_of, task))
+            return
+        history = self._filtered[0] if keep else self._filter(_ERROR_FIELDS)[0]
+        counted = np.s_[:, task.burn :]
+        innovations, cov = history.innovations[counted], history.innovation_cov[counted]
         if task.diffuse.any():
             innovations = np.where(np.isinf(diagonal(cov)), np.nan, innovations)
-        self.errors = Errors(float(history.loglik_terms[:, task.burn :].sum()), innovations, cov)
+        self.errors = Errors(float(history.loglik_terms[counted].sum()), (innovations, cov))
+
+    def _new_run(self) -> DiffuseRun:
+        run = DiffuseRun.of(self._start, "auto", self.task.engine, self._work)
+        run.warned = self.task.trial
+        return run
+
+    def _filter(self, fields: tuple[str, ...]) -> tuple[History, DiffuseRun]:
+        (series, length, m), n = self.task.y.shape, self.task.terms["x0"].shape[-1]
+        history, run = new_history(series, length, n, m), self._new_run()
+        if fields != History._fields:
+            needed = {name: getattr(history, name) for name in fields}
+            history = new_history(1, 1, n, m)._replace(**needed)
+        run.advance(self._steps, history, 0)
+        run.warn_if_faint()
+        return history, run
+
+    @functools.cached_property
+    def _filtered(self) -> tuple[History, DiffuseRun]:
+        return self._filter(History._fields)
+
+    def _diffuse_passes(self) -> list[DiffusePass]:
+        """None where there is no diffuse part, or where a step is hard."""
+        length, burn = self.task.y.shape[1], self.task.burn
+        if not isinstance(self._start, Diffuse) or length <= max(burn, 1):
+            return []
+        passes = []
+        for stop in (length, burn)[: 1 + bool(burn)]:
+            done = DiffusePass.of(self._start, self._steps.between(0, stop), self._new_run())
+            given = done.given
+            with np.errstate(all="ignore"):
+                hard = hard_stretches(done.steps.block, given.history, given.run.sqrt_end)
+            if hard or done.posterior.faint.any():
+                return []
+            passes.append(done)
+        return passes
 
     @property
     def filtered_mean(self) -> Array:
-        return self._history.filtered_mean
+        return self._filtered[0].filtered_mean
 
     def gradient(self, rows: Mapping[str, int]) -> Terms:
         """The criterion's derivative by each term, in its shape, or with at most these rows."""
         task = self.task
-        series, length, n, m = self._history.gain.shape
+        (series, length, m), n = task.y.shape, task.terms["x0"].shape[-1]
         varying = {*rows, "B", "D"} & task.terms.keys()
         varying |= {name for name, term in task.terms.items() if term.shape[1] != 1}
         shapes = ((n, n), (m, n), (n, n), (m, m), (n, m), (n,), (m,))
@@ -130,7 +176,7 @@ class Pass:
         return gradient
 
     def _compiled(self) -> bool:
-        return self._run.pick("adjoint", self._steps, self._work).name == "numba"
+        return self._new_run().pick("adjoint", self._steps, self._work).name == "numba"
 
     def _seeds(self) -> Seeds:
         task = self.task
@@ -140,28 +186,41 @@ class Pass:
         errors[:, task.burn :] = 2 * np.nan_to_num(self.errors.innovations)
         return Seeds(task.y.shape[1], errors)
 
-    def _go_back(self, out: Slopes) -> tuple[Array, Array]:
-        block, history, seeds = self._steps.block, self._history, self._seeds()
+    def _go_back(self, out: Slopes) -> Pair:
+        go_back = _compiled_module().adjoint if self._compiled() else adjoint
+        if self._diffuse:
+            state = self._diffuse[0].go_back(go_back, out)
+            for burnt in self._diffuse[1:]:
+                less = Slopes._make(map(np.zeros_like, out))
+                for total, part in zip(
+                    (*state, *out), (*burnt.go_back(go_back, less), *less), strict=True
+                ):
+                    total -= part
+            return state
+        (history, run), seeds, steps = self._filtered, self._seeds(), self._steps
         series, stop, n, _ = history.gain.shape
+        flat = [np.zeros((n, 0))] * series
+        if isinstance(self._start, Diffuse):
+            whole = DiffusePass.of(self._start, steps, self._new_run())
+            steps, flat = whole.steps, whole.measured_directions()
+        block, state = steps.block, (np.zeros((series, 1, n)), np.zeros((series, 1, n, n)))
         if stop == 1:  # A stack over the transitions is empty, and the kernels read a row.
             still = frozen(np.zeros((1, 1, n, n)))
             block = block._replace(A=still, drift=np.zeros((1, 1, n)))
-        go_back = _compiled_module().adjoint if self._compiled() else adjoint
-        state = np.zeros((series, 1, n)), np.zeros((series, 1, n, n))
-        for start, end in reversed(hard_stretches(block, history, self._run.sqrt_end)):
+        suspects = max(
+            run.sqrt_end, stop if run.diffuse else run.resolved[0] if run.resolved else 0
+        )
+        for start, end in reversed(hard_stretches(block, history, suspects)):
             go_back(block, history, seeds, (end, stop), state, out)
-            noise, first = self._steps.noise_factor(start, end), self._belief(start)
+            mean, cov = history.predicted_mean[:, start], history.predicted_cov[:, start]
+            if not start:
+                cov = np.broadcast_to(self.task.terms["P0"][:, 0], cov.shape)
+            first = mean, cov, [basis[:, :0] for basis in flat] if start else flat
+            noise = steps.noise_factor(start, end)
             hard_adjoint((block, history, seeds), noise, range(start, end), first, state, out)
             stop = start
         go_back(block, history, seeds, (0, stop), state, out)
         return state
-
-    def _belief(self, k: int) -> tuple[Array, Array, Mask]:
-        mean, cov = self._history.predicted_mean[:, k], self._history.predicted_cov[:, k]
-        if k:
-            return mean, cov, np.zeros(mean.shape, dtype=bool)
-        finite = np.broadcast_to(self.task.terms["P0"][:, 0], cov.shape)
-        return mean, finite, np.broadcast_to(self.task.diffuse, mean.shape)
 
 
 @functools.cache
@@ -192,6 +251,11 @@ def _by_term(task: Task, out: Slopes) -> Terms:
 def errors_of(task: Task) -> Errors:
     """Filter a record."""
     return Pass(task, keep=False).errors
+
+
+def _each_step_of(task: Task) -> Pair:
+    errors = errors_of(task)
+    return errors.innovations, errors.cov
 
 
 def gradient_of(task: Task) -> Terms:

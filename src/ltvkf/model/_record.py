@@ -1,7 +1,7 @@
 """A model together with its data, checked against each other and served in blocks."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,24 @@ class Steps:
     noise_share: float = 0.0
     #: Which outputs have NaN in a regressor, and 0 for it in the block; None if there are none.
     unknown: Mask | None = None
+
+    def between(self, start: int, stop: int) -> "Steps":
+        """Steps `start` to `stop` of these."""
+        if stop - start == self.block.y.shape[1]:
+            return self
+
+        def rows(array: Array) -> Array:
+            if array.shape[1] <= 1:
+                return array
+            return frozen(np.ascontiguousarray(array[:, start:stop]))
+
+        *arrays, gate, moves = self.block
+        block = Block._make([*map(rows, arrays), gate, min(stop, moves) - start])
+        return Steps(block, {name: rows(M) for name, M in self.terms.items()}, self.noise_share)
+
+    def with_outputs(self, y: Array) -> "Steps":
+        """These steps with other measurements."""
+        return replace(self, block=self.block._replace(y=frozen(y)))
 
     @np.errstate(over="ignore", invalid="ignore")  # The caller reports an overflow, with its step.
     def noise_factor(self, start: int, stop: int, factor: Any = factor_semidefinite) -> Array:

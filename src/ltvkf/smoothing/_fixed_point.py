@@ -21,6 +21,7 @@ from ltvkf.filtering._job import read_job
 from ltvkf.filtering._results import FilterResult, result_fields
 from ltvkf.model._arrays import read_count
 from ltvkf.model._model import Model
+from ltvkf.smoothing import _diffuse
 from ltvkf.smoothing._passes import SHARES, Forward, put
 
 
@@ -85,10 +86,15 @@ def fixed_point_smooth(
 
 
 def smooth_point(forward: Forward, step: int) -> Moments:
-    """x[step] given each number of later steps: by links up to the last hard one, then evidence."""
+    """x[step] given each number of later steps."""
+    return _diffuse.smooth_point(forward, step, _from_finite_start)
+
+
+def _from_finite_start(forward: Forward, step: int) -> Moments:
+    """By links up to the last hard step, and by evidence after it."""
     history, record = forward.history, forward.job.record
     out = Moments(history.filtered_mean[:, step:].copy(), history.filtered_cov[:, step:].copy())
-    hard = forward.run.sqrt_end
+    hard = forward.hard_rows
     if hard <= step:
         with np.errstate(all="ignore"):
             B = evidence_of(record.take(step, step + 1).block, history, step)[1][0]
@@ -114,7 +120,7 @@ def _by_links(forward: Forward, step: int, stop: int, out: Moments) -> Array:
         link, centers = links.unpack(forward.links[rows], n)
         later = links.coordinates(take(link, np.s_[1:]))
         products = prefix_scan(concatenate([across, later]), links.chain)
-        closed = links.apply(products, links.prior_link(centers, size))
+        closed = links.apply(products, links.prior_link(centers))
         put(out, start - step, links.moments(links.repeated(own, len(centers)), closed))
         across = take(products, np.s_[-1:])
     cross: Array = links.cross_covariance(own, across, root.factor)[0]

@@ -10,16 +10,17 @@ import numpy as np
 
 from ltvkf._kernels import links
 from ltvkf._kernels.allocation import empty_arrays
-from ltvkf._kernels.beliefs import is_well_conditioned
+from ltvkf._kernels.beliefs import is_well_conditioned, to_root
 from ltvkf._kernels.covariance_lag import corrected, covariance_lag, evidence_of
 from ltvkf._kernels.covariance_smoother import chain
-from ltvkf._kernels.layout import History, Moments, Root, Smoothed, new_history
+from ltvkf._kernels.layout import UNWANTED, Diffuse, History, Moments, Root, Smoothed, new_history
 from ltvkf._kernels.linalg import Array, gram, matvec, symmetrize
 from ltvkf._kernels.scans import concatenate, prefix_scan, suffix_scan, take
 from ltvkf._kernels.sqrt_filter import link_shape
 from ltvkf._warn import warn
 from ltvkf.errors import AccuracyWarning
-from ltvkf.filtering._driver import NO_LINKS, Run, spans
+from ltvkf.filtering._diffuse import DiffuseRun
+from ltvkf.filtering._driver import Run, spans
 from ltvkf.filtering._forecast import Origin
 from ltvkf.filtering._job import Job
 from ltvkf.model._memory import check_memory
@@ -37,37 +38,44 @@ class Forward:
 
     job: Job
     history: History
-    run: Run
+    run: DiffuseRun
     origin: Origin
     links: Array
 
     @classmethod
-    def of(cls, job: Job) -> "Forward":
-        table = new_links(job, job.record.length) if job.form == "sqrt" else NO_LINKS
-        return cls(job, *job.filter(spare_matrices=2, links=table), table)
+    def of(cls, job: Job, *, warned: bool = False) -> "Forward":
+        linked = job.form == "sqrt" and not isinstance(job.belief, Diffuse)
+        table = new_links(job, job.record.length) if linked else UNWANTED
+        return cls(job, *job.filter(spare_matrices=2, links=table, warned=warned), table)
 
     def link(self, steps: int) -> Root:
         """Make the links of the first `steps` steps, and return the belief after them."""
-        run, record = self.run, self.job.record
-        if self.job.form != "sqrt":
-            run = self.job.start("sqrt")
-            run.job_steps, run.warned = steps, self.run.warned
-            self.links = new_links(self.job, steps)
+        run: Run = self.run
+        job, record = self.job, self.job.record
+        if job.form != "sqrt":
+            assert not isinstance(job.belief, Diffuse)
+            root = job.belief if isinstance(job.belief, Root) else to_root(job.belief)
+            run = Run(root, "sqrt", job.engine, steps, record.first, warned=self.run.warned)
+            self.links = new_links(job, steps)
             discarded = new_history(1, 1, record.model.n_states, record.model.n_outputs)
             run.filter(record, 0, steps, discarded, self.links)
-            self.run.sqrt_steps = max(self.run.sqrt_steps, steps)
-            if run.engine_used != "numpy":
-                self.run.engine_used = run.engine_used
+            self.run.absorb(run)
         assert isinstance(run.belief, Root)
         return run.belief
+
+    @property
+    def hard_rows(self) -> int:
+        """How many rows there are up to the last that the filter did in square-root form."""
+        return max(0, self.run.sqrt_end - self.job.record.first)
 
     def scan_steps(self) -> int:
         """How many steps to scan at a time."""
         return max(2, _SCAN_NUMBERS // self.history.filtered_cov[:, 0].size)
 
-    def note_loss(self, step: int) -> None:
-        """Warn, if the covariance form was forced, that it failed at this step."""
+    def note_loss(self, row: int) -> None:
+        """Warn, if the covariance form was forced, that it failed at this row."""
         if self.job.form == "covariance" and not self.run.warned:
+            step, self.run.warned = self.job.record.first + row, True
             warn(
                 f'form="covariance" lost its accuracy in smoothing step {step}. The steps up to it '
                 'were repeated in square-root form, but others may be inaccurate. Use form="auto".',
@@ -78,8 +86,7 @@ class Forward:
 def new_links(job: Job, steps: int) -> Array:
     """Room for the links of `steps` steps."""
     sizes = job.record.model._sizes
-    flat = sizes.states * bool(job.prior.diffuse.any())
-    shape = link_shape(sizes.states, sizes.outputs + sizes.noises, flat)
+    shape = link_shape(sizes.states, sizes.outputs + sizes.noises)
     check_memory(
         job.record.series * steps * shape[0] * shape[1],
         "Smooth fewer series at a time, or use FixedLagSmoother.",
@@ -101,7 +108,7 @@ def smooth_interval(forward: Forward) -> Smoothed:
         steps = min(steps, length)
         root = forward.link(steps)
         if steps == length:
-            end = links.prior_link(root.center[None], n + root.diffuse.shape[-1])
+            end = links.prior_link(root.center[None])
         elif (end := _junction(root, forward.history, out, steps)) is None:
             steps *= 4
     _sqrt_pass(forward, steps, end, out)
@@ -113,7 +120,7 @@ def _covariance_pass(forward: Forward, out: Smoothed) -> int:
     record, run = forward.job.record, forward.run
     n = record.model.n_states
     evidence = np.zeros((record.series, n, n + 1))
-    for span in reversed(list(spans(record, run.sqrt_end, record.length))):
+    for span in reversed(list(spans(record, forward.hard_rows, record.length))):
         steps = record.take(span.start, span.stop)
         unsafe = run.pick("smoother", steps, record.length).covariance_smoother(
             steps.block, forward.history, span.start, evidence, out, SHARES[run.form]
@@ -121,7 +128,7 @@ def _covariance_pass(forward: Forward, out: Smoothed) -> int:
         if unsafe >= 0:
             forward.note_loss(span.start + unsafe)
             return span.start + unsafe + 1
-    return run.sqrt_end
+    return forward.hard_rows
 
 
 def _junction(root: Root, history: History, out: Smoothed, step: int) -> links.Link | None:
@@ -137,10 +144,7 @@ def _junction(root: Root, history: History, out: Smoothed, step: int) -> links.L
     if np.linalg.eigvalsh(cov).min() < SHARES["auto"]:
         return None
     center = root.center + matvec(inverse, out.mean[:, step] - history.predicted_mean[:, step])
-    b, T, Z = links.prior_link(center[None], n + root.diffuse.shape[-1])
-    Z = Z.copy()
-    Z[0, :, :n, :n] = np.linalg.cholesky(cov)
-    return links.Link(b, T, Z)
+    return links.prior_link(center[None])._replace(Z=np.linalg.cholesky(cov)[None])
 
 
 def _sqrt_pass(forward: Forward, stop: int, end: links.Link, out: Smoothed) -> None:
@@ -166,7 +170,7 @@ def smooth_with_lag(forward: Forward, lag: int) -> Moments:
         return out
     # Pieces overlap by the lag, so they are made long enough for that not to count.
     piece = max(forward.scan_steps(), 4 * lag)
-    hard = forward.run.sqrt_end
+    hard = forward.hard_rows
     for start in reversed(range(hard, length, piece)):
         count = min(piece, length - start)
         block = record.take(start, min(length, start + count + lag)).block
@@ -202,7 +206,7 @@ def _lag_across_junction(
     across = take(suffix_scan(concatenate(later), links.chain), np.s_[:count])
     own = links.states(take(link, np.s_[:count]))
     center = np.broadcast_to(root.center, (count, *root.center.shape))
-    known = links.moments(own, links.apply(across, links.prior_link(center, size)))
+    known = links.moments(own, links.apply(across, links.prior_link(center)))
     stop = min(record.length, count + lag)
     with np.errstate(all="ignore"):
         maps, _ = evidence_of(record.take(junction, stop).block, forward.history, junction)

@@ -4,13 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._kernels import links
+from ltvkf._kernels.layout import Diffuse
 from ltvkf._kernels.linalg import Array
 from ltvkf.errors import NoSolutionError
 from ltvkf.filtering._engines import EngineName
-from ltvkf.filtering._job import read_job
+from ltvkf.filtering._job import Job, read_job
 from ltvkf.model._arrays import read_count, read_rng
 from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
+from ltvkf.smoothing._diffuse import Augmented, smoothed_effect
 from ltvkf.smoothing._passes import Forward
 
 
@@ -59,26 +61,45 @@ def sample_posterior(
     job = read_job(model, y, x0, P0, u, "sqrt", engine, gate)
     series, length, n = job.record.series, job.record.length, model.n_states
     check_memory(count * series * length * n, "Draw fewer trajectories at a time.")
-    forward, paths = Forward.of(job), np.empty((count, series, length, n))
+    if isinstance(job.belief, Diffuse):
+        paths = _from_diffuse_start(job, count, generator)
+    else:
+        paths = _by_links(Forward.of(job), count, generator)
+    paths = paths if job.record.batched else paths[:, 0]
+    return paths[0] if draws is None else paths
+
+
+def _from_diffuse_start(job: Job, count: int, generator: np.random.Generator) -> Array:
+    """Draw δ, and the states given δ."""
+    augmented = Augmented.beside(Forward.of(job), job.record.length)
+    _, effect = smoothed_effect(augmented)
+    if effect.flat is not None and effect.flat.any():
+        step, which, state = np.argwhere(effect.flat.any(axis=-1).swapaxes(0, 1))[0]
+        where = f"step {step}" + f" of series {which}" * job.record.batched
+        raise NoSolutionError(
+            f"State {state} at {where} is still diffuse given the whole record, so it has no "
+            "distribution to draw from. Give P0 finite variances, or measure more."
+        )
+    series, _, _, q = effect.factor.shape
+    delta = effect.factor @ generator.standard_normal((series, 1, q, count))
+    paths = _by_links(augmented.forward, count, generator)
+    paths += effect.shift + np.moveaxis(delta, -1, 0)
+    return paths
+
+
+def _by_links(forward: Forward, count: int, generator: np.random.Generator) -> Array:
+    series, length, n = forward.history.filtered_mean.shape
+    paths = np.empty((count, series, length, n))
 
     def drawn(link: links.Link) -> links.Link:
         shape = (*link.Z.shape[:2], link.Z.shape[-1], count)
         return links.drawn(link, generator.standard_normal(shape))
 
-    root = forward.link(length)
-    end = drawn(links.prior_link(root.center[None], n + root.diffuse.shape[-1]))
+    end = drawn(links.prior_link(forward.link(length).center[None]))
     piece = max(1, forward.scan_steps() * n // (n + count))
     for stop in range(length, 0, -piece):
         start = max(0, stop - piece)
         link, _ = links.unpack(forward.links[:, start:stop], n)
-        states, flat, end = links.sample_links(drawn(link), end)
-        if flat.any():
-            step, which, state = np.argwhere(flat)[0]
-            where = f"step {start + step}" + f" of series {which}" * job.record.batched
-            raise NoSolutionError(
-                f"State {state} at {where} is still diffuse given the whole record, so it has no "
-                "distribution to draw from. Give P0 finite variances, or measure more."
-            )
+        states, end = links.sample_links(drawn(link), end)
         paths[:, :, start:stop] = states.transpose(3, 1, 0, 2)
-    paths = paths if job.record.batched else paths[:, 0]
-    return paths[0] if draws is None else paths
+    return paths

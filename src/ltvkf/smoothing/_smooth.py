@@ -16,7 +16,8 @@ from ltvkf.filtering._job import Job, read_job
 from ltvkf.filtering._results import FilterResult, result_fields
 from ltvkf.model._arrays import read_count
 from ltvkf.model._model import Model
-from ltvkf.smoothing._passes import Forward, smooth_interval, smooth_with_lag
+from ltvkf.smoothing._diffuse import smooth_interval, smooth_with_lag
+from ltvkf.smoothing._passes import Forward
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.layout import Moments, Root
+from ltvkf._kernels.layout import Diffuse, DiffusePart, Information, Moments, Root
 from ltvkf._kernels.linalg import factor_semidefinite
 from ltvkf._warn import warn
 from ltvkf.errors import AccuracyWarning, InputError
-from ltvkf.filtering._driver import Belief, Form
+from ltvkf.filtering._diffuse import AnyBelief
+from ltvkf.filtering._driver import Form
 from ltvkf.filtering._engines import EngineName
 from ltvkf.filtering._shortcut import NOTHING, plain_numbers, prepare
 from ltvkf.filtering._stream import KalmanFilter
@@ -18,9 +19,10 @@ from ltvkf.filtering._stream_state import Settings, check_covered, read_data
 from ltvkf.model._arrays import read_count
 from ltvkf.model._instant import Part, check_correlation, check_names, terms_at
 from ltvkf.model._model import Model
+from ltvkf.smoothing._stream_diffuse import DiffuseWindow, window_of
 from ltvkf.smoothing._stream_forms import Feed, FloatEvidence, Links
 from ltvkf.smoothing._stream_results import LaggedEstimate, RemainingEstimates
-from ltvkf.smoothing._stream_window import UNSAFE, Window, in_both_forms, in_sqrt_form
+from ltvkf.smoothing._stream_window import UNSAFE, Window, in_both_forms
 
 # The square-root form runs for at least this many steps at a time.
 _SHORTEST_RUN = 4
@@ -67,9 +69,9 @@ class FixedLagSmoother:
         start = KalmanFilter(model, x0, P0, form=form, engine=engine, gate=gate, series=series)
         self._start(start._settings, read_count("lag", lag, minimum=0), start._state.belief)
 
-    def _start(self, settings: Settings, lag: int, belief: Belief) -> None:
+    def _start(self, settings: Settings, lag: int, belief: AnyBelief) -> None:
         self._settings, self._lag, self._shortcut = settings, lag, NOTHING
-        self._window = Window(settings, lag, belief)
+        self._window = window_of(settings, lag, belief, [])
         self._k, self._ended, self._warned = 0, False, False
         #: How many steps of a hard start to do in square-root form.
         self._opening = _SHORTEST_RUN + lag // 64
@@ -107,10 +109,10 @@ class FixedLagSmoother:
 
     def peek(self) -> RemainingEstimates:
         """The steps that `step` has not yet returned, each given all that has been fed."""
-        moments = self._window.remaining()
-        if moments is None:
+        moments = (window := self._window).remaining()
+        if moments is None and isinstance(window, Window):
             self._note_loss()
-            moments = self._window.in_sqrt_form().remaining()
+            moments = window.in_sqrt_form().remaining()
         assert moments is not None
         series, n = self._settings.series, self.model.n_states
         leading = (series, len(moments)) if series else (len(moments),)
@@ -126,31 +128,39 @@ class FixedLagSmoother:
         The stream may go on. Each step is returned once, so the next `lag` calls return None.
         """
         remaining, window = self.peek(), self._window
-        self._window = Window(self._settings, self._lag, window.form.release(window.held))
+        belief = window.form.release(window.held) if isinstance(window, Window) else window.held
+        self._window = window_of(self._settings, self._lag, belief, [])
         return remaining
 
     def __getstate__(self) -> dict[str, Any]:
         # Only data are kept, so that a pickle outlives changes to the private classes.
-        window = self._window
+        window, belief = self._window, self._window.first_belief
+        finite, part = belief if isinstance(belief, Diffuse) else (belief, None)
         return {
             "settings": dict(vars(self._settings)),
             "lag": self._lag,
-            "belief": window.first_belief._asdict(),
+            "belief": finite._asdict(),
+            "diffuse": part and part._asdict() | {"information": part.information._asdict()},
             "feeds": [tuple(feed) for feed in window.feeds()],
-            "junction": window.junction,
-            "older": window.older,
+            "junction": window.junction if isinstance(window, Window) else None,
+            "older": window.older if isinstance(window, Window) else 0,
             "progress": (self._k, self._ended, self._warned, self._retry),
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        belief = (Moments if "cov" in saved["belief"] else Root)(**saved["belief"])
+        belief: AnyBelief = (Moments if "cov" in saved["belief"] else Root)(
+            *saved["belief"].values()
+        )
+        if (part := saved.get("diffuse")) is not None:
+            assert not isinstance(belief, Diffuse)
+            information = Information(**part["information"])
+            belief = Diffuse(belief, DiffusePart(**part | {"information": information}))
         self._start(Settings(**saved["settings"]), saved["lag"], belief)
         self._k, self._ended, self._warned, self._retry = saved["progress"]
-        steps = (self._settings, self._lag, belief, [Feed(*feed) for feed in saved["feeds"]])
-        window = None if saved["junction"] is None else in_both_forms(*steps, saved["junction"])
-        # Another machine's rounding can also tip a step that was only just safe.
-        self._window = in_sqrt_form(*steps) if window is None else window
-        self._window.regroup(saved["older"])
+        feeds = [Feed(*feed) for feed in saved["feeds"]]
+        self._window = window_of(self._settings, self._lag, belief, feeds, saved["junction"])
+        if isinstance(self._window, Window):
+            self._window.regroup(saved["older"])
 
     def __repr__(self) -> str:
         return f"FixedLagSmoother(k={self._k}, lag={self._lag}, {self.model!r})"
@@ -158,8 +168,11 @@ class FixedLagSmoother:
     def _try_shortcut(self, y: Any, u: Any) -> Any:
         """An ordinary step. Anything unusual, errors too, is left to `_advance`."""
         k, window, shortcut = self._k, self._window, self._shortcut
-        form = window.form
-        if type(form) is not FloatEvidence or self._ended:
+        if (
+            type(window) is not Window
+            or type(form := window.form) is not FloatEvidence
+            or self._ended
+        ):
             return UNSAFE
         if k >= shortcut.stop:
             shortcut = self._shortcut = prepare(form.settings, k, Part.BOTH)
@@ -175,8 +188,11 @@ class FixedLagSmoother:
 
     def _advance(self, y: Any, u: Any, given: Mapping[str, Any]) -> Any:
         feed, last = self._read(y, u, given)
+        if isinstance(self._window, DiffuseWindow):
+            (self._window, moments), self._ended = self._window.fed(feed), last
+            return moments
         retry = self._retry
-        for window, changed in self._windows_for(feed):
+        for window, changed in self._windows_for(self._window, feed):
             # A change of form goes over the whole window, so changes are kept a window apart.
             retry = self._k + max(len(window), _SHORTEST_RUN) if changed else retry
             if (moments := window.feed(feed)) is not UNSAFE:
@@ -184,9 +200,9 @@ class FixedLagSmoother:
         self._window, self._retry, self._ended = window, retry, last
         return moments
 
-    def _windows_for(self, feed: Feed) -> Iterator[tuple[Window, bool]]:
+    def _windows_for(self, window: Window, feed: Feed) -> Iterator[tuple[Window, bool]]:
         """Windows to try the step on, the cheapest first, and which are new. The last is safe."""
-        window, may_change = self._window, self._k >= self._retry
+        may_change = self._k >= self._retry
         if isinstance(window.form, Links):
             wanted = may_change and self._settings.form != "sqrt"
             if wanted and (quick := window.in_covariance_form()) is not None:

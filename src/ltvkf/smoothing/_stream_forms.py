@@ -64,7 +64,8 @@ class StreamForm(Protocol):
         """A step's moments given the later ones, if any, which ended in the belief `held`."""
 
 
-def _assembled(settings: Settings, feed: Feed) -> Steps:
+def assembled(settings: Settings, feed: Feed) -> Steps:
+    """The step as the kernels want it."""
     return assemble(feed.terms, feed.y, feed.u, read_gate(settings.gate, feed.y.shape[2]), moves=1)
 
 
@@ -90,7 +91,7 @@ class ArrayEvidence:
         return head, element
 
     def filter(self, held: Moments, feed: Feed, quiet: bool) -> Filtered | None:
-        settings, steps = self._settings, _assembled(self._settings, feed)
+        settings, steps = self._settings, assembled(self._settings, feed)
         history = new_history(len(feed.y), 1, settings.model.n_states, feed.y.shape[2])
         engine = Run(held, settings.form, settings.engine, 1).pick("covariance", steps, 1)
         guard = GUARDS[settings.form]
@@ -172,8 +173,8 @@ class Links:
         return held
 
     def filter(self, held: Root, feed: Feed, quiet: bool) -> Filtered:
-        steps, (series, n), m = _assembled(self._settings, feed), held.offset.shape, feed.y.shape[2]
-        shape = link_shape(n, m + feed.terms["Q"].shape[-1], held.diffuse.shape[-1])
+        steps, (series, n), m = assembled(self._settings, feed), held.offset.shape, feed.y.shape[2]
+        shape = link_shape(n, m + feed.terms["Q"].shape[-1])
         table = np.empty((series, 1, *shape))
         run = Run(held, "sqrt", self._settings.engine, 1, step=feed.step, warned=quiet)
         run.advance(steps, new_history(series, 1, n, m), 0, table)
@@ -193,7 +194,7 @@ class Links:
         return (*self._moments(head, product, held), B), nothing
 
     def _moments(self, head: Any, product: Any, held: Root) -> Moments:
-        closed = links.prior_link(held.center, head.T.shape[-1])
+        closed = links.prior_link(held.center)
         with np.errstate(all="ignore"):
             return links.moments(head, closed if product is None else links.apply(product, closed))
 

@@ -85,7 +85,7 @@ class Window:
         root, links = self.held, self.form
         assert isinstance(links, Links)
         with np.errstate(all="ignore"):
-            if root.diffuse.any() or not is_well_conditioned(gram(root.factor), RETURN_SHARE):
+            if not is_well_conditioned(gram(root.factor), RETURN_SHARE):
                 return None
         new = Window(self._settings, self._lag, to_moments(root))
         adopt = covariance_form(self._settings).adopt

@@ -4,6 +4,7 @@ import numpy as np
 
 from ltvkf._kernels.linalg import Mask
 from ltvkf.errors import InputError
+from ltvkf.filtering._diffuse import starting_belief
 from ltvkf.filtering._driver import FORMS
 from ltvkf.filtering._engines import read_engine
 from ltvkf.filtering._job import Job
@@ -36,4 +37,5 @@ def job_without_data(
     y = np.broadcast_to(y, (series or 1, steps, m))
     record = Record(model, y, None, bool(series), no_gate(m))
     prior = read_prior(0, P0, n, series)
-    return Job(record, prior, read_choice("form", form, FORMS), read_engine(engine))
+    form, engine = read_choice("form", form, FORMS), read_engine(engine)
+    return Job(record, starting_belief(prior, record.series, form), form, engine)

@@ -20,6 +20,7 @@ from ltvkf._kernels.compiled.launch import (
     time_parts,
 )
 from ltvkf._kernels.layout import (
+    UNWANTED,
     Block,
     Guard,
     History,
@@ -138,22 +139,22 @@ def sqrt_filter(
     history: History,
     offset: int,
     links: Array,
+    whitened: Array = UNWANTED,
 ) -> tuple[Outcome, Root]:
     """As `sqrt_filter.sqrt_filter`."""
     (series, n), m = root.offset.shape, block.y.shape[2]
-    flat = root.diffuse.shape[2]
-    sources = 1 + m + n + noise.shape[3] + flat
-    targets = m + 2 * n + 1 + (n + flat) * bool(links.shape[1])
+    sources = 1 + m + n + noise.shape[3]
+    targets = m + 2 * n + 1 + n * bool(links.shape[1])
     link = links.shape[2:] if links.shape[1] else (0, 0)
     seconds = 10 * estimated_seconds(series * (stop - start), n + m)
     sizes = sizes_for("sqrt", seconds / 5, n, m, sources, targets, *link)
-    fields = (root.offset, root.factor.mT, root.center, root.diffuse.mT)
+    fields = (root.offset, root.factor.mT, root.center)
     state: Any = tuple(array[:, None].copy() for array in fields)
     shares = split(0, series, thread_count(seconds / 3))
 
     def call(some: Span) -> Outcome:
         out = own_discards(history) if len(shares) > 1 else tuple(history)
-        fixed = (state, out, offset, links, new_arena(max(sources, targets)))
+        fixed = (state, out, offset, (links, whitened), new_arena(max(sources, targets)))
         return Outcome(
             *sqrt.filter_block(sizes, tuple(block), (noise, start), some, (start, stop), *fixed)
         )
@@ -161,8 +162,8 @@ def sqrt_filter(
     outcomes = run_all(call, shares)
     doubtful = min((each.doubtful for each in outcomes if each.doubtful >= 0), default=-1)
     outcome = min(outcomes, key=lambda each: (each.status == Status.DONE, each.step))
-    offsets, factor, center, diffuse = (array[:, 0] for array in state)
-    return outcome._replace(doubtful=doubtful), Root(offsets, factor.mT, center, diffuse.mT)
+    offsets, factor, center = (array[:, 0] for array in state)
+    return outcome._replace(doubtful=doubtful), Root(offsets, factor.mT, center)
 
 
 def factor_semidefinite(P: Array) -> Array:

@@ -1,14 +1,14 @@
 """The square-root form, compiled. The steps and the table are those of `sqrt_filter`.
 
-Sources: the offset, its m derivatives by y, n of ξ, the noise, and δ. Targets: m of y, n of the
-state, n of the next state, the sources' own means, and (ξ, δ) as they were before the step.
+Sources: the offset, its m derivatives by y, n of ξ, and the noise. Targets: m of y, n of the state,
+n of the next state, the sources' own means, and ξ as it was before the step.
 Factors are held transposed, one source in each row.
 """
 
 import math
 from typing import Any
 
-from ltvkf._kernels.beliefs import CENTER_LIMIT, DEPENDENT
+from ltvkf._kernels.beliefs import CENTER_LIMIT
 from ltvkf._kernels.compiled.algebra import symmetrize
 from ltvkf._kernels.compiled.covariance import history_at
 from ltvkf._kernels.compiled.jit import kernel, part
@@ -16,13 +16,11 @@ from ltvkf._kernels.compiled.matrix import Matrix, Size, piece, row, scratch, si
 from ltvkf._kernels.compiled.sqrt_update import (
     add_loadings,
     condition,
-    diffuse_outputs,
 )
 from ltvkf._kernels.compiled.table import (
     concentrate,
     largest_entry,
     substitute,
-    triangulate,
 )
 from ltvkf._kernels.compiled.vector import (
     add_product,
@@ -39,30 +37,12 @@ _DONE, _OVERFLOW, _CONTRADICTION = int(Status.DONE), int(Status.OVERFLOW), int(S
 
 
 @part
-def _mark_infinite(cov: Matrix, flat: Matrix, arena: Matrix) -> None:
-    """Put ±inf where flatᵀ flat is not zero."""
-    units = scratch(arena, 1, flat.cols)
-    for i in range(flat.cols):
-        units[0, i] = 0.0
-        for j in range(flat.rows):
-            units[0, i] = max(units[0, i], abs(flat[j, i]))
-    for a in range(flat.cols):
-        for b in range(flat.cols):
-            total, size = 0.0, 0.0
-            for j in range(flat.rows):
-                term = (flat[j, a] / units[0, a]) * (flat[j, b] / units[0, b])
-                total, size = total + term, size + abs(term)
-            if abs(total) > DEPENDENT * size:
-                cov[a, b] = math.copysign(math.inf, total)
-
-
-@part
 def _report(
     loadings: Matrix, root: Any, C: Matrix, R: Matrix, y: Matrix, out: Any, arena: Matrix
 ) -> float:
     """Write the moments, innovation and gain. Return a number that is finite if they are."""
-    offset, factor, center, diffuse, reach = root
-    m, n, flat = C.rows, C.cols, diffuse.rows
+    offset, factor, center = root
+    m, n = C.rows, C.cols
     x, xf, Pf = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, n, n)
     Ct, seen, S = scratch(arena, n, m), scratch(arena, n, m), scratch(arena, m, m)
     predicted = scratch(arena, 1, m)
@@ -71,7 +51,7 @@ def _report(
     multiply(out[1], factor.T, factor)
     copy(xf, piece(loadings, m, 1, n))
     fill(Pf, 0.0)
-    for j in range(1 + m, loadings.rows - flat):
+    for j in range(1 + m, loadings.rows):
         state = piece(row(loadings, j), m, 1, n)
         add_scaled(xf, loadings[j, m + 2 * n], state, xf)
         add_product(Pf, Pf, state.T, state)
@@ -90,13 +70,6 @@ def _report(
             out[6][j, i] = loadings[1 + i, m + j]
     for i in range(n):
         total += xf[0, i]
-    if flat:
-        _mark_infinite(out[1], diffuse, arena)
-        left = scratch(arena, flat, n)
-        for j in range(flat):
-            copy(row(left, j), piece(row(loadings, loadings.rows - flat + j), m, 1, n))
-        _mark_infinite(out[3], left, arena)
-        _mark_infinite(out[5], reach, arena)
     return total
 
 
@@ -110,10 +83,9 @@ def _write_link(link: Matrix, j: int, source: Matrix, m: int, n: int) -> None:
 def _reduce(table: Any, root: Any, m: int, link: Matrix, arena: Matrix) -> float:
     """Make the next root and any link. Return a number that is finite if the root is."""
     loadings, terms = table
-    offset, factor, center, diffuse, _ = root
-    n, flat = factor.rows, diffuse.rows
-    finite, mean = (1 + m, loadings.rows - flat), m + 2 * n
-    triangulate(loadings, terms, finite[1], (m + n, mean), arena)
+    offset, factor, center = root
+    n = factor.rows
+    finite, mean = (1 + m, loadings.rows), m + 2 * n
     removed, total = scratch(arena, 1, loadings.cols), 0.0
     for j in range(loadings.rows):
         fill(piece(row(terms, j), m, 1, n), math.nan)
@@ -128,20 +100,17 @@ def _reduce(table: Any, root: Any, m: int, link: Matrix, arena: Matrix) -> float
         copy(row(factor, source), piece(removed, m + n, 1, n))
         _write_link(link, 1 + source, removed, m, n)
     copy(offset, piece(loadings, m + n, 1, n))
-    for j in range(flat):
-        copy(row(diffuse, j), piece(row(loadings, finite[1] + j), m + n, 1, n))
-        _write_link(link, 1 + n + j, row(loadings, finite[1] + j), m, n)
     if link.cols:
         for j in range(finite[0], finite[1]):
             add_scaled(row(loadings, 0), loadings[j, mean], row(loadings, j), row(loadings, 0))
-            _write_link(link, n + flat + j - m, row(loadings, j), m, n)
+            _write_link(link, n + j - m, row(loadings, j), m, n)
         _write_link(link, 0, row(loadings, 0), m, n)
         fill(row(link, link.rows - 1), 0.0)
         copy(piece(row(link, link.rows - 1), 0, 1, n), center)
     for i in range(n):
         total += offset[0, i]
-        for j in range(n + flat):
-            total += factor[j, i] ** 2 if j < n else diffuse[j - n, i] ** 2
+        for j in range(n):
+            total += factor[j, i] ** 2
     return total
 
 
@@ -152,15 +121,16 @@ def filter_block(
     noises: tuple[Array, int],
     series: tuple[int, int],
     steps: tuple[int, int],
-    roots: tuple[Array, Array, Array, Array],
+    roots: tuple[Array, Array, Array],
     history: Any,
     offset: int,
-    links: Array,
+    optional: tuple[Array, Array],
     work: Array,
 ) -> tuple[int, int, int, int]:
     """Filter these series over these steps, moving the roots, of shapes (N, 1, …), in place.
 
-    `sizes` are n, m, the table's shape and a link's. Return the fields of an `Outcome`.
+    `sizes` are n, m, the table's shape and a link's. `optional` is `links` and `whitened`.
+    Return the fields of an `Outcome`.
     """
     n, m, sources, targets = (
         size_of(sizes[0]),
@@ -169,37 +139,29 @@ def filter_block(
         size_of(sizes[3]),
     )
     As, Cs, _, Rs, _, drifts, shifts, ys, gate, moves = block
-    flat, doubtful = roots[3].shape[2], -1
+    (links, all_whitened), doubtful = optional, -1
     link_rows, link_cols = size_of(sizes[4]), size_of(sizes[5])
     arena = piece(work, 0, 1, 1)
     table = (scratch(arena, sources, targets), scratch(arena, sources, targets))
     y, centred, At = scratch(arena, 1, m), scratch(arena, 1, m), scratch(arena, n, n)
-    seen = scratch(arena, flat, m)
+    whitened = scratch(arena, m, 1 + m)
     used = arena[0, 0]
     for s in range(series[0], series[1]):
         root = (
             view(roots[0], s, 0, 1, n),
             view(roots[1], s, 0, n, n),
             view(roots[2], s, 0, 1, n),
-            view(roots[3], s, 0, flat, n),
-            seen,
         )
         for k in range(steps[0], steps[1]):
             C, shift = view(Cs, s, k, m, n), view(shifts, s, k, 1, m)
-            noise = view(noises[0], s, k - noises[1], m + n, sources - 1 - m - n - flat)
+            noise = view(noises[0], s, k - noises[1], m + n, sources - 1 - m - n)
             out = history_at(history, s, offset + k, C)
             copy(y, view(ys, s, k, 1, m))
-            if flat:
-                arena[0, 0] = used
-                fill(At, 0.0)
-                if As.shape[1]:
-                    copy(At, view(As, s, min(k, As.shape[1] - 1), n, n))
-                diffuse_outputs(seen, root[3], C, At, arena)
             first_nis = 0.0
             while True:
                 arena[0, 0] = used
                 loglik, nis, degrees, contradicted, doubt = condition(
-                    table, root, C, noise, y, shift, arena
+                    table, root, (C, noise, shift), y, whitened, arena
                 )
                 if not nis > gate[degrees]:
                     break
@@ -212,6 +174,8 @@ def filter_block(
             if not math.isfinite(size + loglik):
                 return _OVERFLOW, k, s, -1
             out[7][0, 0], out[8][0, 0] = loglik, nis + first_nis
+            if all_whitened.shape[1]:
+                copy(view(all_whitened, s, offset + k, m, 1 + m), whitened)
             if doubt and not 0 <= doubtful <= k:
                 doubtful = k
 

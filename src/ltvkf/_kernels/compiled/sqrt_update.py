@@ -3,12 +3,10 @@
 import math
 from typing import Any
 
-from ltvkf._kernels.beliefs import DEPENDENT
 from ltvkf._kernels.compiled.jit import part
 from ltvkf._kernels.compiled.matrix import Matrix, piece, row, scratch
 from ltvkf._kernels.compiled.table import (
     clean,
-    clean_diffuse,
     concentrate,
     substitute,
 )
@@ -17,12 +15,11 @@ from ltvkf._kernels.compiled.vector import (
     add_scaled,
     copy,
     fill,
-    multiply,
     square,
     transpose,
 )
 from ltvkf._kernels.layout import LOG_2PI
-from ltvkf._kernels.sqrt_update import AGREEMENT, CANCELLED, DOUBTFUL, ORDER_BITS, STEPS_AHEAD
+from ltvkf._kernels.sqrt_update import AGREEMENT, DOUBTFUL, ORDER_BITS
 
 
 @part
@@ -42,42 +39,11 @@ def add_loadings(table: Any, j: int, to: int, source: Matrix, Mt: Matrix, arena:
 
 
 @part
-def diffuse_outputs(seen: Matrix, diffuse: Matrix, C: Matrix, A: Matrix, arena: Matrix) -> None:
-    """The diffuse sources' loadings on the outputs, with 0 where they are hidden."""
-    used, m, n, growth, chain = arena[0, 0], C.rows, C.cols, 1.0, True
-    weights, ahead, further = scratch(arena, m, n), scratch(arena, m, n), scratch(arena, m, n)
-    for a in range(n):
-        total = 0.0
-        for b in range(n):
-            total += math.sqrt(abs(A[a, b] * A[b, a]))
-            chain &= a == b or A[a, b] * A[b, a] == 0.0
-        growth = max(growth, total)
-    copy(ahead, C)
-    square(weights, C)
-    for _ in range(min(n - 1, STEPS_AHEAD)):
-        multiply(further, ahead, A)
-        for t in range(m):
-            for i in range(n):
-                ahead[t, i] = further[t, i] / growth
-                weights[t, i] = max(weights[t, i], ahead[t, i] ** 2)
-    for j in range(diffuse.rows):
-        for t in range(m):
-            loading, own, later = 0.0, 0.0, 0.0
-            for i in range(n):
-                term = C[t, i] * diffuse[j, i]
-                loading, own = loading + term, own + term * term
-                later += weights[t, i] * diffuse[j, i] ** 2
-            limit = min(DEPENDENT**2 * later, CANCELLED**2 * own if chain else math.inf)
-            seen[j, t] = 0.0 if loading**2 < limit < math.inf else loading
-    arena[0, 0] = used
-
-
-@part
 def _tabulate(table: Any, root: Any, Ct: Matrix, noise: Matrix, y: Matrix, arena: Matrix) -> None:
     loadings, terms = table
-    offset, factor, center, diffuse, seen = root
+    offset, factor, center = root
     n, m = Ct.rows, Ct.cols
-    mean, flat_at = m + 2 * n, 1 + m + n + noise.cols
+    mean = m + 2 * n
     fill(loadings, 0.0)
     fill(terms, math.nan)
     for j in range(loadings.rows):
@@ -87,16 +53,12 @@ def _tabulate(table: Any, root: Any, Ct: Matrix, noise: Matrix, y: Matrix, arena
     for i in range(m):
         loadings[0, i] = 0.0 if math.isnan(y[0, i]) else -y[0, i]
         loadings[1 + i, i] = -1.0
-    for i in range(-1, n + diffuse.rows):
-        source = offset if i < 0 else row(factor, i) if i < n else row(diffuse, i - n)
-        j = 0 if i < 0 else 1 + m + i if i < n else flat_at + i - n
+    for i in range(-1, n):
+        source, j = (offset, 0) if i < 0 else (row(factor, i), 1 + m + i)
         copy(piece(row(loadings, j), m, 1, n), source)
         square(piece(row(terms, j), m, 1, n), source)
         add_loadings(table, j, 0, source, Ct, arena)
-        for t in range(m if i >= n else 0):
-            if seen[i - n, t] == 0.0:
-                loadings[j, t], terms[j, t] = 0.0, 0.0
-        if 0 <= i < n:
+        if i >= 0:
             loadings[j, mean] = center[0, i]
         if i >= 0 and loadings.cols > mean + 1:
             loadings[j, mean + 1 + i] = 1.0
@@ -135,10 +97,12 @@ def _next_output(loadings: Matrix, finite: tuple[int, int], noise: Matrix, waiti
 
 @part
 def condition(
-    table: Any, root: Any, C: Matrix, noise: Matrix, y: Matrix, shift: Matrix, arena: Matrix
+    table: Any, root: Any, terms_now: Any, y: Matrix, whitened: Matrix, arena: Matrix
 ) -> tuple[float, float, int, bool, bool]:
     """Observe y. Return the log-density, the NIS and its degrees, and (contradicted, doubtful)."""
     loadings, terms = table
+    C, noise, shift = terms_now
+    fill(whitened, 0.0)
     m, n = C.rows, C.cols
     finite = (1 + m, 1 + m + n + noise.cols)
     Ct, waiting, removed = (
@@ -156,22 +120,17 @@ def condition(
             break
         waiting[0, t] = math.nan
         residual, residual_terms, size = loadings[0, t], terms[0, t], 0.0
-        found, flat = False, True
-        for sources in ((finite[1], loadings.rows), finite):
-            size = 0.0
-            for j in range(sources[0], sources[1]):
-                size += terms[j, t]
-            found = concentrate(loadings, terms, sources, t, removed, arena)
-            if found:
-                substitute(loadings, terms, sources[0], t, removed, arena)
-                break
-            flat = False
-        if found:
-            clean_diffuse(loadings, terms, finite[1])
+        for j in range(finite[0], finite[1]):
+            size += terms[j, t]
+        if concentrate(loadings, terms, finite, t, removed, arena):
             spread = removed[0, t]
-            surprise = 0.0 if flat else (residual / spread + removed[0, m + 2 * n]) ** 2
+            for j in range(1 + m):
+                whitened[t, j] = -loadings[j, t] / spread
+            whitened[t, 0] -= removed[0, m + 2 * n]
+            substitute(loadings, terms, finite[0], t, removed, arena)
+            surprise = whitened[t, 0] ** 2
             loglik -= math.log(abs(spread)) + (LOG_2PI + surprise) / 2
-            nis, degrees = nis + surprise, degrees + (not flat)
+            nis, degrees = nis + surprise, degrees + 1
             doubtful |= spread**2 < DOUBTFUL**2 * size
         else:
             size = abs(y[0, t]) + abs(shift[0, t]) + math.sqrt(residual_terms)

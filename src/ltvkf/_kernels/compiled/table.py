@@ -9,7 +9,6 @@ from ltvkf._kernels.beliefs import DEPENDENT, ROUNDING
 from ltvkf._kernels.compiled.jit import part
 from ltvkf._kernels.compiled.matrix import Matrix, row, scratch
 from ltvkf._kernels.compiled.vector import add_scaled, copy, fill, flush, scale, square
-from ltvkf._kernels.sqrt_array import COLLAPSING
 
 _DEBRIS = ROUNDING**2
 _DEPENDENT = DEPENDENT**2
@@ -20,15 +19,6 @@ def clean(loadings: Matrix, terms: Matrix) -> None:
     """Set to zero what is no larger than its own rounding error, and its terms with it."""
     flush(loadings, loadings, _DEBRIS, terms, loadings)
     flush(terms, loadings, _DEBRIS, terms, terms)
-
-
-@part
-def clean_diffuse(loadings: Matrix, terms: Matrix, first: int) -> None:
-    """The same for the diffuse sources, from `first` on, of which more is taken for debris."""
-    for j in range(first, loadings.rows):
-        for t in range(loadings.cols):
-            if loadings[j, t] ** 2 < _DEPENDENT * terms[j, t] < math.inf:
-                loadings[j, t], terms[j, t] = 0.0, 0.0
 
 
 @part
@@ -101,66 +91,6 @@ def largest_entry(
             if abs(loadings[j, t]) > largest:
                 source, target, largest = j, t, abs(loadings[j, t])
     return source, target
-
-
-@part
-def _collapsing(loadings: Matrix, start: int, targets: tuple[int, int], arena: Matrix) -> bool:
-    """Whether the nonzero rows from `start` on are nearly dependent, once equilibrated."""
-    n = targets[1] - targets[0]
-    rows, products = scratch(arena, n, n), scratch(arena, n, n)
-    for j in range(n):
-        for i in range(n):
-            rows[j, i] = loadings[start + j, targets[0] + i]
-    for sweep in range(3):
-        for line in range(n):
-            largest = 0.0
-            for i in range(n):
-                largest = max(largest, abs(rows[line, i] if sweep == 1 else rows[i, line]))
-            for i in range(n if largest > 0.0 else 0):
-                a, b = (line, i) if sweep == 1 else (i, line)
-                rows[a, b] /= largest
-    for a in range(n):
-        for b in range(a + 1):
-            total = 0.0
-            for i in range(n):
-                total += rows[a, i] * rows[b, i]
-            if a == b:
-                total = (1.0 - COLLAPSING) * total if total > 0.0 else 1.0
-            for i in range(b):
-                total -= products[a, i] * products[b, i]
-            if a == b and not total > 0.0:
-                return True
-            products[a, b] = math.sqrt(total) if a == b else total / products[b, b]
-    return False
-
-
-@part
-def triangulate(
-    loadings: Matrix, terms: Matrix, start: int, targets: tuple[int, int], arena: Matrix
-) -> None:
-    """If the diffuse sources, from `start` on, are collapsing, make a triangle on `targets`."""
-    if start == loadings.rows:
-        return
-    clean_diffuse(loadings, terms, start)
-    used, width = arena[0, 0], loadings.cols
-    removed, own_terms = scratch(arena, 1, width), scratch(arena, 1, width)
-    for first in range(start, loadings.rows if _collapsing(loadings, start, targets, arena) else 0):
-        pivot, t = largest_entry(loadings, (first, loadings.rows), targets)
-        if loadings[pivot, t] == 0.0:
-            break
-        fill(own_terms, 0.0)
-        total = 0.0
-        for j in range(first, loadings.rows):
-            weight = (loadings[j, t] / loadings[pivot, t]) ** 2
-            add_scaled(own_terms, weight, row(terms, j), own_terms)
-            total += weight
-        if concentrate(loadings, terms, (first, loadings.rows), t, removed, arena):
-            copy(row(loadings, pivot), row(loadings, first))
-            copy(row(terms, pivot), row(terms, first))
-            copy(row(loadings, first), removed)
-            scale(row(terms, first), 1.0 / total, own_terms)
-        clean_diffuse(loadings, terms, first)
-    arena[0, 0] = used
 
 
 @part
