@@ -8,7 +8,7 @@ import ltvkf
 from ltvkf._kernels.compiled.jit import CHECKED, kernel
 from ltvkf._kernels.compiled.matrix import piece, row, scratch, size_of, view
 from ltvkf._kernels.compiled.vector import copy, multiply, transpose
-from support.problems import random_problem
+from support.problems import random_problem, structured_problem
 
 EVERYTHING = ("inputs", "offsets", "G", "S")
 
@@ -41,8 +41,15 @@ def run_every_kernel():
             engines_agree(problem)
         problem.P0[0], problem.P0[:, 0], problem.P0[0, 0] = 0, 0, np.inf
         engines_agree(problem)
+    for n, m, zeros in [(3, 13, "identity"), (10, 1, "changing"), (19, 2, "sparse")]:
+        for constant, missing in [("", 0.5), ("ACQR", 0)]:
+            problem, model = structured_problem(0, n, m, 150, zeros, constant, missing)
+            ours, theirs = (
+                ltvkf.smooth(model, problem.y, 0, 1, engine=name) for name in ("numba", "numpy")
+            )
+            assert_allclose(ours.smoothed.mean, theirs.smoothed.mean, rtol=1e-6, atol=1e-7)
     # This one is long enough for threads, and for kernels of its exact sizes.
-    engines_agree(random_problem(0, 5, 3, 8000, gain=0.6))
+    engines_agree(random_problem(0, 5, 3, 30_000, gain=0.6))
 
 
 @kernel

@@ -82,6 +82,26 @@ def random_problem(
     return Problem(terms, y, rng.normal(size=n), random_covariance(rng, n), u)
 
 
+def structured_problem(seed, n, m, steps, zeros, constant, missing):
+    """A problem with a diagonal R, and its model, in which the `constant` terms are not stacks.
+
+    `zeros` says what A is: "dense", "sparse", "identity", or "changing" between those.
+    """
+    problem = random_problem(seed, n, m, steps, extras=["offsets"], missing=missing, gain=0.7)
+    rng, terms = np.random.default_rng(seed), problem.terms
+    terms["R"] *= np.eye(m)
+    kinds = ("dense", "sparse", "identity")
+    for A in terms["A"]:
+        kind = rng.choice(kinds) if zeros == "changing" else zeros
+        if kind != "dense":
+            A[:] = np.eye(n) if kind == "identity" else 2 * A * (rng.random((n, n)) < 0.15)
+    if zeros == "changing":
+        terms["R"][::3] += 0.1
+    for name in constant:
+        terms[name][:] = terms[name][0]
+    return problem, ltvkf.Model(**terms | {name: terms[name][0] for name in constant})
+
+
 @st.composite
 def problems(draw, max_states=4, max_steps=9):
     return random_problem(

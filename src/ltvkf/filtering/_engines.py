@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import time
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
@@ -18,12 +19,19 @@ from ltvkf.model._arrays import read_choice
 EngineName: TypeAlias = Literal["auto", "numpy", "numba"]
 ENGINES: tuple[EngineName, ...] = ("auto", "numpy", "numba")
 
-# In seconds of NumPy's time, roughly estimated. A job below the first never waits for numba.
-# Larger ones bring it in once together they have cost as much as importing it does.
-_SMALL_JOB = 0.02
-_IMPORT_COST = 0.4
-# From here on BLAS is faster than the compiled loops.
-_MOST_COMPILED_STATES = 64
+# In seconds of NumPy's time. Work on one kernel brings numba in once it has cost about as much as
+# importing that does. If the user has imported it, one job of the second size is enough.
+_IMPORT_COST = 0.25
+_LARGE_JOB = 0.02
+# For each kind of work, the name of its compiled kernel, and the most states at which that is
+# as fast as NumPy's, which has BLAS.
+_KERNELS = {
+    "covariance": ("filter_steps", 400),
+    "smoother": ("smooth_steps", 400),
+    "adjoint": ("_pull_back", 400),
+    "factored": ("filter_series", 400),
+    "sqrt": ("filter_block", 64),
+}
 
 
 class Engine(NamedTuple):
@@ -58,26 +66,41 @@ class Chooser:
     """Picks an engine for each piece of work, remembering what NumPy has cost so far."""
 
     def __init__(self) -> None:
-        self._spent = 0.0
-        self._ready: set[tuple[str, int, int]] = set()
+        self._spent = dict.fromkeys(_KERNELS, 0.0)
+        self._timed = {kernel: self._timed_numpy(kernel) for kernel in _KERNELS}
+        #: Whether each kernel can be had without compiling. It is unknown until numba is imported.
+        self._ready: dict[str, bool] = {}
 
     def pick(self, name: EngineName, kernel: str, n: int, m: int, seconds: float) -> Engine:
         """The engine for a job on `kernel` that would take NumPy about this long."""
-        if name == "numpy":
+        if name == "numpy" or (name == "auto" and n > _KERNELS[kernel][1]):
             return NUMPY
-        if name == "auto" and (kernel, n, m) not in self._ready:
-            if seconds < _SMALL_JOB or n > _MOST_COMPILED_STATES:
-                return NUMPY
-            self._spent += seconds
-            worthwhile = self._spent >= _IMPORT_COST or "numba" in sys.modules
-            if not worthwhile:
-                return NUMPY
-        if name == "auto" and not _numba.works():
-            return NUMPY
-        engine = compiled(fall_back=name == "auto")
-        if seconds >= _SMALL_JOB:
-            self._ready.add((kernel, n, m))
-        return engine
+        if name == "auto" and not (self._pays(kernel, seconds) and _numba.works()):
+            return self._timed[kernel]
+        self._ready[kernel] = True
+        return compiled(fall_back=name == "auto")
+
+    def _pays(self, kernel: str, seconds: float) -> bool:
+        if self._ready.get(kernel) or self._spent[kernel] + seconds >= _IMPORT_COST:
+            return True
+        if kernel == "adjoint":  # No engine holds it, so the estimate stands in for its time.
+            self._spent[kernel] += seconds
+        if sys.modules.get("numba") is None:
+            return False
+        if kernel not in self._ready:
+            self._ready[kernel] = _numba.is_cached(_KERNELS[kernel][0])
+        return self._ready[kernel] or seconds >= _LARGE_JOB
+
+    def _timed_numpy(self, kernel: str) -> Engine:
+        def timed(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+            start = time.thread_time()  # Time spent waiting for a core is not NumPy's.
+            result = function(*args, **keywords)
+            self._spent[kernel] += time.thread_time() - start
+            return result
+
+        return Engine._make(
+            functools.partial(timed, field) if callable(field) else field for field in NUMPY
+        )
 
 
 CHOOSER = Chooser()
@@ -108,7 +131,7 @@ def compiled(*, fall_back: bool = False) -> Engine:
     engine = Engine(
         "numba",
         calls.covariance_filter,
-        functools.partial(calls.covariance_filter, factored=True),
+        None,
         calls.sqrt_filter,
         calls.covariance_smoother,
         calls.factor_semidefinite,

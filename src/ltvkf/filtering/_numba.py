@@ -46,6 +46,16 @@ def works() -> bool:
     return not _failed
 
 
+def is_cached(kernel: str) -> bool:
+    """Whether the kernel of this name is on disk. It imports numba, but compiles nothing."""
+    try:
+        with uninterrupted():
+            from ltvkf._kernels.compiled.cache import holds
+    except Exception:  # A broken installation can raise anything.
+        return False
+    return holds(kernel)
+
+
 def guarded(
     compiled: Callable[..., Result], instead: Callable[..., Result] | None = None
 ) -> Callable[..., Result]:

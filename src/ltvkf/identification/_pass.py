@@ -84,13 +84,11 @@ class Pass:
     def __init__(self, task: Task, *, keep: bool = True) -> None:
         """Without `keep` only the errors are stored, which is quicker and allows no gradient."""
         self.task = task
-        (series, length, m), n = task.y.shape, task.terms["x0"].shape[-1]
+        series, length, m = task.y.shape
         self._steps = assemble(task.terms, task.y, task.u, no_gate(m), length - 1)
         prior = Prior(task.terms["x0"][:, 0], task.terms["P0"][:, 0], task.diffuse)
         self._work = length * (100 if task.trial else 1)
         self._start = starting_belief(prior, series, "auto")
-        if task.trial and self._compiled():
-            _compiled_module().expect_many(series * length, n, m)
         #: The diffuse likelihoods whose difference is the criterion: of the record, and of `burn`.
         self._diffuse = self._diffuse_passes() if keep and task.criterion == "loglik" else []
         if self._diffuse:

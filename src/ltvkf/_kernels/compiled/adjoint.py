@@ -16,7 +16,7 @@ from ltvkf._kernels.compiled.launch import (
     estimated_seconds,
     in_parts,
     new_arena,
-    sizes_for,
+    plan,
     time_parts,
 )
 from ltvkf._kernels.compiled.matrix import Matrix, Size, piece, scratch, size_of, view
@@ -27,13 +27,14 @@ from ltvkf._kernels.compiled.vector import (
     expect,
     fill,
     multiply,
+    multiply_symmetric,
     scale,
     subtract_product,
     transpose,
 )
 from ltvkf._kernels.layout import Block, History
 from ltvkf._kernels.linalg import Array, diagonal
-from ltvkf._kernels.threads import run_all, split, thread_count
+from ltvkf._kernels.threads import run_all, split
 
 
 def adjoint(
@@ -47,11 +48,11 @@ def adjoint(
     """As `_kernels.adjoint.adjoint`."""
     series, _, n, m = history.gain.shape
     seconds = estimated_seconds(series * (steps[1] - steps[0]), n + m)
-    sizes, threads = sizes_for("adjoint", seconds, n, m), thread_count(seconds / 3)
+    sizes, _, threads = plan("adjoint", block, 2 * seconds)
     known = (block.A, block.C, block.X, seeds.errors), tuple(history), seeds.first
 
     def call(some: Span, span: Span, moved: Pair, into: Sequence[Array]) -> None:
-        _pull_back(sizes, *known, some, span, moved, tuple(into), new_arena(max(n, m)))
+        _pull_back(sizes, *known, some, span, moved, tuple(into), new_arena(n, m))
 
     if series > 1 or threads == 1:
         run_all(lambda some: call(some, steps, state, out), split(0, series, threads))
@@ -79,12 +80,6 @@ def _same(a: Pair, b: Pair) -> bool:
     size = np.sqrt(np.abs(diagonal(a[1])) + a[0] ** 2)
     scales = size, size[..., None] * size[..., None, :]
     return all((abs(x - y) <= 1e-13 * unit).all() for x, y, unit in zip(a, b, scales, strict=True))
-
-
-def expect_many(steps: int, n: int, m: int) -> None:
-    """Have kernels compiled for these sizes if a whole fit of this many steps gains from that."""
-    for name in ("filter", "adjoint"):
-        sizes_for(name, 10 * estimated_seconds(steps, n + m), n, m)
 
 
 @part
@@ -182,7 +177,7 @@ def _pull_back(
             expect(dA, -1)
             multiply(product, dP, Phi)
             expect(dW, -1)
-            multiply(dP, Phi.T, product)
+            multiply_symmetric(dP, Phi.T, product)
             expect(dC, -1)
             expect(dR, -1)
             add_product(dP, dP, pulled.T, g)

@@ -77,6 +77,14 @@ class KernelCache(NullCache):  # type: ignore[misc]
         return f"{function.__name__}.{_sources()}.{_tools()}.{variant}.nbc"
 
 
+def holds(kernel: str) -> bool:
+    """Whether a kernel of this name is on disk, for any sizes."""
+    with contextlib.suppress(OSError):
+        pattern = f"{kernel}.{_sources()}.{_tools()}.*.nbc"
+        return any(any(folder.glob(pattern)) for folder in _folders())
+    return False
+
+
 def digest(*things: object) -> str:
     """A short name for these things, by their printed form."""
     return hashlib.sha256(repr(things).encode()).hexdigest()[:16]

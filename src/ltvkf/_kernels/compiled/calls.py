@@ -11,11 +11,11 @@ from ltvkf._kernels.compiled.launch import (
     Pair,
     Span,
     as_moments,
-    copy_pair,
     estimated_seconds,
     in_parts,
     new_arena,
     own_discards,
+    plan,
     sizes_for,
     time_parts,
 )
@@ -43,24 +43,25 @@ def covariance_filter(
     history: History,
     offset: int,
     guard: Guard,
-    factored: bool | None = None,
 ) -> tuple[int, Moments]:
-    """As `covariance_filter.covariance_filter`; with `factored`, on triangular factors."""
+    """As `covariance_filter.covariance_filter`."""
     (series, n), m = belief.mean.shape, block.y.shape[2]
     seconds = estimated_seconds(series * (stop - start), n + m)
-    sizes = sizes_for("triangular" if factored else "filter", seconds, n, m)
-    state = copy_pair((belief.mean[:, None], belief.cov[:, None]))
-    count = series * (stop - start)
-    # With one step of one series, `own_discards` could not tell what is kept.
-    threads = min(count, thread_count(estimated_seconds(count, n + m) / 5))
-    arrays, limits = tuple(block), (guard.share, guard.every_direction, guard.noise_share)
+    sizes, structure, threads = plan("filter", block, seconds)
+    state = belief.mean[:, None].copy(), belief.cov[:, None].copy()
+    arrays, fields = tuple(block), tuple(history)
+    limits = guard.share, guard.every_direction, guard.noise_share
 
     def call(some: Span, steps: Span, state: Pair, out: tuple[Array, ...]) -> int:
-        fixed = (offset, limits, factored, new_arena(max(n, m)))
-        return covariance.filter_block(sizes, arrays, some, steps, state, out, *fixed)
+        fixed = (offset, limits, structure, new_arena(n, m))
+        return covariance.filter_steps(sizes, arrays, some, steps, state, out, *fixed)
+
+    if threads == 1 and series == 1:
+        return call((0, 1), (start, stop), state, fields), as_moments(state)
 
     def outputs() -> tuple[Array, ...]:
-        return own_discards(history) if threads > 1 else tuple(history)
+        # With one step of one series, `own_discards` could not tell what is kept.
+        return own_discards(fields) if threads > 1 and series * (stop - start) > 1 else fields
 
     def run(steps: Span, state: Pair) -> int | None:
         reached = call((0, 1), steps, state, outputs())
@@ -79,12 +80,8 @@ def covariance_filter(
         if reached < stop:  # Some series went further, and all must stand at the same step.
             if reached == start:
                 return start, belief
-            return covariance_filter(
-                block, start, reached, belief, history, offset, guard, factored
-            )
+            return covariance_filter(block, start, reached, belief, history, offset, guard)
         return stop, as_moments(state)
-    if threads == 1:
-        return call((0, 1), (start, stop), state, outputs()), as_moments(state)
     parts, early = time_parts(start, stop, threads)
     unsafe, state = in_parts(parts, state, run_in, run, same)
     return stop if unsafe is None else unsafe, as_moments(state)
@@ -97,11 +94,11 @@ def covariance_smoother(
     series, length, m = block.y.shape
     n = evidence.shape[1]
     seconds = 2 * estimated_seconds(series * length, n + m)
-    sizes = sizes_for("smoother", seconds, n, m)
+    sizes, structure, threads = plan("smoother", block, seconds)
 
     def call(some: Span, steps: Span, state: Pair, into: tuple[Array, ...]) -> int:
-        fixed = (tuple(history), offset, into, share, new_arena(max(n, m)))
-        return smoother.smooth_block(sizes, tuple(block), some, steps, state, *fixed)
+        fixed = (tuple(history), offset, into, share, structure, new_arena(n, m))
+        return smoother.smooth_steps(sizes, tuple(block), some, steps, state, *fixed)
 
     def run(steps: Span, state: Pair) -> int | None:
         unsafe = call((0, 1), steps, state, tuple(out))
@@ -117,16 +114,17 @@ def covariance_smoother(
         first, second = (Moments(r[:, 0], symmetrize(N[:, 0])) for r, N in (a, b))
         return bool(agree(first, second, TOLERANCE).all())
 
-    state = copy_pair((evidence[:, None, :, n], evidence[:, None, :, :n]))
-    threads = thread_count(2 * estimated_seconds(series * length, n + m) / 5)
-    if series > 1:
+    state = evidence[:, None, :, n].copy(), evidence[:, None, :, :n].copy()
+    if threads == 1:
+        last = call((0, series), (0, length), state, tuple(out))
+    elif series > 1:
         shares = split(0, series, threads)
         last = max(run_all(lambda some: call(some, (0, length), state, tuple(out)), shares))
     else:
         parts, early = time_parts(0, length, threads)
         unsafe, state = in_parts(parts[::-1], state, run_in, run, same)
         last = -1 if unsafe is None else unsafe
-    evidence[:, :, n], evidence[:, :, :n] = as_moments(state)
+    evidence[:, None, :, n], evidence[:, None, :, :n] = state
     return last
 
 

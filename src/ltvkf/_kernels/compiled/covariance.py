@@ -1,25 +1,46 @@
-"""Ordinary steps, compiled. They follow `covariance_step`, and check as `covariance_report`."""
+"""The covariance form, compiled. It follows `covariance_step`, and checks as `covariance_report`.
+
+Compiled for all sizes, it uses the model's structure: the zeros of A, a diagonal R, and terms that
+are constant. Compiled for exact sizes, it is one dense step that stays in registers.
+"""
 
 import math
 from typing import Any
 
-from ltvkf._kernels.compiled import triangular
-from ltvkf._kernels.compiled.algebra import is_definite, symmetrize, whiten
+from ltvkf._kernels.compiled import sequential, sparse
+from ltvkf._kernels.compiled.algebra import (
+    count_observed,
+    is_definite,
+    standardize,
+    symmetrize,
+    whiten,
+)
 from ltvkf._kernels.compiled.jit import kernel, part
 from ltvkf._kernels.compiled.matrix import Matrix, Size, piece, scratch, size_of, view
+from ltvkf._kernels.compiled.settling import SETTLED, calm_steps
 from ltvkf._kernels.compiled.vector import (
     add_product,
     add_scaled,
+    add_symmetric,
     copy,
     expect,
     fill,
     multiply,
+    multiply_symmetric,
+    scale,
     square,
     subtract_product,
+    subtract_symmetric,
     transpose,
 )
 from ltvkf._kernels.layout import LOG_2PI
 from ltvkf._kernels.linalg import Array
+
+# The share of its variances that a constant W is tested for. See `Guard.noise_share`.
+_AMPLE = 1e-3
+_DENSE, _SPARSE, _IDENTITY = range(3)
+# Below this many states, a dense product is one or two tiles.
+_FEWEST_SPARSE = 7
 
 
 @part
@@ -40,170 +61,126 @@ def history_at(history: Any, s: int, k: int, C: Matrix) -> Any:
 
 
 @part
-def _weigh(
-    whitener: Matrix, z: Matrix, e: Matrix, size: Matrix
-) -> tuple[float, float, float, float, int]:
-    """Standardise the innovation into z. Return its square, the density as an exponent and a
-    factor, the cancellation in S, and the number of observed outputs."""
-    nis, log_scale, product, cancellation, count = 0.0, 0.0, 1.0, 1.0, 0
-    for i in range(e.cols):
-        total = 0.0
-        for j in range(i + 1):
-            total += 0.0 if math.isnan(e[0, j]) else whitener[i, j] * e[0, j]
-        z[0, i] = total
-        nis += total * total
-        if not math.isnan(e[0, i]):
-            count += 1
-            cancellation = max(cancellation, size[0, i] * whitener[i, i] * whitener[i, i])
-            # A logarithm costs as much as a small step, so the factors share one while they can.
-            if not 1e-140 < product < 1e140:
-                log_scale, product = log_scale + math.log(product), 1.0
-            product *= whitener[i, i]
-    return nis, log_scale - 0.5 * (nis + count * LOG_2PI), product, cancellation, count
+def is_constant(block: Any) -> bool:
+    """Whether the terms that move the covariance are the same at every step."""
+    A, C, W, R, X = block[0], block[1], block[2], block[3], block[4]
+    return bool((A.shape[1] | C.shape[1] | W.shape[1] | R.shape[1] | X.shape[1]) == 1)
 
 
 @part
-def _correlate(xn: Matrix, Pn: Matrix, X: Matrix, At: Matrix, update: Any, arena: Matrix) -> None:
-    """Add to a prediction what the measurement tells of the process noise."""
-    whitener, U, z = update
-    m, n = U.rows, U.cols
-    Xt, V, UAt = scratch(arena, m, n), scratch(arena, m, n), scratch(arena, m, n)
+def _classify(nonzeros: Matrix, A: Matrix) -> int:
+    """How best to multiply by A, which is compressed into `nonzeros`."""
+    n, count = A.rows, sparse.compress(nonzeros, A)
+    identity = count == n
+    for i in range(n):
+        identity &= A[i, i] == 1.0
+    if identity:
+        return _IDENTITY
+    return _SPARSE if (n >= _FEWEST_SPARSE) & (4 * count <= n * n) else _DENSE
+
+
+@part
+def _condition_jointly(
+    Pf: Matrix, P: Matrix, CP: Matrix, S: Matrix, y: Matrix, update: Any, arena: Matrix
+) -> None:
+    """With S = L Lᵀ, fill `update` with L⁻¹, its diagonal and U = L⁻¹ C P. Then Pf = P − Uᵀ U."""
+    whitener, roots, U = update
+    whiten(whitener, S, y, arena)
+    multiply(U, whitener, CP)
+    subtract_symmetric(Pf, P, U.T, U)
+    for i in range(S.rows):
+        roots[0, i] = whitener[i, i]
+
+
+@part
+def _weigh(
+    floor: Matrix, P: Matrix, Ct2: Matrix, R: Matrix, roots: Matrix, share: float, arena: Matrix
+) -> tuple[float, float]:
+    """Fill `floor` with the variances below which an update's would be lost.
+
+    Return det L⁻¹ as an exponent and a factor. The exponent is NaN if S has lost its digits.
+    """
+    size = scratch(arena, 1, R.rows)
+    for i in range(P.rows):
+        floor[0, i] = P[i, i]
+    multiply(size, floor, Ct2)
+    exponent, factor, cancellation = 0.0, 1.0, 1.0
+    for i in range(R.rows):
+        # This fails for an infinite size even if the output is missing.
+        lost = (size[0, i] + R[i, i]) * roots[0, i] * roots[0, i]
+        exponent = exponent if share * lost < 1.0 else math.nan
+        cancellation = lost if lost > cancellation else cancellation
+        # A logarithm costs as much as a small step, so the factors share one while they can.
+        if (factor < 1e-140) | (factor > 1e140):
+            exponent, factor = exponent + math.log(factor), 1.0
+        factor *= roots[0, i] if roots[0, i] else 1.0
+    scale(floor, share * cancellation, floor)
+    return exponent, factor
+
+
+@part
+def _predict_dense(Pn: Matrix, Pf: Matrix, A: Matrix, At: Matrix, W: Matrix, arena: Matrix) -> None:
+    PAt = scratch(arena, A.rows, A.rows)
+    expect(W, 1)
+    multiply(PAt, Pf, At)
+    multiply_symmetric(Pn, A, PAt)
+    add_scaled(Pn, 1.0, W, Pn)
+
+
+@part
+def _correlate(Pn: Matrix, V: Matrix, X: Matrix, At: Matrix, update: Any, arena: Matrix) -> None:
+    """Take from a prediction what the measurement tells of the process noise. V = L⁻¹ Xᵀ."""
+    whitener, _, U = update
+    Xt, UAt = scratch(arena, U.rows, U.cols), scratch(arena, U.rows, U.cols)
     transpose(Xt, X)
     multiply(V, whitener, Xt)
     multiply(UAt, U, At)
-    add_product(xn, xn, z, V)
     subtract_product(Pn, Pn, UAt.T, V)
     add_scaled(UAt, 1.0, V, UAt)
     subtract_product(Pn, Pn, V.T, UAt)
 
 
 @part
-def step(
-    terms: Any,
-    y: Matrix,
-    x: Matrix,
-    P: Matrix,
-    root: Matrix | None,
-    flags: tuple[bool, bool],
-    gate: Matrix,
-    guard: tuple[float, bool, float],
-    out: Any,
-    arena: Matrix,
-) -> bool:
-    """Move (x, P) on by one step and fill `out`; or leave (x, P) and return False if unsafe.
+def _is_ample(W: Matrix, arena: Matrix) -> bool:
+    floor = scratch(arena, 1, W.rows)
+    for i in range(W.rows):
+        floor[0, i] = _AMPLE * W[i, i]
+    return is_definite(W, floor, arena)
 
-    Given a factor `root` of P, work on that, and square it only to report it. S is then ignored.
-    """
-    A, C, W, R, X, drift = terms
-    moves, correlated = flags
+
+@part
+def _is_clear(Pn: Matrix, clear: Matrix, W: Matrix, guard: Any, arena: Matrix) -> bool:
+    """Whether a prediction stands clear of the rounding errors that made it."""
     share, every_direction, noise_share = guard
-    m, n = C.rows, C.cols
-    Ct, CP, S = scratch(arena, n, m), scratch(arena, m, n), scratch(arena, m, m)
-    e, z, size = scratch(arena, 1, m), scratch(arena, 1, m), scratch(arena, 1, m)
-    floor = scratch(arena, 1, n)
-    transpose(Ct, C)
-    whitener, U, filtered = scratch(arena, m, m), scratch(arena, m, n), scratch(arena, n, n)
-    if root is None:
-        expect(out[1], 1)
-        multiply(CP, C, P)
-        expect(C, 1)
-        expect(R, 1)
-        add_product(S, R, CP, Ct)
-        expect(A, 1)
-        whiten(whitener, S, y, arena)
-        expect(out[6], 1)
-        expect(out[5], 1)
-        multiply(U, whitener, CP)
-        safe = True
-    else:
-        seen = scratch(arena, n, m)
-        multiply(seen, root, Ct)
-        add_product(S, R, seen.T, seen)
-        copy(filtered, root)
-        safe = triangular.condition(filtered, seen, R, y, whitener, U, arena)
-    subtract_product(e, y, x, Ct)
-    for i in range(n):
-        floor[0, i] = P[i, i]
-    for i in range(m):
-        size[0, i] = R[i, i]
-    square(Ct, Ct)
-    add_product(size, size, floor, Ct)
+    safe = ample = True
+    for i in range(Pn.rows):
+        clear[0, i] += share * W[i, i]
+        ample &= clear[0, i] <= noise_share * W[i, i]
+        safe &= (Pn[i, i] >= clear[0, i]) & math.isfinite(Pn[i, i])
+    if safe & every_direction & (not ample):
+        return is_definite(Pn, clear, arena)
+    return safe
 
-    nis, exponent, factor, cancellation, count = _weigh(whitener, z, e, size)
-    finite = exponent + factor
-    safe &= factor > 0.0
-    if nis > gate[0, count]:
-        fill(whitener, 0.0)
-        fill(z, 0.0)
-        fill(e, math.nan)
-        fill(U, 0.0)
-        exponent, factor = 0.0, 1.0
-        if root is not None:
-            copy(filtered, root)
-    xf, Pf = scratch(arena, 1, n), scratch(arena, n, n)
-    add_product(xf, x, z, U)
-    if root is None:
-        subtract_product(Pf, P, U.T, U)
-    else:
-        multiply(Pf, filtered.T, filtered)
-    safe &= share * cancellation < 1.0
-    for i in range(m):
-        finite += size[0, i]
-    for i in range(n):
-        floor[0, i] *= share * cancellation
-        safe &= Pf[i, i] >= floor[0, i]
 
-    copy(out[0], x)
-    copy(out[1], P)
-    copy(out[2], xf)
-    # At some sizes, UᵀU comes out asymmetric in its last bit.
-    symmetrize(out[3], Pf, arena)
-    copy(out[4], e)
-    symmetrize(out[5], S, arena)
-    multiply(out[6], U.T, whitener)
-    out[8][0, 0] = nis
+@part
+def _is_sound(Pf: Matrix, floor: Matrix, xn: Matrix) -> bool:
+    """Whether the filtered variances kept their digits, and the next mean is finite."""
+    safe = True
+    for i in range(Pf.rows):
+        safe &= (Pf[i, i] >= floor[0, i]) & math.isfinite(xn[0, i])
+    return safe
 
-    xn, Pn = scratch(arena, 1, n), scratch(arena, n, n)
-    if moves:
-        At, PAt, clear = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, 1, n)
-        transpose(At, A)
-        add_product(xn, drift, xf, At)
-        if root is None:
-            expect(W, 1)
-            multiply(PAt, Pf, At)
-            expect(out[3], 1)
-            add_product(Pn, W, A, PAt)
-            if correlated:
-                _correlate(xn, Pn, X, At, (whitener, U, z), arena)
-        else:
-            safe &= triangular.predict(root, filtered, At, W, arena)
-            multiply(Pn, root.T, root)
-        symmetrize(Pn, Pn, arena)
-        square(At, At)
-        multiply(clear, floor, At)
-        ample = True
-        for i in range(n):
-            clear[0, i] += share * W[i, i]
-            ample &= clear[0, i] <= noise_share * W[i, i]
-            safe &= Pn[i, i] >= clear[0, i]
-        if every_direction and not ample:
-            safe &= is_definite(Pn, clear, arena)
-    else:
-        copy(xn, xf)
-        copy(Pn, out[3])
-    for i in range(n):
-        finite += xn[0, i] + Pn[i, i]
-    if not (safe and math.isfinite(finite)):
-        return False
-    copy(x, xn)
-    copy(P, Pn)
-    # Last, because a call makes the processor put away every matrix that it holds.
-    out[7][0, 0] = exponent + math.log(factor)
-    return True
+
+@part
+def _sum_of_squares(z: Matrix) -> float:
+    total = 0.0
+    for i in range(z.cols):
+        total += z[0, i] * z[0, i]
+    return total
 
 
 @kernel
-def filter_block(
+def filter_steps(
     sizes: tuple[Size, Size],
     block: Any,
     series: tuple[int, int],
@@ -212,45 +189,155 @@ def filter_block(
     history: Any,
     offset: int,
     guard: tuple[float, bool, float],
-    factored: bool | None,
+    structure: bool | None,
     work: Array,
 ) -> int:
     """Filter these series over these steps, moving the belief, of shapes (N, 1, …), in place.
 
     Return the first unsafe step of any series. Those before it have then gone past that step.
-    Unless `factored` is None, the steps are done on triangular factors.
+    `structure` is None for exact sizes, which removes the code that uses it.
     """
     n, m = size_of(sizes[0]), size_of(sizes[1])
-    A, C, W, R, X, drift, shift, y, gate, moves = block
+    As, Cs, Ws, Rs, Xs, drifts, shifts, ys, gate, moves = block
     arena, limits = piece(work, 0, 1, 1), piece(gate, 0, 1, m + 1)
-    x, P, centred = scratch(arena, 1, n), scratch(arena, n, n), scratch(arena, 1, m)
-    root = scratch(arena, n, n)
+    x, xf, xn = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
+    P, Pf, Pn = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
+    y, e, z = scratch(arena, 1, m), scratch(arena, 1, m), scratch(arena, 1, m)
+    S, CP, V = scratch(arena, m, m), scratch(arena, m, n), scratch(arena, m, n)
+    update = whitener, roots, U = scratch(arena, m, m), scratch(arena, 1, m), scratch(arena, m, n)
+    floor, clear = scratch(arena, 1, n), scratch(arena, 1, n)
+    At, At2 = scratch(arena, n, n), scratch(arena, n, n)
+    Ct, Ct2 = scratch(arena, n, m), scratch(arena, n, m)
+    if structure is not None:
+        nonzeros, anchor = scratch(arena, n, 2 * n + 1), scratch(arena, n, n)
+    exact, correlated, constant = structure is None, Xs.shape[1] > 0, is_constant(block)
+    # A field is discarded if it has no room for the last step.
+    last = offset + steps[1] - 1
+    keep_P, keep_Pf = history[1].shape[1] > last, history[3].shape[1] > last
+    keep_S, keep_K = history[5].shape[1] > last, history[6].shape[1] > last
     used, stop = arena[0, 0], steps[1]
     for s in range(series[0], series[1]):
         arena[0, 0] = used
         copy(x, view(belief[0], s, 0, 1, n))
         copy(P, view(belief[1], s, 0, n, n))
-        if factored is not None and not triangular.cholesky(root, P, x, arena):
-            return steps[0]
+        ample = (Ws.shape[1] == 1) & (not correlated) and _is_ample(view(Ws, s, 0, n, n), arena)
+        checks = guard[0], guard[1], _AMPLE if ample else guard[2]
+        calm, kind, in_turn, exponent, factor = 0, _DENSE, False, 0.0, 1.0
         for k in range(steps[0], stop):
             arena[0, 0] = used
-            terms = (
-                view(A, s, k, n, n),
-                view(C, s, k, m, n),
-                view(W, s, k, n, n),
-                view(R, s, k, m, m),
-                view(X, s, k, n, m),
-                view(drift, s, k, 1, n),
-            )
-            add_scaled(centred, -1.0, view(shift, s, k, 1, m), view(y, s, k, 1, m))
-            out, flags = history_at(history, s, offset + k, terms[1]), (k < moves, X.shape[1] > 0)
-            if factored is None:
-                safe = step(terms, centred, x, P, None, flags, limits, guard, out, arena)
+            A, C, W = view(As, s, k, n, n), view(Cs, s, k, m, n), view(Ws, s, k, n, n)
+            R, out = view(Rs, s, k, m, m), history_at(history, s, offset + k, C)
+            fresh = exact | (k == steps[0])
+            if fresh | (Cs.shape[1] > 1):
+                transpose(Ct, C)
+                square(Ct2, Ct)
+            if structure is not None and (fresh | (Rs.shape[1] > 1)) & (not correlated):
+                in_turn = (m == 1) | (m > n) and sparse.is_diagonal(R)
+            add_scaled(y, -1.0, view(shifts, s, k, 1, m), view(ys, s, k, 1, m))
+            subtract_product(e, y, x, Ct)
+            count = count_observed(y)
+            calm = calm if (count == m) & (k < moves) else 0
+            moving, informed = calm < SETTLED, exact | (count > 0)
+
+            if moving:
+                if keep_S | (informed & (not in_turn)):
+                    expect(out[1], 1)
+                    multiply(CP, C, P)
+                    expect(C, 1)
+                    expect(R, 1)
+                    add_symmetric(S, R, CP, Ct)
+                    expect(A, 1)
+                    expect(out[6], 1)
+                    expect(out[5], 1)
+                if not informed:
+                    fill(roots, 0.0)
+                elif structure is not None and in_turn:
+                    sequential.condition(Pf, P, C, R, y, U, roots)
+                else:
+                    _condition_jointly(Pf, P, CP, S, y, update, arena)
+                exponent, factor = _weigh(floor, P, Ct2, R, roots, guard[0], arena)
+            if structure is not None and in_turn:
+                sequential.standardize(z, xf, C, e, U, roots)
+                add_scaled(xf, 1.0, xf, x)
             else:
-                safe = step(terms, centred, x, P, root, flags, limits, guard, out, arena)
-            if not safe:
+                standardize(z, whitener, e)
+                add_product(xf, x, z, U)
+            nis = _sum_of_squares(z)
+            safe = math.isfinite(nis + exponent + factor) & (count_observed(e) == count)
+            if nis > limits[0, count]:
+                fill(e, math.nan)
+                count, calm, moving = 0, 0, True
+            if not count:
+                copy(xf, x)
+                copy(Pf, P)
+
+            copy(out[0], x)
+            copy(out[2], xf)
+            copy(out[4], e)
+            out[8][0, 0] = nis
+            if keep_P:
+                copy(out[1], P)
+            if keep_Pf:  # At some sizes, UᵀU comes out asymmetric in its last bit.
+                expect(out[3], 1)
+                symmetrize(out[3], Pf, arena)
+            if keep_S:
+                symmetrize(out[5], S, arena)
+            if keep_K:
+                if not count:
+                    fill(out[6], 0.0)
+                elif structure is not None and not moving:
+                    copy(out[6], view(history[6], s, offset + k - 1, n, m))
+                elif structure is not None and in_turn:
+                    sequential.gain(out[6], C, U, roots, arena)
+                else:
+                    multiply(out[6], U.T, whitener)
+
+            if k < moves:
+                if fresh | (As.shape[1] > 1):
+                    if structure is not None and not correlated:
+                        kind = _classify(nonzeros, A)
+                    if kind == _DENSE:
+                        transpose(At, A)
+                        square(At2, At)
+                drift = view(drifts, s, k, 1, n)
+                if structure is not None and kind == _IDENTITY:
+                    add_scaled(xn, 1.0, xf, drift)
+                    if moving:
+                        add_scaled(Pn, 1.0, Pf, W)
+                        copy(clear, floor)
+                elif structure is not None and kind == _SPARSE:
+                    sparse.apply(xn, drift, nonzeros, xf)
+                    if moving:
+                        sparse.congruence(Pn, W, nonzeros, Pf, arena)
+                        sparse.apply_squared(clear, nonzeros, floor)
+                else:
+                    add_product(xn, drift, xf, At)
+                    if moving:
+                        _predict_dense(Pn, Pf, A, At, W, arena)
+                        multiply(clear, floor, At2)
+                if correlated & (count > 0):
+                    if moving:
+                        _correlate(Pn, V, view(Xs, s, k, n, m), At, update, arena)
+                    add_product(xn, xn, z, V)
+                if moving:
+                    symmetrize(Pn, Pn, arena)
+                    safe &= _is_clear(Pn, clear, W, checks, arena)
+            else:
+                copy(xn, xf)
+                symmetrize(Pn, Pf, arena)
+            if not (safe & _is_sound(Pf, floor, xn)):
                 stop = k
                 break
+
+            copy(x, xn)
+            if structure is not None and constant & moving & (count == m) & (k < moves):
+                calm = calm_steps(calm, Pn, P, anchor, arena)
+            if calm < SETTLED:
+                copy(P, Pn)
+            # Last, because a call makes the processor put away every matrix that it holds.
+            if factor != 1.0:
+                exponent, factor = exponent + math.log(factor), 1.0
+            out[7][0, 0] = exponent - 0.5 * (nis + count * LOG_2PI) if count else 0.0
         copy(view(belief[0], s, 0, 1, n), x)
         copy(view(belief[1], s, 0, n, n), P)
     return stop

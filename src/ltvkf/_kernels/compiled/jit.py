@@ -27,6 +27,10 @@ _OPTIONS = {
     "fastmath": {"contract"},
     "boundscheck": CHECKED,
 }
+#: The same for functions that only kernels call.
+PART_OPTIONS = _OPTIONS | dict.fromkeys(
+    ("forceinline", "no_cpython_wrapper", "no_cfunc_wrapper"), True
+)
 _NOTICE = Notice()
 
 
@@ -71,5 +75,4 @@ def kernel(function: Function) -> Function:
 
 def part(function: Function) -> Function:
     """Compile a function that only kernels call, to be inlined into them."""
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.jit(forceinline=True, **wrappers, **_OPTIONS)(function))
+    return cast(Function, numba.jit(**PART_OPTIONS)(function))

@@ -11,37 +11,68 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ltvkf._kernels.compiled.matrix import Size
-from ltvkf._kernels.layout import Moments
+from ltvkf._kernels.layout import Block, Moments
 from ltvkf._kernels.linalg import Array
-from ltvkf._kernels.threads import run_all, split
+from ltvkf._kernels.threads import run_all, split, thread_count
 
 Span: TypeAlias = tuple[int, int]
 Pair: TypeAlias = tuple[Array, Array]
-# A job gets kernels for its exact sizes if the general ones would take this many seconds.
-_WORTH_SPECIALISING = 5e-3
-_LARGEST_SPECIALISED = 64
+# Compiling for exact sizes takes seconds. A dense record gets that if one pass of the general
+# kernel would take the first of these times, and other work once it has taken the second in all.
+_LONG_RECORD, _WORTH_SPECIALISING = 0.02, 5.0
+# Beyond this size the shared routines are as fast.
+_LARGEST_SPECIALISED = 24
+# In seconds. Cutting a record in time costs a run-in and a comparison, and may have to be undone.
+_WORTH_CUTTING = 2e-3
 _SHORTEST_RUN_IN = 96
 #: How closely a part must start where the one before it ended, in standard deviations.
 TOLERANCE = 1e-13
-_specialised: set[tuple[Any, ...]] = set()
+_spent: dict[tuple[Any, ...], float] = {}
 
 
 def sizes_for(kernel: str, seconds: float, *sizes: int) -> tuple[Size, ...]:
-    if seconds >= _WORTH_SPECIALISING and max(sizes[:2]) <= _LARGEST_SPECIALISED:
-        _specialised.add((kernel, *sizes))
-    return tuple((0,) * size for size in sizes) if (kernel, *sizes) in _specialised else sizes
+    """The sizes to give a kernel, for work that would take its general form about this long."""
+    if max(sizes[:2]) > _LARGEST_SPECIALISED:
+        return sizes
+    key = (kernel, *sizes)
+    spent = _spent.get(key, 0.0) + seconds
+    _spent[key] = spent = max(spent, _WORTH_SPECIALISING) if seconds >= _LONG_RECORD else spent
+    return tuple((0,) * size for size in sizes) if spent >= _WORTH_SPECIALISING else sizes
+
+
+def plan(kernel: str, block: Block, seconds: float) -> tuple[tuple[Size, ...], bool | None, int]:
+    """The sizes, the argument `structure`, and the number of threads for a pass over a block."""
+    m, n = block.C.shape[2:]
+    # Looking at the model takes a microsecond, which only a large job can spare.
+    large = seconds >= _WORTH_CUTTING / 8 or (kernel, n, m) in _spent
+    dense = large and not _has_structure(block)
+    sizes = sizes_for(kernel, seconds, n, m) if dense else (n, m)
+    general = sizes == (n, m)
+    seconds /= 1 if general else 3
+    alone = len(block.y) == 1 and seconds < _WORTH_CUTTING
+    return sizes, True if general else None, 1 if alone else thread_count(seconds)
+
+
+def _has_structure(block: Block) -> bool:
+    """Whether the general kernel will save enough of the work to leave little to gain."""
+    m, n = block.C.shape[2:]
+    if max(term.shape[1] for term in block[:5]) == 1:
+        return True
+    nonzeros = np.count_nonzero(block.A[:1, -1:])
+    return bool(m > 2 * n + 4 or nonzeros <= max(n * n / 4, n if n > 1 else 0))
 
 
 def estimated_seconds(steps: int, size: int) -> float:
-    """A rough time for the general covariance kernel; a specialised one takes a fifth."""
-    return steps * (2e-7 + 1e-9 * size**3)
+    """A rough time for the general covariance kernel, on a dense model."""
+    return steps * (2e-7 + 8e-9 * size**2 + 1e-10 * size**3)
 
 
-def new_arena(size: int) -> Array:
-    """Room for a kernel's matrices: a step has fewer than 48, none larger than size × size."""
+def new_arena(n: int, m: int = 0) -> Array:
+    """Room for a kernel's matrices: a step has fewer than 48, none larger than n × n or m × m."""
+    size = max(n, m)
     work = np.empty(48 * (size * size + 8) + 16)
-    # Only rows that fill a cache line gain from starting on one.
-    work[0] = 8 + (-work.ctypes.data % 64 // 8 if size >= 8 else 0)
+    # Only rows that fill several cache lines gain from starting on one.
+    work[0] = 8 + (-work.ctypes.data % 64 // 8 if size >= 16 else 0)
     return work
 
 

@@ -1,61 +1,69 @@
-"""The backward pass of the covariance form, compiled. See `covariance_smoother`."""
+"""The backward pass of the covariance form, compiled. See `covariance_smoother`.
+
+It uses the model's structure as the filter does. With a sparse A and few outputs, Φ = A (I − K C)
+is applied in its two factors, and cov(x[k], x[k+1]) is the smoothed cov Aᵀ − B N W. That leaves
+one and a half dense products in a step.
+"""
 
 import math
 from typing import Any
 
-from ltvkf._kernels.compiled.algebra import symmetrize, whiten
-from ltvkf._kernels.compiled.covariance import history_at
+from ltvkf._kernels.compiled import sequential, sparse
+from ltvkf._kernels.compiled.algebra import count_observed, standardize, symmetrize, whiten
+from ltvkf._kernels.compiled.covariance import history_at, is_constant
 from ltvkf._kernels.compiled.jit import kernel, part
 from ltvkf._kernels.compiled.matrix import Matrix, Size, piece, scratch, size_of, view
+from ltvkf._kernels.compiled.settling import SETTLED, are_equal, calm_steps
 from ltvkf._kernels.compiled.vector import (
     add_product,
+    add_symmetric,
     copy,
     expect,
+    fill,
     multiply,
+    multiply_sparse,
+    multiply_symmetric,
     square,
     subtract_product,
+    subtract_sparse,
+    subtract_symmetric,
     transpose,
 )
 from ltvkf._kernels.linalg import Array
 
+# Below these sizes, the plain products are quicker.
+_FEWEST_SPARSE, _FEWEST_IN_TURN = 9, 12
+
 
 @part
-def _correct(
-    Bt: Matrix,
-    now: Any,
-    following: Matrix,
-    r: Matrix,
-    N: Matrix,
-    out: Any,
-    share: float,
-    arena: Matrix,
+def _kept_digits(
+    cov: Matrix, Pf: Matrix, Bt: Matrix, N: Matrix, share: float, arena: Matrix
 ) -> bool:
-    """Write one step's smoothed moments, and say whether they kept their digits."""
+    """Whether each variance in cov = Pf − B N Bᵀ is at least `share` of its terms."""
     n = N.rows
-    BN, cov, B = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
-    mean, own, terms = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
-    expect(out[1], -1)
-    multiply(BN, Bt.T, N)
-    expect(following, -1)
-    add_product(mean, now[2], r, Bt)
-    subtract_product(cov, now[3], BN, Bt)
-    copy(out[0], mean)
-    symmetrize(out[1], cov, arena)
-    transpose(B, Bt)
-    expect(out[2], -1)
-    subtract_product(out[2], B, BN, following)
+    own, terms, squares = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, n, n)
     for i in range(n):
         own[0, i] = N[i, i]
-    square(B, Bt)
-    multiply(terms, own, B)
+    square(squares, Bt)
+    multiply(terms, own, squares)
     safe = True
     for i in range(n):
-        safe &= (cov[i, i] >= share * (now[3][i, i] + terms[0, i])) & math.isfinite(mean[0, i])
+        safe &= cov[i, i] >= share * (Pf[i, i] + terms[0, i])
     return safe
 
 
+@part
+def _through_update(N: Matrix, K: Matrix, C: Matrix, arena: Matrix) -> None:
+    """N ← (I − K C)ᵀ N (I − K C), one side at a time, as that cancels less than its expansion."""
+    KtN, NK = scratch(arena, C.rows, C.cols), scratch(arena, C.cols, C.rows)
+    multiply(KtN, K.T, N)
+    subtract_product(N, N, C.T, KtN)
+    multiply(NK, N, K)
+    subtract_product(N, N, NK, C)
+
+
 @kernel
-def smooth_block(
+def smooth_steps(
     sizes: tuple[Size, Size],
     block: Any,
     series: tuple[int, int],
@@ -65,67 +73,155 @@ def smooth_block(
     offset: int,
     smoothed: Any,
     share: float,
+    structure: bool | None,
     work: Array,
 ) -> int:
     """Smooth these series back over these steps, moving (r, N), of shapes (N, 1, …), in place.
 
-    Return the last unsafe step of any series, or −1.
+    Return the last unsafe step of any series, or −1. `structure` is as for the filter.
     """
     n, m = size_of(sizes[0]), size_of(sizes[1])
-    As, Cs, Xs, moves = block[0], block[1], block[4], block[9]
+    As, Cs, Ws, Rs, Xs, moves = block[0], block[1], block[2], block[3], block[4], block[9]
     arena = piece(work, 0, 1, 1)
-    r, N, pulled = scratch(arena, 1, n), scratch(arena, n, n), scratch(arena, 1, n)
-    Phi, Bt, NPhi = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
+    r, pulled, mean = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
+    N, earlier, cov = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
+    Phi, Bt, BN = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
+    spare = scratch(arena, n, n)
     whitener, white_C, AK = scratch(arena, m, m), scratch(arena, m, n), scratch(arena, n, m)
     z, V, Xt = scratch(arena, 1, m), scratch(arena, m, n), scratch(arena, m, n)
+    if structure is not None:
+        sparse_A, sparse_At = scratch(arena, n, 2 * n + 1), scratch(arena, n, 2 * n + 1)
+        sparse_W, anchor = scratch(arena, n, 2 * n + 1), scratch(arena, n, n)
+        U, roots, rK = scratch(arena, m, n), scratch(arena, 1, m), scratch(arena, 1, m)
+        zeros = scratch(arena, n, n)
+        fill(zeros, 0.0)
+    exact, correlated = structure is None, Xs.shape[1] > 0
+    constant = is_constant(block)
+    may_be_thin = n >= max(_FEWEST_SPARSE, 2 * m) and not correlated
+    may_go_in_turn = m >= max(_FEWEST_IN_TURN, 2 * n) and not correlated
     used, unsafe = arena[0, 0], -1
     for s in range(series[0], series[1]):
         copy(r, view(evidence[0], s, 0, 1, n))
         copy(N, view(evidence[1], s, 0, n, n))
+        calm, thin, in_turn = 0, False, False
         for k in range(steps[1] - 1, max(steps[0] - 1, unsafe), -1):
             arena[0, 0] = used
             A, C, at = view(As, s, k, n, n), view(Cs, s, k, m, n), offset + k
             now = history_at(history, s, at, C)
-            e, K = now[4], now[6]
-            mean, cov = view(smoothed[0], s, at, 1, n), view(smoothed[1], s, at, n, n)
-            expect(C, -1)
-            expect(now[5], -1)
-            whiten(whitener, now[5], e, arena)
-            multiply(white_C, whitener, C)
-            for i in range(m):
-                total = 0.0
-                for j in range(i + 1):
-                    total += 0.0 if math.isnan(e[0, j]) else whitener[i, j] * e[0, j]
-                z[0, i] = total
+            Pf, e, K = now[3], now[4], now[6]
+            out_mean, out_cov = view(smoothed[0], s, at, 1, n), view(smoothed[1], s, at, n, n)
+            cross, following = view(smoothed[2], s, at, n, n), view(history[1], s, at + 1, n, n)
+            count = count_observed(e)
+            # A step of a constant model repeats the one after it if the filter had settled.
+            if structure is not None and calm:
+                later = view(history[3], s, at + 1, n, n)
+                same = count == m and are_equal(now[1], following) and are_equal(Pf, later)
+                calm = calm if same else 0
+            settled = calm >= SETTLED
+
+            # The step's own evidence, L⁻¹ C and L⁻¹ e.
+            if structure is not None and may_go_in_turn:
+                R = view(Rs, s, k, m, m)
+                if k == steps[1] - 1 or Rs.shape[1] > 1:
+                    in_turn = sparse.is_diagonal(R)
+                if in_turn:
+                    if not settled:
+                        sequential.condition(spare, now[1], C, R, e, U, roots)
+                        sequential.substitute(white_C, C, U, roots, False, arena)
+                    sequential.standardize(z, pulled, C, e, U, roots)
+            if not in_turn and (exact or count or k >= moves):
+                if not settled:
+                    expect(C, -1)
+                    expect(now[5], -1)
+                    whiten(whitener, now[5], e, arena)
+                    multiply(white_C, whitener, C)
+                standardize(z, whitener, e)
             if k >= moves:
-                copy(mean, now[2])
-                copy(cov, now[3])
+                copy(out_mean, now[2])
+                copy(out_cov, Pf)
                 multiply(r, z, white_C)
                 multiply(N, white_C.T, white_C)
                 continue
+            if structure is not None and may_be_thin:
+                fresh = k == min(steps[1], moves) - 1
+                if fresh or As.shape[1] > 1:
+                    thin = 4 * sparse.compress(sparse_A, A) <= n * n
+                    if thin:
+                        sparse.transpose_compressed(sparse_At, sparse_A)
+                if fresh or (thin and Ws.shape[1] > 1):
+                    sparse.compress(sparse_W, view(Ws, s, k, n, n))
 
-            expect(K, -1)
-            multiply(AK, A, K)
-            subtract_product(Phi, A, AK, C)
-            multiply(Bt, A, now[3])
-            if Xs.shape[1]:
-                X = view(Xs, s, k, n, m)
-                transpose(Xt, X)
-                multiply(V, whitener, Xt)
-                subtract_product(Phi, Phi, V.T, white_C)
-                transpose(V, K)
-                subtract_product(Bt, Bt, X, V)
-            out = (mean, cov, view(smoothed[2], s, at, n, n))
-            if not _correct(Bt, now, view(history[1], s, at + 1, n, n), r, N, out, share, arena):
+            # The covariances, and the N before this step.
+            safe, informed = True, exact or count > 0
+            if structure is not None and settled:
+                copy(out_cov, cov)
+                copy(cross, view(smoothed[2], s, at + 1, n, n))
+            else:
+                if structure is not None and thin:
+                    multiply_sparse(Bt, sparse_A, Pf)
+                    multiply(BN, N, Bt)  # Here it is the transpose.
+                    subtract_symmetric(cov, Pf, Bt.T, BN)
+                    symmetrize(cov, cov, arena)
+                    multiply_sparse(spare, sparse_A, cov)
+                    subtract_sparse(spare, spare, sparse_W, BN)
+                    transpose(cross, spare)
+                    sparse.congruence(earlier, zeros, sparse_At, N, arena)
+                    if informed:
+                        _through_update(earlier, K, C, arena)
+                else:
+                    copy(Phi, A)
+                    multiply(Bt, A, Pf)
+                    if informed:
+                        expect(K, -1)
+                        multiply(AK, A, K)
+                        subtract_product(Phi, Phi, AK, C)
+                    if informed and correlated:
+                        X = view(Xs, s, k, n, m)
+                        transpose(Xt, X)
+                        multiply(V, whitener, Xt)
+                        subtract_product(Phi, Phi, V.T, white_C)
+                        transpose(V, K)
+                        subtract_product(Bt, Bt, X, V)
+                    expect(out_cov, -1)
+                    multiply(BN, Bt.T, N)
+                    expect(following, -1)
+                    subtract_symmetric(cov, Pf, BN, Bt)
+                    symmetrize(cov, cov, arena)
+                    transpose(spare, Bt)
+                    expect(cross, -1)
+                    subtract_product(cross, spare, BN, following)
+                    expect(A, -1)
+                    multiply(spare, N, Phi)
+                    expect(Pf, -1)
+                    multiply_symmetric(earlier, Phi.T, spare)
+                copy(out_cov, cov)
+                safe = _kept_digits(cov, Pf, Bt, N, share, arena)
+                if informed:
+                    add_symmetric(earlier, earlier, white_C.T, white_C)
+
+            # The mean, and the r before this step.
+            add_product(mean, now[2], r, Bt)
+            copy(out_mean, mean)
+            for i in range(n):
+                safe &= math.isfinite(mean[0, i])
+            if not safe:
                 unsafe = k
                 break
-            multiply(pulled, r, Phi)
-            add_product(r, pulled, z, white_C)
-            expect(A, -1)
-            multiply(NPhi, N, Phi)
-            expect(now[3], -1)
-            multiply(N, Phi.T, NPhi)
-            add_product(N, N, white_C.T, white_C)
+            if structure is not None and thin:
+                sparse.apply(pulled, piece(zeros, 0, 1, n), sparse_At, r)
+                if informed:
+                    multiply(rK, pulled, K)
+                    subtract_product(pulled, pulled, rK, C)
+            else:
+                multiply(pulled, r, Phi)
+            if informed:
+                add_product(r, pulled, z, white_C)
+            else:
+                copy(r, pulled)
+            if structure is not None and constant and count == m and not settled:
+                calm = calm_steps(calm, earlier, N, anchor, arena)
+            if calm < SETTLED:
+                copy(N, earlier)
         copy(view(evidence[0], s, 0, 1, n), r)
         copy(view(evidence[1], s, 0, n, n), N)
     return unsafe
