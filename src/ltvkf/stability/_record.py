@@ -39,13 +39,15 @@ class Record:
     asked: int | None = None
 
     def jittered(self) -> "Record":
-        """A twin whose entries differ in their last bits, to measure what rounding can do."""
+        """A twin whose entries differ in their last bits, to measure what rounding can do.
+
+        The variances all rise. Random changes to a nearly singular Q or R can cancel along its
+        weakest direction, and would then hide the rounding there.
+        """
         rng = np.random.default_rng(0)
-        A, C, Q, R = (
-            M * rng.uniform(1 - _JITTER, 1 + _JITTER, M.shape)
-            for M in (self.A, self.C, self.Q, self.R)
-        )
-        return replace(self, A=A, C=C, Q=symmetrize(Q), R=symmetrize(R))
+        A, C = (M * rng.uniform(1 - _JITTER, 1 + _JITTER, M.shape) for M in (self.A, self.C))
+        Q, R = (M * (1 + _JITTER / 2 * np.eye(M.shape[-1])) for M in (self.Q, self.R))
+        return replace(self, A=A, C=C, Q=Q, R=R)
 
 
 def read_window(window: object) -> int | None:
