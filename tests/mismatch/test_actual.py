@@ -112,12 +112,11 @@ def test_stationary_covariance_is_the_dense_solution(problem, own_gain):
     design = problem.design
     gain = 0.01 * gains_of(design)[0] if own_gain and radius(design.A) < 0.95 else None
     gains = gains_of(design, gain)
-    for truth in problem.draws(2):
-        if radius(truth.A) < 0.9999:
-            result = mismatch.stationary_covariance(design, truth, gain=gain)
-            for ours, model in ((result.filtered_cov, truth), (result.claimed_cov, design)):
-                expected = filter_cov(design, model, gains)
-                np.testing.assert_allclose(ours, expected, atol=1e-8 * np.abs(expected).max())
+    for truth in problem.stable_draws(2):
+        result = mismatch.stationary_covariance(design, truth, gain=gain)
+        for ours, model in ((result.filtered_cov, truth), (result.claimed_cov, design)):
+            expected = filter_cov(design, model, gains)
+            np.testing.assert_allclose(ours, expected, atol=1e-8 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("gain", [None, np.full((2, 3, 2), 0.05)])

@@ -59,15 +59,14 @@ def test_theorem1_is_its_kronecker_form_and_holds(problem):
     L = np.eye(n) - K @ design.C
     F, B = L @ design.A, L @ G @ design.Q @ G.T @ L.T + K @ design.R @ K.T
     weights = np.linalg.solve((np.eye(n * n) - np.kron(F, F)).T, np.eye(n).ravel())
-    for truth in problem.draws(2):
-        if radius(truth.A) < 0.9999:
-            P = filter_cov(design, truth, gains)
-            printed = weights @ B.ravel() + np.linalg.norm(weights) * np.linalg.norm(
-                P - F @ P @ F.T - B
-            )
-            bound = mismatch.theorem1(design, truth)
-            assert bound == pytest.approx(printed, rel=1e-6)
-            assert bound >= np.trace(P) * (1 - 1e-9)
+    for truth in problem.stable_draws(2):
+        P = filter_cov(design, truth, gains)
+        printed = weights @ B.ravel() + np.linalg.norm(weights) * np.linalg.norm(
+            P - F @ P @ F.T - B
+        )
+        bound = mismatch.theorem1(design, truth)
+        assert bound == pytest.approx(printed, rel=1e-6)
+        assert bound >= np.trace(P) * (1 - 1e-9)
 
 
 @given(uncertain_models(extras=("G",)))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import mpmath
 import numpy as np
 import scipy.linalg
+from hypothesis import assume
 from hypothesis import strategies as st
 
 import ltvkf
@@ -96,6 +97,12 @@ class Uncertain:
                 yield self.design.replace(**terms)
             except ltvkf.InputError:
                 continue  # An indefinite covariance describes no plant.
+
+    def stable_draws(self, count):
+        """The same, if stable. Hypothesis draws another problem if none is, or fails the test."""
+        stable = [model for model in self.draws(count) if radius(model.A) < 0.9999]
+        assume(stable)
+        return stable
 
     def holds(self, model):
         return all(

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from ltvkf import InputError, LimitError, LPVModel, Model
@@ -29,19 +29,26 @@ def survives(lpv, box, **options):
     return certificate
 
 
-@settings(max_examples=15)
-@given(seeds)
-def test_no_schedule_breaks_a_certificate_and_counterexamples_are_real(seed):
-    rng = np.random.default_rng(seed)
-    lpv, box = random_lpv(rng)
-    certificate = certify_lpv(lpv, box, budget=0.2)
-    if certificate:
-        assert max(attack_lpv(certificate, lpv, box, rng)) <= 1
-    elif (schedule := certificate.counterexample) is not None:
-        assert ((box[:, 0] <= schedule) & (schedule <= box[:, 1])).all()
-        assert hides_a_lasting_mode([frozen_at(lpv, p) for p in schedule])
-    else:
-        assert (certificate.outcome, certificate.ceiling) == ("undecided", np.inf)
+def test_no_schedule_breaks_a_certificate_and_counterexamples_are_real():
+    outcomes = []
+
+    @settings(max_examples=15)
+    @given(seeds)
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        lpv, box = random_lpv(rng)
+        certificate = certify_lpv(lpv, box, budget=0.2)
+        outcomes.append(certificate.outcome)
+        if certificate:
+            assert max(attack_lpv(certificate, lpv, box, rng)) <= 1
+        elif (schedule := certificate.counterexample) is not None:
+            assert ((box[:, 0] <= schedule) & (schedule <= box[:, 1])).all()
+            assert hides_a_lasting_mode([frozen_at(lpv, p) for p in schedule])
+        else:
+            assert (certificate.outcome, certificate.ceiling) == ("undecided", np.inf)
+
+    check()
+    assert outcomes.count("proved") >= len(outcomes) / 3
 
 
 @settings(max_examples=10)
@@ -119,7 +126,8 @@ def test_the_bound_on_a_windows_information_holds_inside_the_box(seed):
     system = Affine(*(weights * rng.normal(size=(3, *shape)) for shape in shapes))
     with np.errstate(all="ignore"):
         found = least_information(system, Affine(*(np.abs(M).sum(axis=0) for M in system)), 0.05)
-    for _ in range(20 if found else 0):
+    assume(found)
+    for _ in range(20):
         A, Z, L = system.at(np.clip(rng.normal(size=(found.window, 2)), -1, 1))
         J, carried = np.zeros((n, n)), np.eye(n)
         for k in reversed(range(found.window)):
