@@ -15,6 +15,8 @@ _STEP = 2e-3
 _LEVEL = 1e-3
 # A parameter with more than this share in such a direction is not determined.
 _INVOLVED = 0.03
+# The Hessian agrees with the information if it is within this factor of it in every direction.
+_AGREEMENT = 30.0
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,10 @@ class Curvature:
     newton: Array
     #: What Newton's step promises to save.
     gain: float
-    #: A direction of negative curvature, if there is one.
-    downhill: Array | None
+    #: Directions of negative curvature, each of the length that promises to save 1.
+    downhill: list[Array]
+    #: Whether the Hessian is much like the information.
+    agrees: bool
 
 
 def _slope_change(objective: Objective[Family], point: Point, basis: Array, j: int) -> Array:
@@ -40,7 +44,8 @@ def _slope_change(objective: Objective[Family], point: Point, basis: Array, j: i
     for _ in range(6):
         shrink = 0.05
         for signed in (step, -step):
-            if (other := objective.attempt(point.params + signed * basis[:, j])) is not None:
+            other = objective.probe(point.params + signed * basis[:, j], keep=True)
+            if other is not None:
                 found = (objective.gradient(other) - objective.gradient(point)) @ basis / signed
                 # The information understates the curvature at a variance's root near zero.
                 spread = np.sqrt(abs(found[j]))
@@ -56,12 +61,12 @@ def curvature(
     objective: Objective[Family], point: Point, known: Information, free: Mask
 ) -> Curvature | None:
     """The Hessian's verdict, or None where invalid models lie too close to compute it."""
-    basis, undetermined = known.informed(free), known.undetermined(free)
-    rank = basis.shape[1]
-    hessian = np.zeros((rank, rank))
-    for j in range(rank):
-        hessian[j] = _slope_change(objective, point, basis, j)
-    slope = objective.gradient(point) @ basis
+    (basis, flat), undetermined = known.directions(free), known.undetermined(free)
+    rank, both = basis.shape[1], np.hstack([basis, flat])
+    rows = np.zeros((both.shape[1], both.shape[1]))
+    for j in range(len(rows)):
+        rows[j] = _slope_change(objective, point, both, j)
+    hessian, slope = rows[:rank, :rank], objective.gradient(point) @ basis
     if not (np.isfinite(hessian).all() and np.isfinite(slope).all()):
         return None
     # Each entry's error is in proportion to the curvatures of its row and its column.
@@ -69,12 +74,26 @@ def curvature(
     values, axes = np.linalg.eigh(symmetrize(hessian) / sizes / sizes[:, None])
     axes = axes / sizes[:, None]
     curved, directions, slope = values > _LEVEL, basis @ axes, slope @ axes
-    level = directions[free][:, ~curved] / known.spectrum(free)[0][:, None]
-    undetermined[free] |= (np.abs(level) > _INVOLVED * np.linalg.norm(level, axis=0)).any(axis=1)
+    if not curved.all():
+        level = np.abs(directions[free][:, ~curved] / known.spectrum(free)[0][:, None])
+        undetermined[free] |= (level > _INVOLVED * np.linalg.norm(level, axis=0)).any(axis=1)
     cov = directions[:, curved] / values[curved] @ directions[:, curved].T
     if known.scatter is not None:
         cov = cov @ known.scatter @ cov
-    moves = -slope / np.maximum(np.abs(values), _LEVEL)
-    downhill = directions[:, 0] if rank and values[0] < -_LEVEL else None
+    stiffness = np.maximum(np.abs(values), _LEVEL)
+    moves = -slope / stiffness
+    downhill = [directions[:, 0] * np.sqrt(-2 / values[0])] if rank and values[0] < 0 else []
+    if flat.size:
+        # A saddle can lie where there is no information, as for a product of two zeros.
+        rows = np.where(np.isfinite(rows), rows, 0.0)
+        coupling = rows[rank:, :rank] @ axes
+        schur = symmetrize(rows[rank:, rank:]) - coupling / stiffness @ coupling.T
+        least, ways = np.linalg.eigh(np.where(np.isfinite(schur), schur, 0.0))
+        if least[0] < 0:
+            way = flat @ ways[:, 0] - directions @ (ways[:, 0] @ coupling / stiffness)
+            downhill.append(way * np.sqrt(-2 / least[0]))
+    agrees = bool((values > 1 / _AGREEMENT).all() and (sizes**2 < _AGREEMENT).all())
     gain = -float(slope @ moves) / 2
-    return Curvature(cov, int(curved.sum()), undetermined, directions @ moves, gain, downhill)
+    return Curvature(
+        cov, int(curved.sum()), undetermined, directions @ moves, gain, downhill, agrees
+    )

@@ -8,22 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._kernels.linalg import Array, frozen
-from ltvkf.errors import InputError, NumericalError
+from ltvkf.errors import ContradictionError, InputError, NumericalError
 from ltvkf.filtering._engines import EngineName
 from ltvkf.identification._em_steps import COVARIANCES, MEANS, new_covariances, new_means
+from ltvkf.identification._em_verdict import Judge
 from ltvkf.identification._records import read_records
 from ltvkf.identification._report import read_progress
 from ltvkf.model._arrays import read_count, read_names, read_number
 from ltvkf.model._model import Model
 from ltvkf.model._stretch import check_model
 
-# The share of its size by which rounding may make a log-likelihood fall.
-_ROUNDING = 1e-9
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EMResult:
-    """The result of `em`.
+    """The result of `em`. In a boolean test it is `converged`.
 
     Attributes
     ----------
@@ -33,7 +31,10 @@ class EMResult:
     history : (iterations + 1,)
         The log-likelihood at the start and after each iteration. It never decreases.
     converged : bool
+        Whether the gradient and the Hessian confirm a local optimum of the estimated terms.
     message : str
+        The verdict in words. It names a term that EM cannot move, or an output that makes the
+        likelihood unbounded.
     """
 
     model: Model
@@ -41,6 +42,9 @@ class EMResult:
     history: Array
     converged: bool
     message: str
+
+    def __bool__(self) -> bool:
+        return self.converged
 
     @property
     def iterations(self) -> int:
@@ -73,7 +77,8 @@ def em(
 
     Each iteration raises the likelihood. For a covariance it is Q ← the mean of E[w wᵀ | y].
     Noise that is zero in some direction at the start stays so, and the coefficients of an equation
-    without noise do not move. EM is slow near the optimum, and `fit` gives standard errors too.
+    without noise do not move; the result says so if that costs likelihood. EM is slow near the
+    optimum, and `fit` gives standard errors too.
 
     Parameters
     ----------
@@ -86,7 +91,7 @@ def em(
     diagonal : names among Q and R
         The covariances to keep diagonal.
     tolerance : float
-        Stop when the gain in log-likelihood that remains, at the present rate, is below this.
+        Converged means that Newton's step would gain less log-likelihood than this.
     max_iterations : int
 
     Raises
@@ -109,44 +114,44 @@ def em(
         raise InputError("y holds nothing to fit: every number is missing.")
     prior = records.prior(x0, P0, model.n_states)
     setups = records.setups(model, prior)
-    history = [sum(each.loglik for each in records.errors(setups, trial=False))]
-    converged, message = False, f"Not converged. The limit of {most} iterations was reached."
+    errors = records.errors(setups, trial=False)
+    history = [sum(each.loglik for each in errors)]
+    judge = Judge(records, names, kept_diagonal, tolerance, errors)
     for iteration in range(1, most + 1):
+        new, moved = model, setups
+        if judge.newton:
+            new = new.replace(**judge.newton)
+            moved = records.setups(new, prior)
         # Two half steps, each with an expectation of its own, so that each is an exact EM step.
-        new = model
         if not names.isdisjoint(MEANS):
-            new = new.replace(**new_means(new, names, records, setups))
-            setups = records.setups(new, prior)
+            new = new.replace(**new_means(new, names, records, moved))
+            moved = records.setups(new, prior)
         if not names.isdisjoint(COVARIANCES):
-            new = new.replace(**new_covariances(new, names, kept_diagonal, records, setups))
-            setups = records.setups(new, prior)
-        loglik = sum(each.loglik for each in records.errors(setups))
+            new = new.replace(**new_covariances(new, names, kept_diagonal, records, moved))
+            moved = records.setups(new, prior)
+        try:
+            found = records.errors(moved)
+        except ContradictionError:
+            # A step to no noise at all is one that fits perfectly, but for rounding.
+            found = []
+        loglik = sum(each.loglik for each in found) if found else history[-1]
         if not np.isfinite(loglik):
             raise NumericalError(f"The likelihood overflows float64 in iteration {iteration}.")
         gain = loglik - history[-1]
         if gain > 0:
-            model = new
+            model, setups, errors = new, moved, found
             history.append(loglik)
             show(iteration, loglik)
-        if gain < -max(tolerance, _ROUNDING * abs(loglik)):
-            message = "Not converged. Rounding stopped the ascent: the likelihood may be unbounded."
+        reason = judge.verdict(setups, (errors, found), history, gain, most - iteration)
+        if reason is not None:
             break
-        if gain <= 0 or _remaining(history) < tolerance:
-            converged, message = True, f"Converged in {len(history) - 1} iterations."
-            break
+    message = (
+        f"Not converged. {reason}" if reason else f"Converged in {len(history) - 1} iterations."
+    )
     trace = frozen(np.array(history))
     return EMResult(
-        model=model, loglik=history[-1], history=trace, converged=converged, message=message
+        model=model, loglik=history[-1], history=trace, converged=not reason, message=message
     )
-
-
-def _remaining(history: list[float]) -> float:
-    """The sum of the gains from the last one on, if they shrink at the slowest recent rate."""
-    if len(history) < 5:
-        return np.inf
-    gains = np.diff(history[-5:])
-    rate = (gains[1:] / gains[:-1]).max()
-    return float(gains[-1] / (1 - rate)) if rate < 1 else np.inf
 
 
 def _read_choices(model: Model, estimate: object, diagonal: object) -> tuple[set[str], set[str]]:

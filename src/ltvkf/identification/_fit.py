@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ltvkf._kernels.linalg import Array
 from ltvkf.errors import InputError, LimitError
 from ltvkf.filtering._engines import EngineName
-from ltvkf.identification._family import INVALID, Built
+from ltvkf.identification._built import Built
+from ltvkf.identification._family import INVALID
 from ltvkf.identification._objective import Objective
 from ltvkf.identification._pass import Criterion
 from ltvkf.identification._records import models_of, read_records
@@ -115,8 +116,10 @@ def fit(
         )
         family = Built(build, x0, P0, records, box)
         objective = Objective(family, records, start, box)
-        search = Search(objective, tolerance, lambda count, best: show(count, best.loglik))
-        outcome = search.run(most)
+        search = Search(
+            objective, tolerance, lambda count, best: show(count, best.loglik), rough=True
+        )
+        outcome = search.run(most, labels)
         found, bend = outcome.point.params, outcome.curvature
         cov = np.full((len(found), len(found)), np.nan)
         undetermined = outcome.information.undetermined(~outcome.at_bound)

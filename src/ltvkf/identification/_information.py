@@ -5,24 +5,29 @@ differences of the innovations e and their covariances F. As a Gram matrix it is
 errors in the differences reach its null space only squared.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.hard_steps import safe_whitener
-from ltvkf._kernels.linalg import Array, Mask, diagonal, matvec
+from ltvkf._kernels.linalg import Array, Mask, matvec
 from ltvkf.identification._family import Family, nudged
 from ltvkf.identification._objective import Objective, Point
 from ltvkf.model._memory import check_memory
 
 #: With a unit diagonal, an eigenvalue of the information below this is taken for zero.
 FLAT = 1e-9
-# A parameter with more than this share in a flat direction is not determined.
-_INVOLVED = 1e-3
-# A difference should move the standardised innovations by about this much.
+#: A parameter with more than this share in a flat direction is not determined.
+INVOLVED = 1e-3
+# A difference should move the standardised innovations by about this much, or 1e4 roundings.
 _RESPONSE = 1e-6
-_MOST_TRIES = 14
+_MOST_TRIES = 24
+# A parameter has no effect if a step of this many times its size, or of this size, has none.
+_LONGEST = 1e40
+# A Jacobian with more entries than this may be sketched, to 16 rows for each parameter.
+_LARGE = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -32,56 +37,61 @@ class Information:
     matrix: Array
     #: The outer product of each step's gradient, summed; for the squared error only.
     scatter: Array | None
-    #: The signed steps that were used.
+    #: The signed steps that were used, and what each added to the cost.
     steps: Array
+    rises: Array
     #: How far each parameter can move before the model's terms are far from linear in it.
     reach: Array
+    _spectra: dict[bytes, tuple[Array, Array, Array]] = field(default_factory=dict, init=False)
 
     def spectrum(self, free: Mask) -> tuple[Array, Array, Array]:
         """The scales that give these parameters a unit diagonal, and then its eigensystem."""
-        part = self.matrix[np.ix_(free, free)]
-        roots = np.sqrt(part.diagonal())
-        scales = np.where(roots > 0, 1 / np.where(roots > 0, roots, 1), np.abs(self.steps[free]))
-        values, vectors = np.linalg.eigh(part * scales * scales[:, None])
-        return scales, values, vectors
+        if (key := free.tobytes()) not in self._spectra:
+            part = self.matrix[free][:, free]
+            roots = np.sqrt(part.diagonal())
+            scales = np.where(roots > 0, 1 / roots, np.abs(self.steps[free]) / _RESPONSE)
+            self._spectra[key] = scales, *np.linalg.eigh(part * scales * scales[:, None])
+        return self._spectra[key]
 
     def undetermined(self, free: Mask) -> Mask:
         """Which of these parameters have a part in a direction without information."""
         _, values, vectors = self.spectrum(free)
         involved = np.zeros(len(free), dtype=bool)
-        involved[free] = np.linalg.norm(vectors[:, values < FLAT], axis=1) > _INVOLVED
+        involved[free] = (vectors[:, values < FLAT] ** 2).sum(axis=1) > INVOLVED**2
         return involved
 
-    def informed(self, free: Mask) -> Array:
-        """The directions of `basis` that are not flat. Their Gram matrix is the inverse."""
-        return self.basis(free)[:, self.spectrum(free)[1] >= FLAT]
-
-    def basis(self, free: Mask, damping: float = 0.0) -> Array:
-        """Directions along which the cost has about unit curvature, or else is flat."""
+    def directions(self, free: Mask) -> tuple[Array, Array]:
+        """The informed directions, whose Gram matrix is the inverse, and the flat ones."""
         scales, values, vectors = self.spectrum(free)
-        basis = np.zeros((len(free), len(values)))
-        basis[free] = (
-            scales[:, None] * vectors / np.sqrt(np.where(values < FLAT, 1, values + damping))
-        )
-        return basis
+        flat, basis = values < FLAT, np.zeros((len(free), len(values)))
+        basis[free] = scales[:, None] * vectors / np.sqrt(np.where(flat, 1, values))
+        return basis[:, ~flat], basis[:, flat]
 
 
-def _standardiser(point: Point, likelihood: bool) -> Callable[[Point], Array]:
+class Difference(NamedTuple):
+    """What a step in one parameter does to the standardised innovations, and to the cost."""
+
+    step: float
+    change: Array
+    rise: float
+
+
+def _standardiser(objective: Objective[Family], point: Point) -> Callable[[Point], Array]:
     """The function that gives the standardised change from `point` to another, as one vector."""
-    whiteners = [
-        safe_whitener(each.cov, ~np.isnan(each.innovations), diagonal(each.cov))[0]
-        for each in point.errors
-        if likelihood
-    ]
+    likelihood = objective.records.criterion == "loglik"
+    whitened = objective.whitened(point) if likelihood else []
+    spread = 1.0 if likelihood else np.sqrt(point.mean_square)
+    if objective.errorless(point):  # Then only the data give a scale.
+        spread = max(size.max() for size in objective.records.sizes) or 1.0
 
     def change(other: Point) -> Array:
         parts = []
         for r, (old, new) in enumerate(zip(point.errors, other.errors, strict=True)):
             de = _finite(new.innovations - old.innovations)
             if not likelihood:
-                parts.append(de / np.sqrt(point.mean_square))
+                parts.append(de / spread)
                 continue
-            L, dF = whiteners[r], _finite(new.cov - old.cov) * np.sqrt(0.5)
+            L, dF = whitened[r].whitener, _finite(new.cov - old.cov) * math.sqrt(0.5)
             scalar = de.shape[-1] == 1
             parts += [L[..., 0] * de, L * dF * L] if scalar else [matvec(L, de), L @ dF @ L.mT]
         return np.concatenate([part.ravel() for part in parts])
@@ -93,56 +103,87 @@ def _finite(array: Array) -> Array:
     return np.where(np.isfinite(array), array, 0.0)
 
 
-def _column(
-    objective: Objective[Family], point: Point, i: int, change: Callable[[Point], Array], sign: int
-) -> tuple[Array, float] | None:
-    """The derivative of the standardised innovations by parameter i, and the step that gave it.
+def _difference(
+    objective: Objective[Family],
+    point: Point,
+    i: int,
+    change: Callable[[Point], Array],
+    response: float,
+) -> Difference | None:
+    """Adapt a step in parameter i until its effect is about `response`, which also gives its sign.
 
-    The step is adapted until it has a clear, small effect. None if none of this sign has any.
+    None if no step of that sign has any effect.
     """
-    step, found = max(objective.steps[i], 1e-13 * abs(point.params[i])), None
-    small, large, count = 0.0, np.inf, max(point.count, 1)
-    for _ in range(_MOST_TRIES):
-        best = objective.best
-        other = objective.attempt(nudged(point.params, i, sign * step), keep=False)
+    size, found, jumped = abs(point.params[i]), None, None
+    step, small, large = max(objective.steps[i], 1e-13 * size), 0.0, math.inf
+    wanted, leap = abs(response) * math.sqrt(max(point.count, 1)), 1e4
+    longest = _LONGEST * max(size, 1.0)
+    for tries in range(_MOST_TRIES):
+        other = objective.probe(nudged(point.params, i, math.copysign(step, response)))
         factor = 1e-3
         if other is not None:
             moved, taken = change(other), other.params[i] - point.params[i]
-            factor = float(np.clip(_RESPONSE / np.sqrt(moved @ moved / count), 1e-4, 1e4))
+            length = np.sqrt(moved @ moved)
+            factor = float(wanted / length)
             # A response at the level of rounding is none at all.
-            if np.abs(moved).max() > 1e-3 * _RESPONSE and np.isfinite(moved @ moved / taken**2):
-                found = moved / taken, taken
-            if factor <= 0.03:  # An overshoot can beat a poor start, and yet be further off.
-                objective.best = best
-            if 0.03 < factor < 50:
-                break
-        elif not small and found is None and large < np.inf:
+            if factor < 1e3 and np.isfinite((length / taken) ** 2):
+                found = Difference(taken, moved, other.cost - point.cost)
+                if 0.03 < factor < 100:
+                    objective.steps[i] = abs(taken) * (factor if factor > 3 else 1.0)
+                    return found
+            jumped = other if factor <= 0.03 and not small else None
+            # Leaps lengthen, so that a start of 1e-200 is left in a few.
+            factor = 1e-4 if math.isnan(factor) else min(max(factor, 1 / leap), leap)
+            leap = min(leap**2, 1e64)
+        elif not small and found is None and large < math.inf:
             break
         small, large = (step, large) if factor > 1 else (small, step)
-        inside = 2 * small < step * factor < large / 2
-        step = step * factor if inside else np.sqrt(small) * np.sqrt(large)
-        if not 1e-13 * abs(point.params[i]) < step < np.inf:
+        if step == longest and factor > 1:
             break
+        step = min(max(step * factor, 1e-13 * size), longest)
+        if not 2 * small < step < large / 2 or (tries > 4 and small and large < math.inf):
+            step = math.sqrt(small) * math.sqrt(large)
+        if not small < step < large:
+            break
+    # No step is small enough where the criterion jumps, as when a diffuse state comes into view.
+    if jumped is not None and jumped.cost < objective.best.cost:
+        objective.best = jumped
+    if found is not None:
+        objective.steps[i] = abs(found.step)
     return found
 
 
-def information(objective: Objective[Family], point: Point, free: Mask) -> Information:
-    """The information about the free parameters. It also adapts the objective's steps."""
-    likelihood = objective.records.criterion == "loglik"
-    change = _standardiser(point, likelihood)
-    size = len(change(point))
-    check_memory(size * len(free), "Fit fewer parameters, or use less data.")
-    jacobian, steps = np.zeros((len(free), size)), objective.steps.copy()
-    for i in np.flatnonzero(free).tolist():
+def _sketcher(size: int, rows: int) -> Callable[[Array], Array]:
+    """A count sketch. It keeps a Jacobian's null space, and its Gram matrix roughly."""
+    rng = np.random.default_rng(0)
+    places, signs = rng.integers(rows, size=size), rng.choice([-1.0, 1.0], size)
+    return lambda column: np.asarray(np.bincount(places, signs * column, rows), np.float64)
+
+
+def information(objective: Objective[Family], point: Point, *, rough: bool) -> Information:
+    """The information about the movable parameters. It also adapts the objective's steps.
+
+    `rough` says that only its scales and its null space are needed.
+    """
+    likelihood, count = objective.records.criterion == "loglik", len(point.params)
+    change = _standardiser(objective, point)
+    size = sum(each.innovations.size + each.cov.size * likelihood for each in point.errors)
+    sketch = None
+    if rough and likelihood and size * count > _LARGE and size > 16 * count:
+        sketch, size = _sketcher(size, max(16 * count, 4096)), max(16 * count, 4096)
+    check_memory(size * count, "Fit fewer parameters, or use less data.")
+    rounding = max(each.rounding() for each in objective.whitened(point)) if likelihood else 0.0
+    response = min(max(_RESPONSE, 1e4 * rounding), 1e-2)
+    jacobian, steps, rises = np.zeros((count, size)), objective.steps.copy(), np.zeros(count)
+    for i in np.flatnonzero(objective.movable).tolist():
         # Upward first, unless a near bound would cut the step short.
-        sign = 1 if objective.upper[i] - point.params[i] >= 1e3 * steps[i] else -1
-        found = _column(objective, point, i, change, sign)
-        if found := found or _column(objective, point, i, change, -sign):
-            jacobian[i], steps[i] = found
-    objective.steps = np.abs(steps)
-    reach = np.full(len(free), np.inf)
-    for i in np.flatnonzero(free).tolist():
-        reach[i] = objective.family.reach(point.params, point.setups, i, steps[i])
+        first = response if objective.upper[i] - point.params[i] >= 1e3 * steps[i] else -response
+        found = _difference(objective, point, i, change, first)
+        if found := found or _difference(objective, point, i, change, -first):
+            steps[i], column, rises[i] = found
+            jacobian[i] = (column if sketch is None else sketch(column)) / steps[i]
+        elif point.params[i]:
+            steps[i] = objective.steps[i] = _RESPONSE * abs(point.params[i])
     scatter = None
     if not likelihood:
         errors = np.concatenate([_finite(each.innovations).ravel() for each in point.errors])
@@ -150,4 +191,4 @@ def information(objective: Objective[Family], point: Point, free: Mask) -> Infor
         ends = np.concatenate(widths).cumsum()
         scores = np.add.reduceat(jacobian * errors, np.append(0, ends[:-1]), axis=1)
         scatter = scores @ scores.T / point.mean_square
-    return Information(jacobian @ jacobian.T, scatter, steps, reach)
+    return Information(jacobian @ jacobian.T, scatter, steps, rises, np.full(count, np.inf))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ltvkf.errors import InputError, LimitError
 from ltvkf.filtering._engines import EngineName
 from ltvkf.identification._fit import MOST_PARAMETERS
+from ltvkf.identification._innovations import unbounded
 from ltvkf.identification._lpv_data import Signals, Units, read_signals
 from ltvkf.identification._lpv_family import PRIOR_VARIANCE, LPVFamily
 from ltvkf.identification._lpv_result import LPVResult, scores_of
@@ -28,6 +30,8 @@ _SCREENING_ITERATIONS = 25
 _ITERATIONS_IN_ONE_BASIS = 60
 # The regressions of the first models use at most this many steps.
 _REGRESSED_STEPS = 20_000
+# Squared errors below this share of their variance show that it would shrink if it could.
+_FLOORED = 0.03
 
 
 def identify_lpv(
@@ -126,7 +130,9 @@ def identify_lpv(
             objective = objective_of(start, standard)
             search = Search(objective, tolerance, report, spent)
             if settled or spent >= most:
-                return _result(objective, search.run(most), training, held_out)
+                return _result(
+                    objective, search.run(most, objective.family.labels()), training, held_out
+                )
             before = objective.best.cost
             settled = search.explore(min(most, spent + _ITERATIONS_IN_ONE_BASIS))
             settled, spent = settled or before - objective.best.cost < 1, search.iterations
@@ -205,6 +211,17 @@ def _windows(records: list[Signals], counts: dict[str, int], n: int) -> list[tup
     return windows
 
 
+def _noiseless(objective: Objective[LPVFamily], point: Point) -> list[int]:
+    """The outputs whose likelihood is bounded only by the floor of the noise, or by rounding."""
+    found: set[int] = set()
+    for each in objective.whitened(point):
+        floored = each.innovations**2 < _FLOORED * each.variances
+        seen = (~np.isnan(each.innovations)).sum(axis=(0, 1))
+        quiet = (floored | each.exact()).sum(axis=(0, 1))
+        found.update(np.flatnonzero((quiet > 0.9 * seen) & (seen >= 10)).tolist())
+    return sorted(found)
+
+
 def _result(
     objective: Objective[LPVFamily],
     outcome: Outcome,
@@ -212,12 +229,14 @@ def _result(
     held_out: list[Signals],
 ) -> LPVResult:
     family, params, engine = objective.family, outcome.point.params, objective.records.engine
+    if outputs := _noiseless(objective, outcome.point):
+        outcome = replace(outcome, converged=False, reason=unbounded(outputs))
     lpv = LPVModel(**family.arguments(params))
     prior = np.zeros(family.n), np.diag(PRIOR_VARIANCE * family.state_units**2)
     entries, jacobian = family.entries(params)
     # The noise has flat, curved valleys, in which a Hessian is less telling than the information.
     known, free = outcome.information, ~outcome.at_bound
-    spread, undetermined = jacobian @ known.informed(free), known.undetermined(free)
+    spread, undetermined = jacobian @ known.directions(free)[0], known.undetermined(free)
     depends, names = jacobian != 0, family.names()
     undetermined, held = depends @ undetermined, ~(depends @ free)
     proofs = [certify(lpv.at(each.p), observed=~np.isnan(each.y)) for each in training]

@@ -103,11 +103,11 @@ class LPVFamily(Family):
         dQ, dS, dR = (np.sum([slope[name][0, 0] for slope in slopes], axis=0) for name in "QSR")
         return joint_noise(dQ, dS / 2, dR) * self._noise_units * self._noise_units[:, None]
 
-    def bend(self, params: Array, base: list[Setup], records: Records) -> Array:
+    def bend(self, params: Array, slopes: list[Terms]) -> Array:
         """The best noise is often singular, and there this is all the curvature that it has."""
         spread = np.sqrt((gram(self.unpack(params)[1]) + self._floor).diagonal())
         scale = spread * spread[:, None]
-        values, vectors = np.linalg.eigh(self._noise_slope(records.gradients(base)) * scale)
+        values, vectors = np.linalg.eigh(self._noise_slope(slopes) * scale)
         absolute = gram(vectors * np.sqrt(np.abs(values))) / scale
         (rows, columns), bend = self._lower, np.zeros((len(params), len(params)))
         same_column = columns == columns[:, None]
@@ -186,3 +186,7 @@ class LPVFamily(Family):
             for name, shape in self.shapes.items()
             for index in np.ndindex(shape)
         )[: self.count]
+
+    def labels(self) -> tuple[str, ...]:
+        """What to call each of the parameters in a message."""
+        return (*self.names(), *["the noise"] * (len(self.start) - self.count))

@@ -1,14 +1,17 @@
 """What a fit minimises, in units of log-likelihood whichever the criterion."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from ltvkf._kernels.linalg import TINY, Array
+from ltvkf._kernels.linalg import TINY, Array, Mask
 from ltvkf.errors import InputError, NumericalError
 from ltvkf.identification._family import INVALID, Family
-from ltvkf.identification._pass import Errors
+from ltvkf.identification._innovations import ROUNDING, Whitened, exact_outputs, whiten
+from ltvkf.identification._pass import Errors, Terms
 from ltvkf.identification._records import Records, Setup
 
 Kind = TypeVar("Kind", bound=Family, covariant=True)
@@ -23,7 +26,10 @@ class Point:
     errors: list[Errors]
     #: −loglik, or (count / 2) log(squared error).
     cost: float
+    #: The criterion's derivatives by the terms, and the cost's by the parameters, once known.
+    slopes: list[Terms] | None = None
     gradient: Array | None = None
+    whitened: list[Whitened] | None = None
 
     @property
     def loglik(self) -> float:
@@ -33,11 +39,11 @@ class Point:
     def squared_error(self) -> float:
         return sum(each.squared_error for each in self.errors)
 
-    @property
+    @cached_property
     def count(self) -> int:
         return sum(each.count for each in self.errors)
 
-    @property
+    @cached_property
     def mean_square(self) -> float:
         return max(self.squared_error / max(self.count, 1), TINY)
 
@@ -46,54 +52,125 @@ class Objective(Generic[Kind]):
     """The cost of parameters within bounds. It remembers the best that it has been shown."""
 
     def __init__(self, family: Kind, records: Records, start: Array, box: tuple[Array, Array]):
-        self.family, self.records = family, records
+        self.family, self.records, self._given = family, records, box
         self.lower, self.upper = box[0].copy(), box[1].copy()
         #: For each parameter, a change that moves the predictions just clear of rounding.
         self.steps = 1e-6 * np.where(start == 0, 1.0, np.abs(start))
         self.movable = self.lower < self.upper
+        #: The parameters that may yet turn out to be valid with one sign only.
+        self.untested = (self.lower < 0) & (self.upper > 0)
         self.evaluations = 0
-        self.best = self.evaluate(start)
+        self.first = self.best = self.evaluate(start)
         if not (records.observed if records.criterion == "loglik" else self.best.count):
             raise InputError("y holds nothing to fit: every number is missing, or within burn.")
 
-    def evaluate(self, params: Array, *, trial: bool = True, keep: bool = True) -> Point:
+    def evaluate(self, params: Array, *, keep: bool = True) -> Point:
         """Filter with these parameters, or raise the reason why that cannot be done."""
         setups = self.family.setups(params)
         self.evaluations += 1
-        point = Point(params, setups, self.records.errors(setups, trial=trial, keep=keep), 0.0)
+        point = Point(params, setups, self.records.errors(setups, keep=keep), 0.0)
         if self.records.criterion == "loglik":
             point.cost = -point.loglik
         else:
             point.cost = point.count / 2 * float(np.log(point.mean_square))
-        if not np.isfinite(point.cost):
+        if not math.isfinite(point.cost):
             raise NumericalError("The criterion overflows float64.")
         return point
 
-    def attempt(self, params: Array, *, keep: bool = True) -> Point | None:
+    def probe(self, params: Array, *, keep: bool = False) -> Point | None:
         """As `evaluate`, but None outside the bounds or where the model is invalid."""
         if not ((self.lower <= params) & (params <= self.upper) & np.isfinite(params)).all():
             return None
         try:
-            point = self.evaluate(params, keep=keep)
+            return self.evaluate(params, keep=keep)
         except INVALID:
             return None
-        if point.cost < self.best.cost:
+
+    def attempt(self, params: Array, *, keep: bool = True) -> Point | None:
+        """Probe the nearest parameters within the bounds, and remember them if they are best."""
+        point = self.probe(self.clip(params), keep=keep)
+        if point is not None and point.cost < self.best.cost:
+            # An output with no variance drops out of the likelihood, so the costs do not compare.
+            zeroed = ((point.params == 0) & (self.best.params != 0)).any()
+            if zeroed and self._certain(point) > self._certain(self.best):
+                return None
             self.best = point
         return point
 
+    def _certain(self, point: Point) -> int:
+        if self.records.criterion != "loglik":
+            return 0
+        return sum(int((each.variances == 0).sum()) for each in self.whitened(point))
+
+    def whitened(self, point: Point) -> list[Whitened]:
+        """Each record's innovations at a point, made independent."""
+        if point.whitened is None:
+            point.whitened = list(map(whiten, point.errors, self.records.sizes))
+        return point.whitened
+
+    def exact(self, point: Point, slack: float = 1.0) -> list[int]:
+        """The outputs that these parameters predict exactly, and others do not."""
+        if self.records.criterion != "loglik":
+            return []
+        now = self.whitened(point)
+        if not any(each.exact(slack).any() for each in now):
+            return []
+        # The start may be exact too, if its variances are zero or as good as that.
+        scale = np.maximum(np.abs(point.params), np.maximum(1e6 * self.steps, 1.0))
+        others = self.first, self.probe(self.clip(point.params + scale / 3))
+        found = (exact_outputs(now, self.whitened(p), slack) for p in others if p is not None)
+        return sorted(set().union(*found))
+
+    def errorless(self, point: Point) -> bool:
+        """Whether the criterion is the squared error, and nothing of it is left but rounding."""
+        pairs = zip(point.errors, self.records.sizes, strict=True)
+        return self.records.criterion != "loglik" and not any(
+            (np.abs(each.innovations) > ROUNDING * size).any() for each, size in pairs
+        )
+
     def clip(self, params: Array) -> Array:
         """The nearest parameters within the bounds."""
-        return np.clip(params, self.lower, self.upper)
+        return np.minimum(np.maximum(params, self.lower), self.upper)
 
     def gradient(self, point: Point) -> Array:
         """The cost's gradient; NaN if it overflows."""
         if point.gradient is None:
             try:
-                slopes = self.records.gradients(point.setups)
+                point.slopes = point.slopes or self.records.gradients(point.setups)
             except NumericalError:
                 return np.full(len(point.params), np.nan)
             factor = -1.0 if self.records.criterion == "loglik" else 0.5 / point.mean_square
             point.gradient = factor * self.family.pull(
-                point.params, point.setups, slopes, self.steps
+                point.params, point.setups, point.slopes, self.steps
             )
         return point.gradient
+
+    def held(self, point: Point) -> Mask:
+        """The parameters at a bound, within their step, that the gradient pushes against it."""
+        slope, params = self.gradient(point), point.params
+        low = (params - self.lower <= self.steps) & (slope > 0)
+        high = (self.upper - params <= self.steps) & (slope < 0)
+        return low | high | ~self.movable
+
+    def guess_bounds(self, params: Array, which: Mask) -> bool:
+        """Bound at 0 those of these parameters, such as variances, whose other sign is invalid.
+
+        Lift such bounds where that no longer holds. Return whether any changed.
+        """
+        (lower, upper), changed = self._given, False
+
+        def invalid(i: int, value: float) -> bool:
+            moved = params.copy()
+            moved[i] = min(max(value, lower[i]), upper[i])
+            return self.family.attempt(moved) is None
+
+        for i in np.flatnonzero(which & (lower < 0) & (upper > 0)).tolist():
+            tiny, low, high = 1e-3 * self.steps[i], lower[i], upper[i]
+            # If a small value of the same sign is invalid too, the edge is not at 0.
+            if params[i] >= 0 and invalid(i, -tiny):
+                low = low if invalid(i, tiny) else 0.0
+            elif params[i] <= 0 and invalid(i, tiny):
+                high = high if invalid(i, -tiny) else 0.0
+            changed |= (low, high) != (self.lower[i], self.upper[i])
+            self.lower[i], self.upper[i], self.untested[i] = low, high, False
+        return changed

@@ -4,6 +4,7 @@ import concurrent.futures
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -87,7 +88,12 @@ class Records:
     executor: concurrent.futures.Executor | None
     _latest: tuple[list[Setup], list[Pass]] | None = None
 
-    @property
+    @cached_property
+    def sizes(self) -> list[Array]:
+        """The largest magnitude of each output of each series, which sets its rounding."""
+        return [np.fmax.reduce(np.abs(d.y), 1, keepdims=True, initial=0.0) for d in self.data]
+
+    @cached_property
     def observed(self) -> int:
         """How many numbers of y count."""
         return sum(int((~np.isnan(each.y[:, self.burn :])).sum()) for each in self.data)

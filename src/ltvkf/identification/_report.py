@@ -1,6 +1,7 @@
 """Summaries of fits as text and as HTML, and lines of progress."""
 
 import html
+import itertools
 import math
 import sys
 import textwrap
@@ -8,9 +9,11 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ltvkf._kernels.linalg import Mask
 from ltvkf.errors import InputError
 
 _SECONDS_BETWEEN_LINES = 1.0
+_MOST_NAMED = 12
 
 
 class Report(NamedTuple):
@@ -46,6 +49,12 @@ class Report(NamedTuple):
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         tables = table(self.table, header=True) + table(self.facts, header=False)
         return f"<div><p><b>{html.escape(self.headline)}</b></p>{tables}{notes}</div>"
+
+
+def listed(names: Sequence[str], which: Mask) -> str:
+    """The marked names, or the first of them."""
+    chosen = list(dict.fromkeys(itertools.compress(names, which)))
+    return ", ".join(chosen[:_MOST_NAMED]) + (", …" if len(chosen) > _MOST_NAMED else "")
 
 
 def read_progress(progress: object) -> Callable[[int, float], None]:

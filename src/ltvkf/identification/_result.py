@@ -3,24 +3,24 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import scipy
 
 from ltvkf._kernels.linalg import Array, Mask
 from ltvkf.identification._family import Family
-from ltvkf.identification._objective import Objective
-from ltvkf.identification._report import Report
+from ltvkf.identification._objective import Objective, Point
+from ltvkf.identification._report import Report, listed
 from ltvkf.identification._search import Outcome
 from ltvkf.model._arrays import read_number
-
-_MOST_NAMED = 12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FitResult:
     """Estimated parameters and their uncertainty. Print it for a summary.
+
+    In a boolean test it is `converged`.
 
     Attributes
     ----------
@@ -50,7 +50,7 @@ class FitResult:
     n_free : int
         How many independent parameters were estimated, as AIC and BIC count them.
     iterations, evaluations : int
-        How many gradients the optimiser asked for, and how often the records were filtered.
+        How many steps the optimiser took, and how often the records were filtered.
     """
 
     params: Array
@@ -72,6 +72,9 @@ class FitResult:
     iterations: int
     evaluations: int
 
+    def __bool__(self) -> bool:
+        return self.converged
+
     @property
     def aic(self) -> float:
         """Akaike's criterion, 2 n_free − 2 loglik."""
@@ -84,7 +87,7 @@ class FitResult:
 
     def intervals(self, level: float = 0.95) -> Array:
         """Confidence intervals from the normal approximation, with shape (k, 2)."""
-        width = scipy.special.ndtri((1 + read_number("level", level, 0.0, 1.0)) / 2) * self.stderr
+        width = -NormalDist().inv_cdf((1 - read_number("level", level, 0.0, 1.0)) / 2) * self.stderr
         return np.stack([self.params - width, self.params + width], axis=1)
 
     def summary(self) -> str:
@@ -120,11 +123,6 @@ class FitResult:
         return Report(f"{method} on {self.n_observed} numbers", table, facts, [self.message])
 
 
-def _listed(names: Sequence[str], which: Mask) -> str:
-    chosen = [name for name, marked in zip(names, which, strict=True) if marked]
-    return ", ".join(chosen[:_MOST_NAMED]) + (", …" if len(chosen) > _MOST_NAMED else "")
-
-
 def verdict(outcome: Outcome, names: Sequence[str], undetermined: Mask, at_bound: Mask) -> str:
     """The outcome in words."""
     words = f"Converged in {outcome.iterations} iterations."
@@ -133,11 +131,11 @@ def verdict(outcome: Outcome, names: Sequence[str], undetermined: Mask, at_bound
     if undetermined.any():
         where = "" if outcome.converged else " at this point"
         words += (
-            f" Not identifiable{where}: {_listed(names, undetermined)} can change, alone or "
+            f" Not identifiable{where}: {listed(names, undetermined)} can change, alone or "
             "together, without changing the fit."
         )
     if at_bound.any():
-        words += f" At a bound, so without a standard error: {_listed(names, at_bound)}."
+        words += f" At a bound, so without a standard error: {listed(names, at_bound)}."
     return words
 
 
@@ -152,8 +150,10 @@ def uncertainty(cov: Array, undetermined: Mask, held: Mask) -> dict[str, Any]:
 def common_fields(objective: Objective[Family], outcome: Outcome) -> dict[str, Any]:
     """The fields that do not depend on how the parameters are presented."""
     # Once more, not as a trial, so that any warning of the filter reaches the user.
-    point = objective.evaluate(outcome.point.params, trial=False, keep=False)
-    records, movable = objective.records, objective.movable
+    records, movable, point = objective.records, objective.movable, outcome.point
+    point = Point(
+        point.params, point.setups, records.errors(point.setups, trial=False, keep=False), 0.0
+    )
     free = movable.sum()
     if outcome.curvature is not None:
         free = outcome.curvature.rank + (outcome.at_bound & movable).sum()
@@ -165,5 +165,5 @@ def common_fields(objective: Objective[Family], outcome: Outcome) -> dict[str, A
         "n_observed": records.observed if records.criterion == "loglik" else point.count,
         "n_free": int(free),
         "iterations": outcome.iterations,
-        "evaluations": objective.evaluations,
+        "evaluations": objective.evaluations + 1,
     }

@@ -1,30 +1,30 @@
-"""One round of SciPy's SLSQP, in coordinates that the information has whitened.
+"""One round of descent within bounds, which starts as Fisher scoring and goes on as BFGS.
 
-It starts as Fisher scoring, which no scale of the parameters affects, and goes on as BFGS. Far
-from the optimum the information changes quickly, so rounds are short there.
+No scale of the parameters affects it. Far from the optimum the information changes quickly, so
+rounds are short there.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from ltvkf._kernels.linalg import Array, Mask
+from ltvkf._kernels.linalg import Array
 from ltvkf.identification._family import Family, nudged
-from ltvkf.identification._information import Information
+from ltvkf.identification._information import FLAT, Information
 from ltvkf.identification._objective import Objective, Point
 
 # A point is far off while scoring promises more than this for each observed number.
 _FAR = 0.03
-# While it is, a round leaves at least this share of the distance to a bound.
+# While it is, a step leaves at least this share of the distance to a bound.
 _KEPT_DISTANCE = 0.02
-# No parameter moves further in a round than this many times its reach.
+# No parameter moves further in a step than this many times its reach.
 _REACHES = 3
 # What may be added to the scaled information (Marquardt, 1963).
 _DAMPINGS = (0.0, 1e-7, 1e-5, 1e-3, 1e-1)
 #: The least of that, after each round in a row that gained nothing.
 STALLED = (0.0, 1e-3, 1.0)
+_MOST_HALVINGS = 12
 
 
 class Goal(NamedTuple):
@@ -35,115 +35,179 @@ class Goal(NamedTuple):
     tick: Callable[[], None]
 
 
-def held_at_bounds(objective: Objective[Family], point: Point) -> Mask:
-    """The parameters at a bound, within their step, that the gradient pushes against it."""
-    slope, params = objective.gradient(point), point.params
-    low = (params - objective.lower <= objective.steps) & (slope > 0)
-    high = (objective.upper - params <= objective.steps) & (slope < 0)
-    return low | high | ~objective.movable
+class Step(NamedTuple):
+    """Where the quadratic model leads, the slope along the way, and what it promises to save."""
+
+    target: Array
+    slope: float
+    promise: float
 
 
-def _box(
-    objective: Objective[Family], point: Point, known: Information, far: bool, fence: bool
-) -> Array:
-    """The rows of lower and upper limits for one round."""
-    params = point.params
-    box = np.array([objective.lower, objective.upper])
-    if far:
-        box = np.where(np.isfinite(box), box + _KEPT_DISTANCE * (params - box), box)
-    reach = _REACHES * known.reach
-    box = np.array([np.maximum(box[0], params - reach), np.minimum(box[1], params + reach)])
-    step = _scoring_step(objective, point, known, box, 0.0)
-    # Where one parameter alone runs into invalid models, the others must be free to go on.
-    if fence and objective.family.attempt(objective.clip(params + step)) is None:
-        for i in np.flatnonzero(step).tolist():
-            room = step[i]
+def box_minimum(hessian: Array, slope: Array, low: Array, high: Array) -> Array:
+    """The minimum of a convex quadratic in a box around 0, by an active-set method."""
+    x, residual = np.zeros_like(slope), slope
+    move: Array
+    fixed = ((low >= 0) & (slope > 0)) | ((high <= 0) & (slope < 0))
+    for _ in range(4 * len(x) + 4):
+        if some := fixed.any():
+            free, move = ~fixed, np.zeros(len(x))
+            move[free] = np.linalg.solve(hessian[free][:, free], -residual[free])
+        else:
+            move = np.asarray(np.linalg.solve(hessian, -residual))
+        target = x + move
+        outside = (target < low) | (target > high)
+        if blocked := outside.any():
+            edge = np.minimum(np.maximum(target, low), high)
+            shares = np.where(outside, (edge - x) / move, np.inf)
+            first, cut = shares == shares.min(), shares.min() * move
+            # The projection stops at many bounds at once, but need not be downhill.
+            whole, part = (d @ (residual + hessian @ d / 2) for d in (edge - x, cut))
+            target = edge if whole <= part else np.where(first, edge, x + cut)
+            fixed |= outside if whole <= part else first
+        elif not some:
+            return target
+        x, residual = target, slope + hessian @ target
+        if not blocked:
+            pulled = fixed & np.where(residual < 0, x < high, x > low) & (residual != 0)
+            if not pulled.any():
+                break
+            fixed &= ~pulled
+    return x
+
+
+class Round:
+    """A descent from one point, with a quadratic model in the information's scales."""
+
+    def __init__(self, objective: Objective[Family], point: Point, known: Information) -> None:
+        self._objective, self._point, self._free = objective, point, objective.movable
+        self._scales, self._values, self._vectors = known.spectrum(self._free)
+        self._reach = _REACHES * known.reach
+        self._fence = np.full((2, len(point.params)), [[-np.inf], [np.inf]])
+        self._hessian, self._slope = self._damped(0.0), self._scaled_gradient()
+        #: Whether a trial gave an invalid model, and whether the optimum is still far off.
+        self.blocked = self.far = False
+        self._step = self._propose()
+        # A flat direction has no curvature to base a promise on.
+        informed = self._values >= FLAT
+        scores = (self._slope @ self._vectors)[informed]
+        promise = min(self._step.promise, float(scores**2 @ (0.5 / self._values[informed])))
+        self.far = bool(promise > _FAR * point.count + 1)
+        if self.far:
+            self._step = self._propose()
+
+    def descend(self, goal: Goal, stalls: int, *, fence: bool) -> bool:
+        """Descend, and say whether the quadratic model promises nothing more."""
+        objective, step = self._objective, self._step
+        most = min(goal.iterations, 2 if self.far else 12 + len(self._scales))
+        for iteration in range(max(most, 1)):
+            point = self._point
+            if not step.promise > goal.tolerance / 10:
+                if not iteration:
+                    goal.tick()
+                return not self.far
+            if iteration:
+                tried = objective.attempt(step.target)
+            else:
+                step, tried = self._score(STALLED[stalls], fence)
+            self._backtrack(step, tried)
+            goal.tick()
+            if not objective.best.cost < point.cost:
+                return not iteration
+            self._point = objective.best
+            if iteration + 1 < most:
+                self._update(point)
+                step = self._propose()
+        return False
+
+    def _damped(self, damping: float) -> Array:
+        values = np.where(self._values < FLAT, 1.0, self._values + damping)
+        return np.asarray(self._vectors * values @ self._vectors.T)
+
+    def _scaled_gradient(self) -> Array:
+        slope = self._objective.gradient(self._point)[self._free] * self._scales
+        return np.where(np.isfinite(slope), slope, 0.0)
+
+    def _propose(self) -> Step:
+        """The minimum of the quadratic model, within the bounds and the reach."""
+        objective, params, free = self._objective, self._point.params, self._free
+        low = np.maximum(np.maximum(objective.lower, self._fence[0]) - params, -self._reach)
+        high = np.minimum(np.minimum(objective.upper, self._fence[1]) - params, self._reach)
+        if self.far:
+            low = np.maximum(low, (1 - _KEPT_DISTANCE) * (objective.lower - params))
+            high = np.minimum(high, (1 - _KEPT_DISTANCE) * (objective.upper - params))
+        slope, scales = self._slope, self._scales
+        try:
+            x = box_minimum(self._hessian, slope, low[free] / scales, high[free] / scales)
+        except np.linalg.LinAlgError:
+            return Step(params, 0.0, 0.0)
+        target = params.copy()
+        target[free] += x * scales
+        crossing = objective.untested & (target * np.sign(params) <= _KEPT_DISTANCE * abs(params))
+        if crossing.any() and objective.guess_bounds(params, crossing):
+            return self._propose()
+        # Rounding must not leave a parameter a hair's breadth from its bound.
+        hair = 1e-12 * np.abs(target - params)
+        target = np.where(target - objective.lower <= hair, objective.lower, target)
+        target = np.where(objective.upper - target <= hair, objective.upper, target)
+        along = float(slope @ x)
+        return Step(target, along, -along - float(x @ self._hessian @ x) / 2)
+
+    def _score(self, least: float, fence: bool) -> tuple[Step, Point | None]:
+        """Take the least damping whose scoring step does about as promised, or else the best."""
+        objective, point, weakest = self._objective, self._point, self._values.min()
+        if fence and objective.family.attempt(self._step.target) is None:
+            self._put_fence(self._step.target - point.params)
+            self._step = self._propose()
+        trials = []
+        for damping in (least, *(each for each in _DAMPINGS if each > max(least, weakest / 10))):
+            step = self._step
+            if damping:
+                self._hessian = self._damped(damping)
+                step = self._propose()
+            tried = objective.attempt(step.target)
+            rise = np.inf if tried is None else tried.cost - point.cost
+            trials.append((rise, -damping, step, tried, self._hessian))
+            if rise < step.slope / 4:
+                break
+        _, _, step, tried, self._hessian = min(trials, key=lambda trial: trial[:2])
+        return step, tried
+
+    def _put_fence(self, move: Array) -> None:
+        """Where one parameter alone runs into invalid models, the others must be free to go on."""
+        objective, params = self._objective, self._point.params
+        objective.guess_bounds(params, (params + move) * params < 0)
+        for i in np.flatnonzero(move).tolist():
+            room = move[i]
             while (
                 abs(room) > objective.steps[i]
                 and objective.family.attempt(objective.clip(nudged(params, i, room))) is None
             ):
                 room /= 2
-            if room != step[i]:
-                box[int(room > 0), i] = params[i] + room * (abs(room) > objective.steps[i])
-    return box
+            if room != move[i]:
+                self._fence[int(room > 0), i] = params[i] + room * (abs(room) > objective.steps[i])
 
+    def _backtrack(self, step: Step, tried: Point | None) -> None:
+        """Shorten a step until it gains a share of what its slope promises (Armijo's rule)."""
+        point, share = self._point, 1.0
+        for _ in range(_MOST_HALVINGS):
+            self.blocked |= tried is None
+            if tried is None:
+                share *= 0.3
+            elif (rise := tried.cost - point.cost) < 1e-2 * share * step.slope:
+                return
+            else:
+                linear = share * step.slope
+                share *= min(max(linear / (2 * (linear - rise)), 0.1), 0.5) if linear else 0.1
+            tried = self._objective.attempt(point.params + share * (step.target - point.params))
 
-def _scoring_step(
-    objective: Objective[Family], point: Point, known: Information, box: Array, damping: float
-) -> Array:
-    basis = known.basis(~held_at_bounds(objective, point), damping)
-    slope = np.nan_to_num(objective.gradient(point))
-    target = np.clip(point.params - basis @ (slope @ basis), *box)
-    return np.asarray(np.nan_to_num(target - point.params))
-
-
-def _damping(
-    objective: Objective[Family], point: Point, known: Information, box: Array, least: float
-) -> float:
-    """The least damping whose scoring step does about as promised, or else the best."""
-    free = ~held_at_bounds(objective, point)
-    slope, costs = np.nan_to_num(objective.gradient(point)), {least: np.inf}
-    weakest = known.spectrum(free)[1].min(initial=1.0)
-    for damping in _DAMPINGS:
-        if damping == least or damping > max(least, weakest / 10):
-            step = _scoring_step(objective, point, known, box, damping)
-            tried = objective.attempt(objective.clip(point.params + step), keep=False)
-            costs[damping] = np.inf if tried is None else tried.cost
-            if costs[damping] - point.cost < min(float(slope @ step) / 4, 0.0):
-                break
-    return min(costs, key=lambda damping: (costs[damping], -damping))
-
-
-def descend(
-    objective: Objective[Family], point: Point, known: Information, stalls: int, goal: Goal
-) -> bool:
-    """Descend from a point, and say whether SciPy thinks that it has arrived."""
-    slope = np.nan_to_num(objective.gradient(point))
-    promise = np.sum((slope @ known.basis(~held_at_bounds(objective, point), 1e-4)) ** 2) / 2
-    far = bool(promise > _FAR * point.count + 1)
-    box = _box(objective, point, known, far, fence=stalls != 1)
-    basis = known.basis(objective.movable, _damping(objective, point, known, box, STALLED[stalls]))
-    # SLSQP works best with numbers near 1, and this keeps the curvature as it is.
-    size = np.maximum(1.0, np.linalg.norm(slope @ basis))
-    if not np.isfinite(size**2) or not basis.size:
-        goal.tick()
-        return True
-    basis *= size
-    latest: list[Point | None] = [point]
-    place = [np.zeros(basis.shape[1])]
-
-    def cost(z: Array) -> float:
-        if (z != place[0]).any():
-            params = np.clip(point.params + basis @ z, *box)
-            # Rounding must not leave a parameter a hair's breadth from its bound.
-            for edge in box:
-                params = np.where(np.abs(params - edge) < 1e-4 * objective.steps, edge, params)
-            place[0], latest[0] = z.copy(), objective.attempt(params)
-        return 1e6 if latest[0] is None else min((latest[0].cost - point.cost) / size**2, 1e6)
-
-    def gradient(z: Array) -> Array:
-        cost(z)
-        goal.tick()
-        found = 0 * slope if latest[0] is None else objective.gradient(latest[0])
-        return np.asarray(np.nan_to_num(found) @ basis / size**2)
-
-    lengths = np.linalg.norm(basis, axis=1)
-    room = np.concatenate([point.params - box[0], box[1] - point.params]) / np.tile(lengths, 2)
-    binding = room < 1e6
-    rows = (np.concatenate([basis, -basis]) / np.tile(lengths, 2)[:, None])[binding]
-    limits = {"type": "ineq", "fun": lambda z: room[binding] + rows @ z, "jac": lambda z: rows}
-    options = {
-        "maxiter": max(1, min(goal.iterations, 2 if far else 12 + len(slope))),
-        "ftol": max(goal.tolerance / 100 / size**2, 1e-15),
-    }
-    result = scipy.optimize.minimize(
-        cost,
-        place[0],
-        jac=gradient,
-        method="SLSQP",
-        constraints=[limits] if binding.any() else [],
-        options=options,
-    )
-    best = objective.best.params
-    fenced = ((best == box) & (box != [objective.lower, objective.upper])).any()
-    return bool(result.success and not far and not fenced)
+    def _update(self, old: Point) -> None:
+        """The BFGS update, with Powell's damping to keep the model convex."""
+        s = (self._point.params - old.params)[self._free] / self._scales
+        before, self._slope = self._slope, self._scaled_gradient()
+        y, Bs = self._slope - before, self._hessian @ s
+        sBs, sy = s @ Bs, s @ y
+        if sy < 0.2 * sBs:
+            y, sy = Bs + 0.8 * sBs / (sBs - sy) * (y - Bs), 0.2 * sBs
+        updated = self._hessian + y / sy * y[:, None] - Bs / sBs * Bs[:, None]
+        if np.isfinite(updated).all():
+            self._hessian = updated

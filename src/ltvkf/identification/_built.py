@@ -1,0 +1,216 @@
+"""The chain rule through a user's function, from as few calls of it as will do."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ltvkf._kernels.linalg import EPS, Array, Indices, Mask
+from ltvkf.errors import InputError
+from ltvkf.identification._family import Family, nudged
+from ltvkf.identification._pass import Terms
+from ltvkf.identification._records import Records, Setup, models_of
+from ltvkf.model._prior import Prior
+
+# Terms are affine in the parameters while the Jacobian predicts their change to this share.
+_AFFINE = 1e-7
+# The Jacobian is kept if it has at most this many entries, or four for each entry of the terms.
+_KEPT_ENTRIES = 1 << 20
+
+
+class Column(NamedTuple):
+    """The entries of the terms that one parameter changes, and their derivatives by it."""
+
+    parameter: int
+    entries: Indices
+    values: Array
+
+
+class Jacobian:
+    """The derivatives of all the terms' entries at one point, as a sparse matrix."""
+
+    def __init__(self, params: Array, terms: Array, steps: Array, columns: list[Column]) -> None:
+        self.params, self.terms, self.steps, self.columns = params, terms, steps, columns
+        self._rows = np.concatenate([column.entries for column in columns])
+        self._values = np.concatenate([column.values for column in columns])
+        counts = [len(column.entries) for column in columns]
+        self._owners = np.repeat([column.parameter for column in columns], counts)
+
+    def pull(self, slope: Array) -> Array:
+        """Jᵀ slope."""
+        parts = self._values * slope[self._rows]
+        return np.asarray(np.bincount(self._owners, parts, len(self.params)), np.float64)
+
+    def predicts(self, params: Array, terms: Array) -> bool:
+        """Whether the terms at other parameters are what an affine function would give."""
+        parts = self._values * (params - self.params)[self._owners]
+        change = np.bincount(self._rows, parts, len(terms))
+        allowed = _AFFINE * np.abs(change) + 4 * EPS * np.abs(terms)
+        return bool((np.abs(terms - self.terms - change) <= allowed).all())
+
+
+class Built(Family):
+    """The user's `build`, differentiated by differences of the matrices that it returns.
+
+    Parameters that change different entries share a call. If the terms are affine in the
+    parameters, as with plain variances, one Jacobian serves for as long as every trial agrees.
+    """
+
+    def __init__(
+        self,
+        build: Callable[..., Any],
+        x0: Any,
+        P0: Any,
+        records: Records,
+        box: tuple[Array, Array],
+    ) -> None:
+        self._build, self._start, self._records, self._box = build, (x0, P0), records, box
+        self._movable = np.flatnonzero(box[0] < box[1]).tolist()
+        self._prior: Prior | None = None
+        self._shapes: list[dict[str, tuple[int, ...]]] = []
+        self._jacobian: Jacobian | None = None
+        self._latest: Jacobian | None = None
+        self._separate = False
+        self._groups: list[list[Column]] = []
+        # Whether no trial has contradicted the Jacobian, and whether one has tested all of it.
+        self._affine, self._tested = True, False
+
+    def prior_at(self, params: Array) -> list[Any]:
+        """x0 and P0."""
+        return [part(params.copy()) if callable(part) else part for part in self._start]
+
+    def setups(self, params: Array) -> list[Setup]:
+        built = self._build(params.copy())
+        if self._prior is None or any(map(callable, self._start)):
+            x0, P0 = self.prior_at(params)
+            self._prior = self._records.prior(x0, P0, models_of(built)[0].n_states)
+        return self._records.setups(built, self._prior)
+
+    def forget(self) -> None:
+        # Separate differences at the latest point owe nothing to any other point.
+        self._latest = self._jacobian if self._separate else None
+        self._jacobian, self._groups = None, []
+
+    def pull(self, params: Array, base: list[Setup], slopes: list[Terms], steps: Array) -> Array:
+        terms, known = self._flatten(base), self._jacobian
+        slope = self._joined(slopes)
+        if known is not None and self._affine:
+            self._affine = known.predicts(params, terms)
+            self._tested |= not self._tested and bool((params != known.params)[self._movable].all())
+            if self._affine and self._tested:
+                return known.pull(slope)
+        small, latest, self._latest = _small_steps(params, steps), self._latest, None
+        if latest is not None and latest.params is params and (latest.steps == small).all():
+            self._jacobian, self._groups = latest, _grouped(latest.columns, len(terms))
+            return latest.pull(slope)
+        self._separate = all(len(group) == 1 for group in self._groups)
+        # A derivative stays unknown where the model is invalid on both sides.
+        gradient = np.zeros(len(params))
+        gradient[self._movable] = np.nan
+        columns, room = [], max(_KEPT_ENTRIES, 4 * len(terms))
+        for column in self._differences(params, terms, small):
+            gradient[column.parameter] = column.values @ slope[column.entries]
+            if (room := room - len(column.entries)) >= 0:
+                columns.append(column)
+        self._jacobian = None
+        if columns and len(columns) == len(self._movable):
+            self._jacobian = Jacobian(params, terms, small, columns)
+        self._groups = self._groups or _grouped(columns, len(terms))
+        return gradient
+
+    def _differences(self, params: Array, terms: Array, steps: Array) -> Iterator[Column]:
+        left = set(self._movable)
+        for group in self._groups:
+            if len(group) == 1:
+                continue
+            members, moved = [column.parameter for column in group], params.copy()
+            moved[members] += steps[members]
+            if (other := self._terms_at(moved)) is None:
+                continue
+            change = other - terms
+            parts = [change[column.entries] for column in group]
+            # A change in any other entry has no known owner.
+            if sum(map(np.count_nonzero, parts)) == np.count_nonzero(change):
+                left.difference_update(members)
+                for (i, entries, _), part in zip(group, parts, strict=True):
+                    yield Column(i, entries, part / (moved[i] - params[i]))
+        for i in sorted(left):
+            for step in (steps[i], -steps[i]):
+                moved = nudged(params, i, step)
+                if (other := self._terms_at(moved)) is not None:
+                    (entries,) = (other != terms).nonzero()
+                    yield Column(i, entries, (other - terms)[entries] / (moved[i] - params[i]))
+                    break
+
+    def reach(self, params: Array, base: list[Setup], steps: Array) -> Array:
+        reach = np.full(len(params), np.inf)
+        if self._affine and self._tested:
+            return reach
+        terms, small, size = self._flatten(base), _small_steps(params, steps), np.abs(steps)
+        # A long step would miss the bend of a variance's logarithm, and let it sink out of sight.
+        long = np.copysign(np.maximum(1e-4 * np.abs(params), 100 * np.abs(small)), steps)
+        known = self._jacobian
+        if known is not None and known.params is params:
+            near = {column.parameter: column for column in known.columns}
+        else:
+            near = {column.parameter: column for column in self._differences(params, terms, small)}
+        for i, entries, values in self._differences(params, terms, long):
+            if i not in near:
+                continue
+            first = np.zeros(len(terms))
+            first[near[i].entries] = near[i].values
+            bend = np.abs(values - first[entries])
+            noise = 64 * EPS * (np.abs(terms[entries]) + np.abs(values * params[i])) / abs(small[i])
+            if (largest := bend[bend > noise].max(initial=0.0)) > 0:
+                reach[i] = max(abs(long[i]) * np.abs(first).max() / (2 * largest), abs(small[i]))
+                self._affine = False
+            elif not entries.size and size[i] > abs(long[i]):
+                reach[i] = size[i]  # Only a longer step shows, as where exp has underflowed.
+                self._affine = False
+        return reach
+
+    def _terms_at(self, params: Array) -> Array | None:
+        inside = ((self._box[0] <= params) & (params <= self._box[1])).all()
+        setups = self.attempt(params) if inside else None
+        return None if setups is None else self._flatten(setups)
+
+    def _flatten(self, setups: list[Setup]) -> Array:
+        """All entries of all terms, in a fixed order."""
+        shapes = [{name: term.shape for name, term in each.terms.items()} for each in setups]
+        self._shapes = self._shapes or shapes
+        if shapes != self._shapes:
+            pairs = zip(shapes, self._shapes, strict=True)
+            name = min(name for new, old in pairs for name, _ in new.items() ^ old.items())
+            raise InputError(
+                f"build must return the same terms, with the same shapes, for all parameters, "
+                f"but {name} changes its shape or comes and goes."
+            )
+        return self._joined([each.terms for each in setups])
+
+    def _joined(self, records: list[Terms]) -> Array:
+        pairs = zip(records, self._shapes, strict=True)
+        return np.concatenate([terms[name] for terms, names in pairs for name in names], axis=None)
+
+
+def _small_steps(params: Array, steps: Array) -> Array:
+    """The root of the precision where a parameter has a size, and never more than its step."""
+    size, steps = np.abs(params), np.abs(steps)
+    shortest = np.minimum(1e-3 * steps, np.where(size > 0, 1e-5 * size + 1e-6 * steps, np.inf))
+    return np.maximum(np.minimum(np.maximum(1e-7 * size, shortest), steps), 1e-11 * size)
+
+
+def _grouped(columns: list[Column], size: int) -> list[list[Column]]:
+    """Sets of columns with no entry in common (Curtis, Powell and Reid, 1974)."""
+    groups: list[list[Column]] = []
+    taken: list[Mask] = []
+    for column in columns:
+        if not column.entries.size:
+            continue
+        place = next((j for j, used in enumerate(taken) if not used[column.entries].any()), None)
+        if place is None:
+            place = len(groups)
+            groups.append([])
+            taken.append(np.zeros(size, dtype=bool))
+        groups[place].append(column)
+        taken[place][column.entries] = True
+    return groups

@@ -1,0 +1,49 @@
+"""The parts of the search: its bounded step, and the chain rule through `build`."""
+
+import numpy as np
+import pytest
+import scipy
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ltvkf
+from ltvkf.identification._round import box_minimum
+from support.problems import seeds
+
+Y = ltvkf.simulate(ltvkf.Model(0.8, 1, 1, 1), 80, 0, rng=0).outputs
+
+
+@given(seeds, st.integers(1, 7))
+def test_the_step_is_bounded_least_squares(seed, size):
+    rng = np.random.default_rng(seed)
+    M, b = rng.normal(size=(size + 1, size)), 3 * rng.normal(size=size + 1)
+    low, high = -rng.choice([0, 0.3, np.inf], size), rng.choice([0.1, 1, np.inf], size)
+    with np.errstate(all="ignore"):
+        found = box_minimum(M.T @ M, -M.T @ b, low, high)
+    expected = scipy.optimize.lsq_linear(M, b, (low, high), method="bvls", tol=1e-14).x
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
+
+
+def test_an_affine_build_is_called_about_once_for_each_filter():
+    calls = []
+
+    def build(p):
+        calls.append(p)
+        return ltvkf.Model(p[0], 1, p[1], p[2])
+
+    result = ltvkf.fit(build, [0.1, 5, 5], Y, 0, 1)
+    assert result
+    assert len(calls) <= result.evaluations + 8 * 3
+
+
+@pytest.mark.parametrize(
+    "gain",
+    [lambda p: p[0] * (1 + p[1]), lambda p: p[0] + max(p[0] - 0.3, 0) * p[1]],
+    ids=["bilinear", "kinked"],
+)
+def test_a_build_that_only_starts_affine_is_not_taken_for_affine(gain):
+    expected = ltvkf.fit(lambda p: ltvkf.Model(p[0], 1, p[1], p[2]), [0.5, 1, 1], Y, 0, 1)
+    result = ltvkf.fit(lambda p: ltvkf.Model(gain(p), 1, p[1], p[2]), [0, 1, 1], Y, 0, 1)
+    assert result
+    assert result.loglik == pytest.approx(expected.loglik, abs=1e-6)
+    np.testing.assert_allclose(result.stderr[1:], expected.stderr[1:], rtol=1e-2)
