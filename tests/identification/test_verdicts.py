@@ -81,12 +81,18 @@ def test_errors_a_few_digits_above_rounding_are_not_a_perfect_fit():
     assert result.params[1] == pytest.approx(y.var(), rel=1e-3)
 
 
-def test_a_scale_on_a_diffuse_state_is_named_unless_it_is_bounded():
-    build = lambda p: Model(1, p[0] * U, 0, p[1])  # noqa: E731
-    data = NOISE - U, 0, np.inf
-    result = ltvkf.fit(build, [1, 1], *data, names=["scale", "R"])
+@pytest.mark.parametrize("scale", [float, np.exp])
+def test_a_scale_on_a_diffuse_state_is_named_and_not_followed_to_underflow(scale):
+    build = lambda p: Model(1, scale(p[0]) * U, 0, p[1])  # noqa: E731
+    result = ltvkf.fit(build, [0, 1], NOISE - U, 0, np.inf, names=["scale", "R"])
     assert not result
     assert "unbounded: it keeps rising along scale," in result.message
+    assert abs(scale(result.params[0])) > 1e-100
+
+
+def test_a_scale_on_a_diffuse_state_has_an_optimum_only_within_bounds():
+    build = lambda p: Model(1, p[0] * U, 0, p[1])  # noqa: E731
+    data = NOISE - U, 0, np.inf
     bounded = ltvkf.fit(build, [1, 1], *data, bounds=[(0.5, 2), (None, None)])
     assert bounded
     assert bounded.params[0] == 0.5

@@ -18,6 +18,8 @@ from ltvkf.identification._objective import Objective, Point
 # A parameter's own bend counts once it is this many times its information.
 _DOMINANT = 100.0
 _MOST_DOUBLINGS = 40
+# A gain of this much, with no change in the predictions, is not followed toward underflow.
+_ENDLESS = 20.0
 
 
 @dataclass(frozen=True)
@@ -74,15 +76,17 @@ def refresh(objective: Objective[Family], point: Point) -> None:
     point.gradient = None
 
 
-def follow(objective: Objective[Family], point: Point, step: Array, least: float) -> float:
-    """Double a step for as long as that saves more than `least`, and return the total saving."""
+def follow(
+    objective: Objective[Family], point: Point, step: Array, least: float, enough: float = np.inf
+) -> float:
+    """Double a step while that saves more than `least`, up to `enough`. Return the total saving."""
     cost = point.cost
     for doublings in range(_MOST_DOUBLINGS):
         tried = objective.attempt(point.params + 2.0**doublings * step, keep=False)
         if tried is None or not tried.cost < cost:
             break
         cost, saved = tried.cost, cost - tried.cost
-        if saved < least and saved < (point.cost - cost) / 4:
+        if point.cost - cost > enough or saved < min(least, (point.cost - cost) / 4):
             break
     return point.cost - cost
 
@@ -107,13 +111,33 @@ def follow_short(objective: Objective[Family], seen: Survey, tolerance: float) -
 
 
 def follow_flat(objective: Objective[Family], seen: Survey, tolerance: float) -> float:
-    """What can be saved along the directions that change no prediction."""
+    """What can be saved along the directions that change no prediction; inf if it has no end."""
     point = seen.point
     flat = seen.known.directions(~objective.held(point))[1]
     slope = objective.gradient(point) @ flat
     if not slope @ slope > 0:
         return 0.0
-    return follow(objective, point, flat @ slope * (-4 * tolerance / (slope @ slope)), 0.0)
+    step = flat @ slope * (-4 * tolerance / (slope @ slope))
+    saved = follow(objective, point, step, 0.0, _ENDLESS)
+    if endless(objective, point):
+        return np.inf
+    return saved if saved <= _ENDLESS else follow(objective, point, step, 0.0)
+
+
+def endless(objective: Objective[Family], since: Point) -> bool:
+    """Whether much likelihood has been gained since a point, and hardly any by the predictions."""
+    saved = since.cost - objective.best.cost
+    if saved <= _ENDLESS or objective.records.criterion != "loglik":
+        return False
+    before, after = (_predictive_cost(objective, each) for each in (since, objective.best))
+    return abs(before - after) < saved / 10
+
+
+def _predictive_cost(objective: Objective[Family], point: Point) -> float:
+    """The part of the cost that the predictions make. The rest comes from diffuse states."""
+    whitened = objective.whitened(point)
+    parts = (np.log(each.variances) + each.innovations**2 / each.variances for each in whitened)
+    return sum(float(part[np.isfinite(part)].sum()) for part in parts) / 2
 
 
 def _faded(objective: Objective[Family], point: Point, seen: Survey, tolerance: float) -> Mask:

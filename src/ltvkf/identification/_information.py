@@ -103,6 +103,14 @@ def _finite(array: Array) -> Array:
     return np.where(np.isfinite(array), array, 0.0)
 
 
+def _only_scales(point: Point, other: Point) -> bool:
+    """Whether the cost differs by far more than rounding, between points that predict alike.
+
+    The parameter then scales a diffuse state, and longer steps would find nothing but overflow.
+    """
+    return abs(other.cost - point.cost) > 0.1 + 1e-4 * abs(point.cost)
+
+
 def _difference(
     objective: Objective[Family],
     point: Point,
@@ -131,7 +139,10 @@ def _difference(
                 if 0.03 < factor < 100:
                     objective.steps[i] = abs(taken) * (factor if factor > 3 else 1.0)
                     return found
-            jumped = other if factor <= 0.03 and not small else None
+            elif factor >= 1e3 and _only_scales(point, other):
+                return None
+            if jumped is None and factor <= 0.03 and other.cost < objective.best.cost:
+                jumped = other
             # Leaps lengthen, so that a start of 1e-200 is left in a few.
             factor = 1e-4 if math.isnan(factor) else min(max(factor, 1 / leap), leap)
             leap = min(leap**2, 1e64)
@@ -146,7 +157,7 @@ def _difference(
         if not small < step < large:
             break
     # No step is small enough where the criterion jumps, as when a diffuse state comes into view.
-    if jumped is not None and jumped.cost < objective.best.cost:
+    if jumped is not None:
         objective.best = jumped
     if found is not None:
         objective.steps[i] = abs(found.step)

@@ -10,6 +10,7 @@ from ltvkf.identification._check import (
     Check,
     Survey,
     check,
+    endless,
     follow_flat,
     follow_short,
     refresh,
@@ -65,18 +66,26 @@ class Search:
         """Search until the optimum is confirmed, nothing helps, or `most` iterations are spent."""
         objective, tolerance = self._objective, self._tolerance
         stalls, flat_gains, settled = 0, 0, not objective.movable.any()
+        anchor = objective.best
         while True:
             point = objective.best
             seen = survey(objective, point, rough=self._rough)
             if (perfect := self._perfect_fit(seen, names)) is not None:
                 return perfect
+            if point.cost - objective.best.cost > tolerance and self.iterations < most:
+                self._count()  # The survey found a jump, so its information is of no use.
+                continue
             descent, promise = Round(objective, point, seen.known), 0.0
             spent = self.iterations >= most or stalls == len(STALLED)
+            flat, anchor = 0.0, anchor if flat_gains else point
             if settled or spent or not descent.far:
                 promise = follow_short(objective, seen, tolerance)
                 flat = follow_flat(objective, seen, tolerance)
                 flat_gains = flat_gains + 1 if flat > tolerance else 0
-            spent |= flat_gains == _MOST_FLAT_GAINS
+            if flat_gains:
+                spent |= (
+                    flat_gains == _MOST_FLAT_GAINS or flat == np.inf or endless(objective, anchor)
+                )
             if spent or (settled and point.cost - objective.best.cost < tolerance):
                 found = self._check(point, seen)
                 if max(found.gain, promise) < tolerance and not flat_gains:
