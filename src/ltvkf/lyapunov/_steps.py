@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ltvkf._kernels.layout import History, over_steps
-from ltvkf._kernels.linalg import Array, Indices, Mask
+from ltvkf._kernels.linalg import EPS, Array, Indices, Mask
 from ltvkf._kernels.packed import value_slices
-from ltvkf.diagnostics._innovations import Standardized, standardize, undo_gate
+from ltvkf.diagnostics._innovations import standardize, undo_gate
 from ltvkf.filtering._plans import QuickEvent
 from ltvkf.filtering._stream_state import Event
 from ltvkf.lyapunov._loop import Factor, chain, correction, revealed_noise, transition
@@ -71,6 +72,8 @@ class Gatherer:
     def __init__(self, n: int, outputs: int, gate: float | None) -> None:
         self._outputs, self._gate, self._identity = outputs, gate, np.eye(n)
         self._flags = {flag: np.full(outputs, flag) for flag in (False, True)}
+        #: The bytes of the latest C of a `QuickEvent`, and what depends on that alone.
+        self._sensor: tuple[Any, ...] = (b"",)
         #: The measurements so far. After a `QuickEvent`, they have no axes of time and series.
         self._open: tuple[int, Measured] | None = None
 
@@ -117,12 +120,14 @@ class Gatherer:
         if count:
             C, K = event.table.slots["C"], event.values[gain[0]].reshape(n, m)
             C, squares = C if count == m else C * observed[:, None], event.values.item(nis[0].start)
-            size = np.abs(C)
+            if (content := C.tobytes()) != self._sensor[0]:
+                size = np.abs(C)
+                self._sensor = content, size, C.T.dot(C), (1 + m) * size.T.dot(size)
+            _, size, seen, seen_size = self._sensor
             kept = Factor(identity - K.dot(C), identity + np.abs(K).dot(size))
-            seen, seen_size = C.T.dot(C), (1 + m) * size.T.dot(size)
-            if self._gate is not None:
-                sample = Standardized(np.empty(0), np.array(squares), np.array(count))
-                squares = float(undo_gate(sample, self._gate).squares)
+            if self._gate is not None and squares > 0:  # As `undo_gate`, at a tenth of its cost.
+                tail = (scipy.special.chdtrc(count, squares) - (1 - self._gate)) / self._gate
+                squares = max(squares, float(scipy.special.chdtri(count, min(max(tail, EPS), 1.0))))
         else:
             kept = Factor(identity, identity)
             seen = seen_size = np.zeros((n, n))
