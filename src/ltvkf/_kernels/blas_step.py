@@ -5,14 +5,16 @@ call, or even a slice, costs more than its arithmetic. So the work is done in pl
 views that are made once. A belief is one array Z, whose rows are the mean and then those of P.
 """
 
+import importlib
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import scipy
 
+from ltvkf._kernels.interrupts import uninterrupted
 from ltvkf._kernels.layout import LOG_2PI, Guard
 from ltvkf._kernels.linalg import TINY, Array
 from ltvkf._kernels.step_table import (
@@ -30,6 +32,13 @@ from ltvkf._kernels.step_table import (
 def blas_step(table: Table, guard: Guard) -> TableStep:
     """The step on this table."""
     return np.errstate(all="ignore")(_Step(table, guard).run)
+
+
+@cache
+def load_blas() -> None:
+    """Import SciPy's wrappers now, so that a running loop need not wait for them."""
+    with uninterrupted():
+        importlib.import_module("scipy.linalg")
 
 
 def _product(out: Array, a: Array, b: Array, alpha: float = 1.0, beta: float = 0.0) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltvkf._kernels.blas_step import load_blas
 from ltvkf._kernels.layout import Moments
 from ltvkf._kernels.packed import pack, pack_belief, unpack_belief
 from ltvkf.errors import InputError
@@ -100,6 +101,8 @@ class KalmanFilter:
         self._steps, self._updates, self._predictions = (
             Plans(settings, part) for part in (_BOTH, _UPDATE, _PREDICT)
         )
+        if settings.engine != "numba" and settings.form != "sqrt" and not settings.series:
+            load_blas()
         self._unrolled = self._n + settings.model.n_outputs <= _LARGEST_UNROLLED[settings.engine]
         #: Called with each event once the filter has moved on. Monitors attach here.
         self._listeners: list[Callable[[Event | QuickEvent], None]] = []
