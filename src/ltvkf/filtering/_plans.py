@@ -27,6 +27,8 @@ _FLOAT64 = np.dtype(np.float64)
 _NEW = {"Q": NEW_Q, "G": NEW_Q, "R": NEW_R}
 # For each of step, update and predict. A stream with more kinds of call forgets the oldest.
 _MOST_PLANS = 64
+# As for records: beyond this, "auto" leaves the products to BLAS and its threads.
+_MOST_COMPILED_STATES = 400
 
 
 #: One step's terms as the general path has read them, with axes of series and time.
@@ -76,9 +78,10 @@ class Plan:
         self._valid = VALID_Q * ("Q" not in targets) | VALID_R * ("R" not in targets)
 
         self._guard = GUARDS[settings.form]
-        use_numba = settings.engine == "numba" or (settings.engine == "auto" and WARM_UP.ready)
+        may_change = settings.engine == "auto" and table.shape.n <= _MOST_COMPILED_STATES
+        use_numba = settings.engine == "numba" or (may_change and WARM_UP.ready)
         self._choose(use_numba)
-        if settings.engine == "auto" and not use_numba:
+        if may_change and not use_numba:
             self._seconds = 2e-5 + 1e-10 * (table.shape.n + self.m) ** 3
 
     def _choose(self, use_numba: bool) -> None:

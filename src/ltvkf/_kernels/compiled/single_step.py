@@ -16,10 +16,12 @@ from ltvkf._kernels.compiled.launch import new_arena
 from ltvkf._kernels.compiled.matrix import Matrix, piece, scratch
 from ltvkf._kernels.compiled.vector import (
     add_product,
+    add_symmetric,
     copy,
     fill,
     multiply,
-    subtract_product,
+    square,
+    subtract_symmetric,
     transpose,
 )
 from ltvkf._kernels.layout import LOG_2PI, Guard
@@ -34,6 +36,8 @@ from ltvkf._kernels.step_table import (
     Table,
     TableStep,
 )
+
+_AMPLE = 1e-2
 
 
 def single_step(table: Table, guard: Guard) -> TableStep:
@@ -55,54 +59,47 @@ def _bound(table: Table, guard: Guard) -> TableStep:
 
 
 @part
-def _diagonal_share(M: Matrix, arena: Matrix) -> float:
-    """1 for a diagonal covariance, 0 for any other covariance, and −1 for what is none."""
+def _held_share(M: Matrix, hopeful: bool, arena: Matrix) -> float:
+    """A share of its variances that M holds in every direction; −1 if it is no covariance.
+
+    Unless it is diagonal, more than 0 is tried only if `hopeful`.
+    """
     n = M.rows
     spread, floor = scratch(arena, 1, n), scratch(arena, 1, n)
     valid, is_diagonal = True, True
     for i in range(n):
-        floor[0, i], spread[0, i] = -ALLOWANCE * M[i, i], math.sqrt(ALLOWANCE * M[i, i])
+        spread[0, i] = math.sqrt(ALLOWANCE * M[i, i])
         valid &= 0.0 <= M[i, i] < math.inf
         for j in range(i):
             valid &= abs(M[i, j] - M[j, i]) <= spread[0, i] * spread[0, j]
             is_diagonal &= (M[i, j] == 0.0) & (M[j, i] == 0.0)
-    if valid and is_diagonal:
-        return 1.0
-    return 0.0 if valid and is_definite(M, floor, arena) else -1.0
+    if is_diagonal or not valid:
+        return 1.0 if valid else -1.0
+    for share in (_AMPLE, -ALLOWANCE):
+        if hopeful or share < 0.0:
+            for i in range(n):
+                floor[0, i] = share * M[i, i]
+            if is_definite(M, floor, arena):
+                return max(share, 0.0)
+    return -1.0
 
 
 @part
-def _add_congruence(out: Matrix, base: Matrix, F: Matrix, P: Matrix, arena: Matrix) -> None:
+def _add_congruence(out: Matrix, base: Matrix, Ft: Matrix, P: Matrix, arena: Matrix) -> None:
     """out = base + F P Fᵀ, exactly symmetric."""
-    Ft, PFt = scratch(arena, F.cols, F.rows), scratch(arena, F.cols, F.rows)
-    transpose(Ft, F)
+    PFt = scratch(arena, Ft.rows, Ft.cols)
     multiply(PFt, P, Ft)
-    add_product(out, base, F, PFt)
+    add_symmetric(out, base, Ft.T, PFt)
     symmetrize(out, out, arena)
 
 
 @part
-def _affine(out: Matrix, M: Matrix, x: Matrix, B: Matrix, u: Matrix, offset: Matrix) -> float:
-    """out = M x + B u + offset. Return the sum of its entries."""
-    whole = 0.0
-    for i in range(M.rows):
-        total = offset[0, i]
-        for j in range(M.cols):
-            total += M[i, j] * x[0, j]
+def _affine(out: Matrix, Mt: Matrix, x: Matrix, B: Matrix, u: Matrix, offset: Matrix) -> None:
+    """out = M x + B u + offset."""
+    add_product(out, offset, x, Mt)
+    for i in range(B.rows):
         for j in range(B.cols):
-            total += B[i, j] * u[0, j]
-        out[0, i] = total
-        whole += total
-    return whole
-
-
-@part
-def _magnitude(M: Matrix, i: int, variances: Matrix) -> float:
-    """Entry i of M² variances, with M squared entry by entry."""
-    total = 0.0
-    for j in range(M.cols):
-        total += M[i, j] * M[i, j] * variances[0, j]
-    return total
+            out[0, i] += B[i, j] * u[0, j]
 
 
 @part
@@ -119,20 +116,22 @@ def _update(terms: Any, share: float, values: Array, floor: Matrix, arena: Matri
     e, S = piece(values, 2 * belief, 1, m), piece(values, 2 * belief + m, m, m)
     at_gain = 2 * belief + m + m * m
     Ct, CP, U = scratch(arena, n, m), scratch(arena, m, n), scratch(arena, m, n)
-    whitener, z = scratch(arena, m, m), scratch(arena, 1, m)
+    whitener, z, doubt = scratch(arena, m, m), scratch(arena, 1, m), scratch(arena, 1, m)
 
-    finite = _affine(e, C, x, D, u, offset)
     transpose(Ct, C)
+    _affine(e, Ct, x, D, u, offset)
     multiply(CP, C, P)
     add_product(S, R, CP, Ct)
     symmetrize(S, S, arena)
     whiten(whitener, S, y, arena)
-    nis, loglik, lost, count = 0.0, 0.0, share, 0
+    square(Ct, Ct)
+    multiply(doubt, floor, Ct)
+    nis, loglik, finite, lost, count = 0.0, 0.0, 0.0, share, 0
     for i in range(m):
+        size = doubt[0, i] / share + R[i, i]
+        finite += size + e[0, i]
         e[0, i] = y[0, i] - e[0, i]
         z[0, i] = 0.0
-        size = _magnitude(C, i, floor) / share + R[i, i]
-        finite += size
         if not math.isnan(y[0, i]):
             for j in range(i + 1):
                 z[0, i] += 0.0 if math.isnan(y[0, j]) else whitener[i, j] * e[0, j]
@@ -148,7 +147,7 @@ def _update(terms: Any, share: float, values: Array, floor: Matrix, arena: Matri
         loglik = 0.0
     multiply(U, whitener, CP)
     add_product(xf, x, z, U)
-    subtract_product(Pf, P, U.T, U)
+    subtract_symmetric(Pf, P, U.T, U)
     symmetrize(Pf, Pf, arena)
     multiply(piece(values, at_gain, n, m), U.T, whitener)
     values[at_gain + n * m], values[at_gain + n * m + 1] = loglik, nis
@@ -178,10 +177,13 @@ def _step(
 
     for new, valid, at, size in ((NEW_Q, VALID_Q, at_Q, g), (NEW_R, VALID_R, at_R, m)):
         if flags & new:
-            held = _diagonal_share(piece(table, at, size, size), arena)
+            # A prediction holds at least W, so a Q that holds enough saves factoring it. Once a Q
+            # has not, later ones are unlikely to, and the table has a negative share.
+            hopeful = new == NEW_Q and not has_G and table[at_noise_share] >= 0.0
+            held = _held_share(piece(table, at, size, size), hopeful, arena)
             safe &= held >= 0.0 or flags & valid != 0
             if new == NEW_Q:
-                table[at_noise_share] = 0.0 if has_G else max(held, 0.0)
+                table[at_noise_share] = held if held > 0.0 and not has_G else -1.0
 
     start, end = len(previous) - belief, len(values) - belief
     x, P = piece(previous, start, 1, n), piece(previous, start + n, n, n)
@@ -202,16 +204,21 @@ def _step(
         loglik = _update(terms, share, values, floor, arena)
         x, P = piece(values, belief, 1, n), piece(values, belief + n, n, n)
 
-    ample = g > 0
+    ample = g > 0 and table[at_noise_share] > 0.0
     if g:
-        A, W = piece(table, at_A, n, n), piece(table, at_W if has_G else at_Q, n, n)
+        At, W = scratch(arena, n, n), piece(table, at_W if has_G else at_Q, n, n)
         if has_G and flags & NEW_Q:
+            Gt = scratch(arena, g, n)
+            transpose(Gt, piece(table, at_G, n, g))
             fill(Pn, 0.0)
-            _add_congruence(W, Pn, piece(table, at_G, n, g), piece(table, at_Q, g, g), arena)
-        _affine(xn, A, x, piece(table, at_B, n, p), u, piece(table, at_drift, 1, n))
-        _add_congruence(Pn, W, A, P, arena)
+            _add_congruence(W, Pn, Gt, piece(table, at_Q, g, g), arena)
+        transpose(At, piece(table, at_A, n, n))
+        _affine(xn, At, x, piece(table, at_B, n, p), u, piece(table, at_drift, 1, n))
+        _add_congruence(Pn, W, At, P, arena)
+        square(At, At)
+        multiply(clear, floor, At)
         for i in range(n):
-            clear[0, i] = _magnitude(A, i, floor) + share * W[i, i]
+            clear[0, i] += share * W[i, i]
             ample &= clear[0, i] <= table[at_noise_share] * W[i, i]
         floor = clear
     else:
