@@ -7,10 +7,10 @@ import sys
 import time
 
 import numpy as np
-from stream import Problem, least_seconds
 
 import ltvkf
 from ltvkf.lyapunov import Monitor
+from stream import Problem, least_seconds
 
 STEPS, BLOCKS = 1_000_000, 20
 MODEL = ltvkf.Model(A=[[1, 1], [0, 0.9]], C=np.eye(2), Q=np.diag([0.01, 0.1]), R=np.eye(2))

@@ -101,7 +101,7 @@ class Monitor:
         self._makers: dict[Kind, _Maker] = {
             "silence": _maker(_checks.silence, _screens.Silence, window),
             "observability": _maker(_checks.observability, _screens.Observability, window, n),
-            **_covariance_checks(ceiling, floor, self._settled),
+            **_covariance_checks(n, ceiling, floor, self._settled),
             "contraction": _maker(_checks.contraction, _screens.Contraction, window, rate),
             "nis": _maker(_checks.nis, _screens.Nis, window, false_alarm),
         }
@@ -296,17 +296,17 @@ def _maker(check: Callable[..., Any], screen: Callable[..., Any], *arguments: An
 
 
 def _covariance_checks(
-    ceiling: float | None, floor: float | None, first: int
+    n: int, ceiling: float | None, floor: float | None, first: int
 ) -> dict[Kind, _Maker]:
     """A certificate that claims nothing has a ceiling of inf and a floor of 0: no checks."""
     checks: dict[Kind, _Maker] = {}
     highest = np.inf
     if ceiling is not None and not np.array_equal(ceiling, np.inf):
         highest = read_number("ceiling", ceiling, 0.0)
-        screen = partial(_screens.Limit, highest, -1.0, first)
+        screen = partial(_screens.Limit, n, highest, -1.0, first)
         checks["ceiling"] = _Maker(partial(_checks.ceiling, highest), screen)
     if floor is not None and not np.array_equal(floor, 0):
         lowest = read_number("floor", floor, 0.0, highest)
-        screen = partial(_screens.Limit, lowest, 1.0, first)
+        screen = partial(_screens.Limit, n, lowest, 1.0, first)
         checks["floor"] = _Maker(partial(_checks.floor, lowest), screen)
     return checks

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from ltvkf._kernels.enclosure import compose_enclosures
-from ltvkf._kernels.linalg import EPS, TINY, Array, Mask
+from ltvkf._kernels.linalg import EPS, TINY, Array, Mask, frozen
 from ltvkf._kernels.scans import product
 from ltvkf._kernels.sliding_product import SlidingProduct
 from ltvkf.diagnostics._consistency import limits
@@ -38,13 +38,19 @@ class Screen:
         """Take in the check's own reading at the latest step."""
 
 
-def _root(M: Array, shift: Array | float) -> Array | None:
-    """The Cholesky factor of M + diag(shift), if there is one."""
-    shifted = M.copy()
-    variances = shifted.ravel()[:: len(M) + 1]
-    variances += shift
-    root, failed = scipy.linalg.lapack.dpotrf(shifted.T, 1, 1, 1)
+def _root(M: Array) -> Array | None:
+    """The Cholesky factor of M, if there is one. Rows of exact zeros are allowed."""
+    potrf = scipy.linalg.lapack.dpotrf
+    root, failed = potrf(M.T, 1)
+    if failed:
+        root, failed = potrf(M.T + TINY * np.eye(len(M)), 1)
     return None if failed or not root.item(-1) < math.inf else root
+
+
+@functools.lru_cache(maxsize=8)
+def _with_room(n: int, sign: float) -> Array:
+    """The factors, entry by entry, that raise or lower the variances of a covariance by `_ROOM`."""
+    return frozen(1 + sign * _ROOM * np.eye(n))
 
 
 class Silence(Screen):
@@ -112,15 +118,17 @@ class Observability(Screen):
 class Limit(Screen):
     """A ceiling if `sign` is −1, and a floor if it is 1. It applies from step `settled` on."""
 
-    def __init__(self, limit: float, sign: float, settled: int) -> None:
-        self._limit, self._sign, self._settled = limit, sign, settled
+    def __init__(self, n: int, limit: float, sign: float, settled: int) -> None:
+        self._settled = settled
+        # By verdict: room is given to a limit that is to fail, and taken from one that is to hold.
+        self._factors = [sign * _with_room(n, side * sign) for side in (-1, 1)]
+        self._limits = [(sign - side * _ROOM) * limit * np.eye(n) for side in (-1, 1)]
 
     def unchanged(self, step: Steps, failing: bool | None) -> bool:
         if failing is None or step.first < self._settled:
             return failing is False
-        cov, sign = step.measured.cov, self._sign
-        room = (_ROOM if failing else -_ROOM) * (cov.diagonal() + self._limit)
-        return (_root(sign * cov, room - sign * self._limit) is None) == failing
+        gap = self._factors[failing] * step.measured.cov - self._limits[failing]
+        return (_root(gap) is None) == failing
 
 
 class Contraction(Screen):
@@ -140,7 +148,7 @@ class Contraction(Screen):
     def unchanged(self, step: Steps, failing: bool | None) -> bool:
         cov, previous, loops = step.measured.cov, self._previous, self._product
         self._previous = step
-        self._roots.append(_root(cov, TINY))
+        self._roots.append(_root(cov))
         if previous is None:
             return failing is False
         if failing is False:
@@ -159,10 +167,10 @@ class Contraction(Screen):
         moved = whole.dot(self._roots[0])
         reached = moved.dot(moved.T)
         if not failing:
-            return _root(cov - reached, TINY - _ROOM * cov.diagonal()) is not None
+            return _root(_with_room(len(cov), -1) * cov - reached) is not None
         excess = 1 + sum(self._doubts) / max(self._limit**self._window, TINY)
-        gap = excess * excess * cov - reached
-        return math.isfinite(gap.sum()) and _root(gap, _ROOM * cov.diagonal()) is None
+        gap = excess * excess * _with_room(len(cov), 1) * cov - reached
+        return math.isfinite(gap.sum()) and _root(gap) is None
 
     def _doubt(self, previous: Steps, cov: Array) -> float:
         """Twice a bound on what the check forgives in the move that led to `cov`; or NaN."""
