@@ -43,6 +43,7 @@ nav:
       - Lyapunov monitors: monitors.md
       - Plots: plots.md
   - Look up:
+      - Diffuse starts: diffuse.md
       - Accuracy: accuracy.md
       - Performance: performance.md
       - Limits and non-goals: limits.md

@@ -1,5 +1,6 @@
 """Designs that people give a diffuse start, and their answers in many digits."""
 
+import decimal
 from dataclasses import dataclass, replace
 
 import mpmath
@@ -9,9 +10,9 @@ import scipy
 from support.problems import Problem
 
 DIGITS = 300
-KAPPA = mpmath.mpf(10) ** 120
+KAPPA = decimal.Decimal(10) ** 120
 INFINITE = 1e60
-lift = np.frompyfunc(mpmath.mpf, 1, 1)
+lift = np.frompyfunc(decimal.Decimal, 1, 1)
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def _rotation(turns):
     with mpmath.workdps(DIGITS):
         angle = 2 * mpmath.mpf(turns[0]) / turns[1]
         c, s = mpmath.cospi(angle), mpmath.sinpi(angle)
-        return np.array([[c, s], [-s, c]])
+        return lift([[str(c), str(s)], [str(-s), str(c)]])
 
 
 def seasonal(rng):
@@ -84,7 +85,7 @@ def seasonal(rng):
         blocks = [np.vstack([-np.ones(period - 1), np.eye(period - 2, period - 1)])]
     else:
         blocks = [_rotation((j, period)) for j in range(1, period // 2 + 1)]
-    A = scipy.linalg.block_diag(trend, *blocks)
+    A = scipy.linalg.block_diag(*map(lift, (trend, *blocks)))
     row = np.concatenate([np.eye(1, len(block))[0] for block in (trend, *blocks)])
     variances = np.r_[0.3, np.zeros(size - 1), row[size:] * rng.choice([0, 0.05])]
     C, R = np.tile(row, (4 * period, 1)), rng.choice([1.0, 1.0, 1e-12, 0.0])
@@ -107,7 +108,7 @@ def in_units(design, units):
     terms = dict(design.problem.terms)
     terms["A"], terms["C"] = terms["A"] * units[:, None] / units, terms["C"] / units
     terms["Q"] = terms["Q"] * np.outer(units, units)
-    with mpmath.workdps(DIGITS):
+    with decimal.localcontext(prec=DIGITS):
         exact_A = lift(design.exact_A) * lift(units)[:, None] / lift(units)
     return Design(replace(design.problem, terms=terms), exact_A)
 
@@ -117,7 +118,7 @@ class Truth:
 
     def __init__(self, design):
         problem = design.problem
-        with mpmath.workdps(DIGITS):
+        with decimal.localcontext(prec=DIGITS):
             A, W = lift(design.exact_A), lift(problem.terms["Q"][0])
             steps, n = len(problem.y), len(A)
             C, self._seen = lift(problem.terms["C"][:, 0]), ~np.isnan(problem.y[:, 0])
@@ -135,19 +136,24 @@ class Truth:
                     cross[k, j] = self._variances[k] @ earlier
             outputs = (cross * C[:, None]).sum(axis=2) + np.diag(lift(problem.terms["R"][:, 0, 0]))
             seen = self._seen
-            L = np.array(mpmath.cholesky(mpmath.matrix(outputs[seen][:, seen].tolist())).tolist())
-            known = np.c_[lift(problem.y[seen]), cross[:, seen].swapaxes(0, 1).reshape(len(L), -1)]
-            for i in range(len(L)):
-                known[i] = (known[i] - L[i, :i] @ known[:i]) / L[i, i]
-            self._z, self._white = known[:, 0], known[:, 1:].reshape(len(L), steps, n)
-            variances = [v / KAPPA if v > INFINITE else v for v in L.diagonal() ** 2]
-            logs = sum(mpmath.log(2 * mpmath.pi * v) for v in variances)
-            self.loglik = float(-(logs + self._z @ self._z) / 2)
+            rest, variances = outputs[seen][:, seen], []
+            known = np.c_[
+                lift(problem.y[seen]), cross[:, seen].swapaxes(0, 1).reshape(len(rest), -1)
+            ]
+            for i in range(len(rest)):
+                variances.append(rest[i, i])
+                weights = rest[i + 1 :, i, None] / rest[i, i]
+                rest[i + 1 :] -= weights * rest[i]
+                known[i + 1 :] -= weights * known[i]
+                known[i] /= rest[i, i].sqrt()
+            self._z, self._white = known[:, 0], known[:, 1:].reshape(len(rest), steps, n)
+            logs = np.log([2 * np.pi * float(v / KAPPA if v > INFINITE else v) for v in variances])
+            self.loglik = -(logs.sum() + float(self._z @ self._z)) / 2
 
     def given(self, steps, lasts):
         """The moments of each of these steps, given y up to the matching one of `lasts`."""
         rows = []
-        with mpmath.workdps(DIGITS):
+        with decimal.localcontext(prec=DIGITS):
             for k, last in zip(steps, lasts, strict=True):
                 white = self._white[: self._seen[: last + 1].sum(), k]
                 rows.append((self._z[: len(white)] @ white, self._variances[k] - white.T @ white))

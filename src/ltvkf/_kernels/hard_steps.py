@@ -4,7 +4,7 @@ import numpy as np
 
 from ltvkf._kernels.adjoint import Pullback, chain, padded_rows
 from ltvkf._kernels.lanes import from_lanes, to_lanes, whiten
-from ltvkf._kernels.layout import Block, History
+from ltvkf._kernels.layout import Block, History, over_steps
 from ltvkf._kernels.linalg import Array, Mask, diagonal, matvec
 from ltvkf._kernels.scans import suffix_scan
 
@@ -22,7 +22,14 @@ def safe_whitener(F: Array, seen: Mask, terms: Array) -> tuple[Array, Mask]:
     whitener = from_lanes(lanes).reshape(F.shape)
     safe = np.asarray((np.where(seen, terms * diagonal(whitener) ** 2, 0.0) < LOSS).all(axis=-1))
     safe &= np.isfinite(whitener).all(axis=(-2, -1))
-    return np.where(safe[..., None, None], whitener, 0.0), safe
+    return np.ascontiguousarray(np.where(safe[..., None, None], whitener, 0.0)), safe
+
+
+def history_whitener(block: Block, history: History) -> tuple[Array, Mask]:
+    """`safe_whitener` for a finished filter, over as many steps as the history has."""
+    C, R = (over_steps(array, 0, history.nis.shape[1]) for array in (block.C, block.R))
+    terms = matvec(C * C, diagonal(history.predicted_cov)) + diagonal(R)
+    return safe_whitener(history.innovation_cov, ~np.isnan(history.innovations), terms)
 
 
 def hard_stretches(block: Block, history: History, suspects: int) -> list[tuple[int, int]]:
@@ -36,12 +43,10 @@ def hard_stretches(block: Block, history: History, suspects: int) -> list[tuple[
         return []
     _, length, n = history.predicted_mean.shape
     stop = min(length, suspects + 2 * n + 4)
-    A, C, R = (padded_rows(array, 0, stop) for array in (block.A, block.C, block.R))
+    A, C = (padded_rows(array, 0, stop) for array in (block.A, block.C))
     variances = diagonal(history.predicted_cov[:, :stop])
     diffuse = np.isinf(variances).any(axis=-1)
-    seen = ~np.isnan(history.innovations[:, :stop])
-    terms = matvec(C * C, variances) + diagonal(R)
-    whitener, safe = safe_whitener(history.innovation_cov[:, :stop], seen, terms)
+    whitener, safe = history_whitener(block, History(*(field[:, :stop] for field in history)))
     white_C = whitener @ C
     correction = A @ history.gain[:, :stop] @ C
     if block.X.shape[1]:

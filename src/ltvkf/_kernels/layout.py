@@ -5,7 +5,7 @@ length 1 stands for all series or all steps: an input is then shared, and an out
 """
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -87,10 +87,10 @@ class Root(_RootFields):
 
     __slots__ = ()
 
-    def __new__(cls, offset: Array, factor: Array, center: Array, flat: Any = None) -> Any:
-        """Roots in format 1, and in the pickles of its time, also hold their diffuse directions."""
+    def __new__(cls, offset: Array, factor: Array, center: Array, flat: Any = None) -> "Root":
+        """A root stored in format 1 also has diffuse directions, and so may be a `Diffuse`."""
         root = super().__new__(cls, offset, factor, center)
-        return root if flat is None else with_diffuse(root, flat)
+        return root if flat is None else cast(Root, with_diffuse(root, flat))
 
 
 class Information(NamedTuple):

@@ -1,41 +1,29 @@
 """The time loop of a belief that may have a diffuse part. See `_kernels.diffuse` for the method."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, TypeAlias
+from dataclasses import dataclass
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from ltvkf._kernels.beliefs import to_moments, to_root
-from ltvkf._kernels.diffuse.columns import move_forward, without_rounded_angles
-from ltvkf._kernels.diffuse.estimates import effect_of, folded, joined, widened
-from ltvkf._kernels.diffuse.information import Posterior, after_all, after_each, solve
-from ltvkf._kernels.diffuse.padding import added_deviations, padded
-from ltvkf._kernels.diffuse.report import log_likelihood, report
-from ltvkf._kernels.diffuse.rows import Followed, Whitened, follow
-from ltvkf._kernels.hard_steps import safe_whitener
-from ltvkf._kernels.layout import (
-    UNWANTED,
-    Diffuse,
-    DiffusePart,
-    History,
-    Moments,
-    Root,
-    new_history,
-    with_diffuse,
-)
-from ltvkf._kernels.linalg import Array, diagonal, frozen, matvec
-from ltvkf._kernels.scans import take
-from ltvkf.errors import NumericalError
+from ltvkf._kernels.diffuse.estimates import effect_of, folded, joined
+from ltvkf._kernels.diffuse.information import solve
+from ltvkf._kernels.diffuse.report import Absorbed
+from ltvkf._kernels.layout import UNWANTED, Diffuse, DiffusePart, History, Moments, with_diffuse
+from ltvkf._kernels.linalg import Array, diagonal
+from ltvkf.filtering._augmented import GivenDelta, prepared
 from ltvkf.filtering._driver import RETURN_SHARE, Belief, Form, Run
 from ltvkf.filtering._engines import EngineName
 from ltvkf.model._memory import check_memory
 from ltvkf.model._prior import Prior
-from ltvkf.model._record import Steps, no_gate
+from ltvkf.model._record import Steps
 
 AnyBelief: TypeAlias = Belief | Diffuse
 
 # A piece's working arrays hold about this many numbers each. A rejection repeats a gated piece.
 _PIECE_NUMBERS, _LONGEST_GATED_PIECE = 1 << 18, 32
+# Trying to fold δ in takes about as long as steps with this many products in all.
+_FOLDING_COST = 50_000
 
 
 def starting_belief(prior: Prior, series: int, form: Form) -> AnyBelief:
@@ -63,73 +51,6 @@ def moments_of(belief: AnyBelief) -> Moments:
     return joined(mean, cov, effect)
 
 
-@np.errstate(all="ignore")
-def prepared(belief: Diffuse, steps: Steps) -> tuple[Diffuse, Steps]:
-    """The belief and the steps as the filter that takes δ as known needs them."""
-    block = steps.block
-    block = block._replace(
-        A=without_rounded_angles(block.A), gate=frozen(no_gate(block.y.shape[2]))
-    )
-    if not belief.part.padded.all() and (added := added_deviations(block, belief.part)).any():
-        part, factor = padded(belief.part, added)
-        belief = Diffuse(widened(belief.finite, 0.0, factor, RETURN_SHARE), part)
-    return belief, replace(steps, block=block)
-
-
-class GivenDelta(NamedTuple):
-    """A block, filtered as if δ were 0, and what it tells of δ."""
-
-    run: Run
-    history: History
-    whitened: Whitened
-    followed: Followed
-
-    @classmethod
-    def filtered(cls, start: Diffuse, steps: Steps, like: Run) -> Self:
-        """Filter the `prepared` belief and steps, from where another filter stands."""
-        (series, length, m), n = steps.block.y.shape, steps.block.C.shape[3]
-        run = Run(start.finite, like.form, like.engine, like.job_steps, like.step)
-        run.absorb(like)
-        history = new_history(series, length, n, m)
-        run.advance(steps, history, 0)
-        like.warned = run.warned
-        return cls.of(start, steps, run, history)
-
-    @classmethod
-    @np.errstate(all="ignore")
-    def of(cls, start: Diffuse, steps: Steps, run: Run, history: History) -> Self:
-        """From the results of `run`, which has gone through the `prepared` belief and steps."""
-        block, length = steps.block, steps.block.y.shape[1]
-        seen = ~np.isnan(history.innovations)
-        terms = matvec(block.C * block.C, diagonal(history.predicted_cov)) + diagonal(block.R)
-        whitener, safe = safe_whitener(history.innovation_cov, seen, terms)
-        z = matvec(whitener, np.where(seen, history.innovations, 0.0))
-        if not safe.all():
-            # S has lost what the square-root form knew, so that gives its own factor.
-            stop = int(np.flatnonzero(~safe.all(axis=0))[-1]) + 1
-            table = _whitened_by_sqrt_form(start.finite, steps, run, stop)
-            z[:, :stop], whitener[:, :stop] = table[..., 0], table[..., 1:]
-        whitened, first = Whitened(z, whitener), run.step - length
-        how = {"step": first, "hard": run.sqrt_end > first}
-        followed = follow(block, history, whitened, start.part, move=move_forward, **how)
-        if not np.isfinite(followed.rows.terms.sum() + followed.part.peak.sum()):
-            finite = np.isfinite(followed.columns.predicted).all(axis=(0, 2, 3))
-            raise NumericalError(
-                f"The filter overflows float64 at step {first + finite.argmin()}. An unstable "
-                "diffuse state has gone unobserved for too long, or the units are too large."
-            )
-        return cls(run, history, whitened, followed)
-
-
-def _whitened_by_sqrt_form(finite: Belief, steps: Steps, run: Run, stop: int) -> Array:
-    (series, _, m), n = steps.block.y.shape, steps.block.C.shape[3]
-    engine, table = run.pick("sqrt", steps, stop), np.zeros((series, stop, m, 1 + m))
-    root = finite if isinstance(finite, Root) else to_root(finite)
-    noise, discarded = steps.noise_factor(0, stop, engine.factor), new_history(1, 1, n, m)
-    engine.sqrt_filter(steps.block, noise, 0, stop, root, discarded, 0, UNWANTED, table)
-    return table
-
-
 @dataclass
 class DiffuseRun(Run):
     """A `Run` whose `belief` is only the finite part, for as long as there is a `diffuse` one."""
@@ -141,7 +62,7 @@ class DiffuseRun(Run):
     resolved: tuple[int, Belief] | None = None
     #: Whether the data determine some direction of δ, but to fewer than five digits.
     faint: bool = False
-    _piece_length: int = 0
+    _next_rows: int = 0
 
     @classmethod
     def of(
@@ -162,10 +83,9 @@ class DiffuseRun(Run):
         k, length = 0, steps.block.y.shape[1]
         while self.diffuse is not None and k < length:
             stop = self._end_of_piece(steps, k, self.diffuse)
-            with np.errstate(all="ignore"):
-                self._piece(
-                    Diffuse(self.belief, self.diffuse), steps.between(k, stop), history, row + k
-                )
+            self._piece(
+                Diffuse(self.belief, self.diffuse), steps.between(k, stop), history, row + k
+            )
             k = stop
         if k < length:
             super().advance(steps.between(k, length), history, row + k, links)
@@ -181,57 +101,66 @@ class DiffuseRun(Run):
             )
 
     def _end_of_piece(self, steps: Steps, start: int, part: DiffusePart) -> int:
-        """Where to try next to fold δ in: once there are as many rows as numbers, and then at
-        intervals that double."""
+        """Where to try next to fold δ in: a little after there are as many rows as numbers, and
+        then at growing intervals."""
         block, (series, n, q) = steps.block, part.columns.shape
-        longest = max(1, _PIECE_NUMBERS // (series * (n + block.y.shape[2]) ** 2))
-        longest = min(longest, _LONGEST_GATED_PIECE) if block.gated else longest
+        size, left = n + block.y.shape[2], block.y.shape[1] - start
+        longest = max(1, _PIECE_NUMBERS // (series * size**2))
+        longest = min(left, longest, _LONGEST_GATED_PIECE if block.gated else left)
+        if series * longest * (size**3 + 200) <= _FOLDING_COST:
+            return start + longest
+        rows = self._next_rows or q + 1
+        self._next_rows = min(4 * rows, _PIECE_NUMBERS) if self._next_rows else q
         counts = (~np.isnan(block.y[:, start : start + longest])).sum(axis=2).cumsum(axis=1)
-        enough = np.flatnonzero(counts.min(axis=0) >= max(q, self._piece_length))
-        length = int(enough[0]) + 1 if len(enough) else counts.shape[1]
-        self._piece_length = 2 * max(self._piece_length, q // 4 + 1) if self._piece_length else 1
-        return start + length
+        return start + min(longest, int(counts.min(axis=0).searchsorted(rows)) + 1)
 
     def _piece(self, belief: Diffuse, steps: Steps, history: History, row: int) -> None:
-        gate, length = steps.block.gate, steps.block.y.shape[1]
+        length = steps.block.y.shape[1]
         belief, plain = prepared(belief, steps)
-        information = belief.part.information
-        if self.total_only and not steps.block.gated:
-            given = GivenDelta.filtered(belief, plain, self)
-            total = given.whitened.log_densities.sum(axis=1)
-            if information.triangle.any():
-                total -= log_likelihood(solve(information))
-            information = after_all(information, given.followed.rows)
-            posterior = solve(information)
-            history.loglik_terms[:, row : row + length] = 0.0
-            history.loglik_terms[:, row] = total + log_likelihood(posterior)
+        if steps.block.gated:
+            given, absorbed = self._through_gate(belief, plain, steps.block.gate)
         else:
-            rejections = np.zeros(plain.block.y.shape[:2])
-            while True:
-                given = GivenDelta.filtered(belief, plain, self)
-                stack = after_each(information, given.followed.rows)
-                posteriors = solve(stack)
-                results, degrees = report(given.history, given.whitened, given.followed, posteriors)
-                if not (failed := results.nis > gate[degrees]).any():
-                    break
-                # Later steps depend on the first rejection, so they are judged again without it.
-                failed &= failed.cumsum(axis=1) == 1
-                rejections[failed] = results.nis[failed]
-                plain = plain.with_outputs(np.where(failed[..., None], np.nan, plain.block.y))
-            _store(history, row, results._replace(nis=results.nis + rejections))
-            information, posterior = (take(each, np.s_[:, -1]) for each in (stack, posteriors))
-        self._go_on(given, given.followed.part._replace(information=information), posterior)
+            given = GivenDelta.filtered(belief, plain, self)
+            absorbed = given.absorbed(each_step=not self.total_only)
+        if absorbed.results is None:
+            history.loglik_terms[:, row : row + length] = 0.0
+            history.loglik_terms[:, row] = absorbed.loglik
+        else:
+            _store(history, row, absorbed.results)
 
-    def _go_on(self, given: GivenDelta, part: DiffusePart, posterior: Posterior) -> None:
-        run = given.run
+        run, part = given.run, given.followed.part._replace(information=absorbed.information)
         self.absorb(run)
         self.step, self.sqrt_end = run.step, max(self.sqrt_end, run.sqrt_end)
-        just_measured = given.whitened.counts[:, -1] > 0
-        belief = folded(Diffuse(run.belief, part), posterior, just_measured, RETURN_SHARE)
-        self.belief, self.diffuse = belief if isinstance(belief, Diffuse) else (belief, None)
-        self.faint = bool(posterior.faint.any())
-        if self.diffuse is None:
-            self.resolved = self.step, self.belief
+        self.belief, self.diffuse, self.faint = (
+            run.belief,
+            part,
+            bool(absorbed.posterior.faint.any()),
+        )
+        if steps.block.moves == length:  # Otherwise the record has ended.
+            just_measured = given.followed.counts[:, -1] > 0
+            with np.errstate(all="ignore"):
+                new = folded(
+                    Diffuse(run.belief, part), absorbed.posterior, just_measured, RETURN_SHARE
+                )
+            self.belief, self.diffuse = new if isinstance(new, Diffuse) else (new, None)
+            self.resolved = None if self.diffuse else (self.step, self.belief)
+
+    def _through_gate(
+        self, belief: Diffuse, steps: Steps, gate: Array
+    ) -> tuple[GivenDelta, Absorbed]:
+        rejections = np.zeros(steps.block.y.shape[:2])
+        while True:
+            given = GivenDelta.filtered(belief, steps, self)
+            absorbed = given.absorbed(each_step=True)
+            assert absorbed.results is not None
+            nis = absorbed.results.nis
+            if not (failed := nis > gate[absorbed.degrees]).any():
+                nis += rejections
+                return given, absorbed
+            # Later steps depend on the first rejection, so they are judged again without it.
+            failed &= failed.cumsum(axis=1) == 1
+            rejections[failed] = nis[failed]
+            steps = steps.with_outputs(np.where(failed[..., None], np.nan, steps.block.y))
 
 
 def _store(history: History, row: int, results: History) -> None:

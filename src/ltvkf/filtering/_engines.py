@@ -6,11 +6,16 @@ import time
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
+from ltvkf._kernels.adjoint import adjoint
 from ltvkf._kernels.blas_step import blas_step
 from ltvkf._kernels.covariance_filter import covariance_filter
 from ltvkf._kernels.covariance_smoother import covariance_smoother
+from ltvkf._kernels.diffuse.columns import SmoothedColumns, move_backward
+from ltvkf._kernels.diffuse.report import Absorbed, absorb
+from ltvkf._kernels.diffuse.rows import Followed
 from ltvkf._kernels.layout import Guard, Moments, Outcome, Root
 from ltvkf._kernels.linalg import Array, factor_semidefinite
+from ltvkf._kernels.sampling import simulate_errors
 from ltvkf._kernels.sqrt_filter import sqrt_filter
 from ltvkf._kernels.step_table import Table, TableStep
 from ltvkf.filtering import _numba
@@ -20,7 +25,7 @@ EngineName: TypeAlias = Literal["auto", "numpy", "numba"]
 ENGINES: tuple[EngineName, ...] = ("auto", "numpy", "numba")
 
 # In seconds of NumPy's time. Work on one kernel brings numba in once it has cost about as much as
-# importing that does. If the user has imported it, one job of the second size is enough.
+# importing that does. Once it is imported, the second time is enough.
 _IMPORT_COST = 0.25
 _LARGE_JOB = 0.02
 # For each kind of work, the name of its compiled kernel, and the most states at which that is
@@ -31,6 +36,8 @@ _KERNELS = {
     "adjoint": ("_pull_back", 400),
     "factored": ("filter_series", 400),
     "sqrt": ("filter_block", 64),
+    "diffuse": ("_absorb", 400),
+    "sampling": ("_simulate_errors", 400),
 }
 
 
@@ -48,6 +55,13 @@ class Engine(NamedTuple):
     single_step: Callable[[Table, Guard], TableStep]
     #: The number of steps in covariance form that make a change of form worth its overhead.
     worthwhile_run: int
+    #: The backward pass of the gradient.
+    adjoint: Callable[..., None]
+    #: The kernels of a diffuse start. The first may leave a block to `diffuse.rows.follow`.
+    quick_follow: Callable[..., Followed | None]
+    absorb: Callable[..., Absorbed]
+    move_backward: Callable[..., SmoothedColumns]
+    simulate_errors: Callable[..., None]
 
 
 NUMPY = Engine(
@@ -59,6 +73,11 @@ NUMPY = Engine(
     factor_semidefinite,
     blas_step,
     8,
+    adjoint,
+    lambda *_: None,
+    absorb,
+    move_backward,
+    simulate_errors,
 )
 
 
@@ -83,13 +102,11 @@ class Chooser:
     def _pays(self, kernel: str, seconds: float) -> bool:
         if self._ready.get(kernel) or self._spent[kernel] + seconds >= _IMPORT_COST:
             return True
-        if kernel == "adjoint":  # No engine holds it, so the estimate stands in for its time.
-            self._spent[kernel] += seconds
         if sys.modules.get("numba") is None:
             return False
         if kernel not in self._ready:
             self._ready[kernel] = _numba.is_cached(_KERNELS[kernel][0])
-        return self._ready[kernel] or seconds >= _LARGE_JOB
+        return self._ready[kernel] or self._spent[kernel] + seconds >= _LARGE_JOB
 
     def _timed_numpy(self, kernel: str) -> Engine:
         def timed(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
@@ -126,7 +143,14 @@ def numpy_seconds(series: int, steps: int, n: int, m: int, *, sqrt: bool = False
 def compiled(*, fall_back: bool = False) -> Engine:
     """The numba engine. With `fall_back`, NumPy's kernel stands in for one that cannot compile."""
     _numba.load()
-    from ltvkf._kernels.compiled import calls, single_step
+    from ltvkf._kernels.compiled import adjoint as compiled_adjoint
+    from ltvkf._kernels.compiled import (
+        calls,
+        diffuse_columns,
+        diffuse_information,
+        sampling,
+        single_step,
+    )
 
     engine = Engine(
         "numba",
@@ -137,6 +161,11 @@ def compiled(*, fall_back: bool = False) -> Engine:
         calls.factor_semidefinite,
         single_step.single_step,
         512,
+        compiled_adjoint.adjoint,
+        diffuse_columns.follow,
+        diffuse_information.absorb,
+        diffuse_columns.move_backward,
+        sampling.simulate_errors,
     )
     stand_ins = NUMPY._replace(triangular_filter=_no_steps)
     return Engine._make(

@@ -11,12 +11,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ltvkf._kernels.adjoint import Seeds, Slopes
-from ltvkf._kernels.diffuse.columns import Columns, move_backward
-from ltvkf._kernels.diffuse.information import Posterior, after_all, solve
-from ltvkf._kernels.diffuse.report import log_likelihood
+from ltvkf._kernels.diffuse.columns import Columns
+from ltvkf._kernels.diffuse.information import Posterior
 from ltvkf._kernels.layout import Diffuse
 from ltvkf._kernels.linalg import Array, matvec
-from ltvkf.filtering._diffuse import GivenDelta, prepared
+from ltvkf.filtering._augmented import GivenDelta, prepared
 from ltvkf.filtering._driver import Run
 from ltvkf.model._record import Steps
 
@@ -24,21 +23,16 @@ from ltvkf.model._record import Steps
 class DiffusePass(NamedTuple):
     """A record that has been filtered with δ never folded in."""
 
-    steps: Steps
     given: GivenDelta
     posterior: Posterior
+    loglik: float
 
     @classmethod
-    @np.errstate(all="ignore")
     def of(cls, belief: Diffuse, steps: Steps, like: Run) -> Self:
         """With the settings of another filter."""
-        belief, steps = prepared(belief, steps)
-        given = GivenDelta.filtered(belief, steps, like)
-        return cls(steps, given, solve(after_all(belief.part.information, given.followed.rows)))
-
-    @property
-    def loglik(self) -> float:
-        return float(self.given.whitened.log_densities.sum() + log_likelihood(self.posterior).sum())
+        given = GivenDelta.filtered(*prepared(belief, steps), like)
+        absorbed = given.absorbed()
+        return cls(given, absorbed.posterior, float(absorbed.loglik.sum()))
 
     def measured_directions(self) -> list[Array]:
         """For each series, orthonormal columns that span what the data tell of the first state."""
@@ -54,7 +48,7 @@ class DiffusePass(NamedTuple):
 
     def go_back(self, adjoint: Callable[..., None], out: Slopes) -> tuple[Array, Array]:
         """Fill `out`, which starts at zero, and return the derivatives by x0 and P0."""
-        block, history, posterior = self.steps.block, self.given.history, self.posterior
+        block, history, posterior = self.given.steps.block, self.given.history, self.posterior
         (series, length, n, m), null = history.gain.shape, posterior.null
         both = np.concatenate([posterior.factor, posterior.mean[..., None]], axis=-1)
         both = (both - null @ (null.mT @ both))[:, None]
@@ -68,8 +62,7 @@ class DiffusePass(NamedTuple):
         dx, dP = np.zeros((series, 1, n)), np.zeros((series, 1, n, n))
         adjoint(block, history, Seeds(0, np.zeros((1, 1, m))), (0, length), (dx, dP), out)
 
-        end = np.zeros_like(scaled.predicted[:, 0])
-        x, r, u = move_backward(block, history, self.given.whitened.whitener, scaled, end)
+        x, r, u = self.given.smoothed(scaled)
         pairs = ((r[:, 1:], x), (u, x), (r[:, 1:], r[:, 1:] / 2), (u, u / 2), (r[:, 1:], u))
         for slope, (left, right) in zip(out, pairs, strict=False):
             if slope.shape[1] == 1:

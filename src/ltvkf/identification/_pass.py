@@ -1,14 +1,12 @@
 """A criterion and its gradient for one record, from plain arrays, so that the work can be sent."""
 
 import functools
-import importlib
 from collections.abc import Callable, Mapping
-from types import ModuleType
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ltvkf._kernels.adjoint import Seeds, Slopes, adjoint
+from ltvkf._kernels.adjoint import Seeds, Slopes
 from ltvkf._kernels.allocation import empty_arrays
 from ltvkf._kernels.hard_adjoint import hard_adjoint
 from ltvkf._kernels.hard_steps import hard_stretches
@@ -131,7 +129,7 @@ class Pass:
             done = DiffusePass.of(self._start, self._steps.between(0, stop), self._new_run())
             given = done.given
             with np.errstate(all="ignore"):
-                hard = hard_stretches(done.steps.block, given.history, given.run.sqrt_end)
+                hard = hard_stretches(given.steps.block, given.history, given.run.sqrt_end)
             if hard or done.posterior.faint.any():
                 return []
             passes.append(done)
@@ -173,9 +171,6 @@ class Pass:
                     raise NumericalError(f"The derivative by {name} overflows float64.")
         return gradient
 
-    def _compiled(self) -> bool:
-        return self._new_run().pick("adjoint", self._steps, self._work).name == "numba"
-
     def _seeds(self) -> Seeds:
         task = self.task
         if task.criterion == "loglik":
@@ -185,7 +180,7 @@ class Pass:
         return Seeds(task.y.shape[1], errors)
 
     def _go_back(self, out: Slopes) -> Pair:
-        go_back = _compiled_module().adjoint if self._compiled() else adjoint
+        go_back = self._new_run().pick("adjoint", self._steps, self._work).adjoint
         if self._diffuse:
             state = self._diffuse[0].go_back(go_back, out)
             for burnt in self._diffuse[1:]:
@@ -200,7 +195,7 @@ class Pass:
         flat = [np.zeros((n, 0))] * series
         if isinstance(self._start, Diffuse):
             whole = DiffusePass.of(self._start, steps, self._new_run())
-            steps, flat = whole.steps, whole.measured_directions()
+            steps, flat = whole.given.steps, whole.measured_directions()
         block, state = steps.block, (np.zeros((series, 1, n)), np.zeros((series, 1, n, n)))
         if stop == 1:  # A stack over the transitions is empty, and the kernels read a row.
             still = frozen(np.zeros((1, 1, n, n)))
@@ -219,11 +214,6 @@ class Pass:
             stop = start
         go_back(block, history, seeds, (0, stop), state, out)
         return state
-
-
-@functools.cache
-def _compiled_module() -> ModuleType:
-    return importlib.import_module("ltvkf._kernels.compiled.adjoint")
 
 
 def _by_term(task: Task, out: Slopes) -> Terms:

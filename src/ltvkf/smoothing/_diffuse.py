@@ -10,19 +10,20 @@ from typing import Self
 
 import numpy as np
 
-from ltvkf._kernels.diffuse.columns import move_backward
+from ltvkf._kernels.diffuse.columns import Columns
 from ltvkf._kernels.diffuse.estimates import Effect, effect_of, joined, with_infinities
-from ltvkf._kernels.diffuse.information import Posterior, after_all, after_each, solve
-from ltvkf._kernels.layout import Diffuse, Moments, Root, Smoothed
-from ltvkf._kernels.linalg import Array, diagonal, frozen
+from ltvkf._kernels.diffuse.gap import gap_lengths
+from ltvkf._kernels.diffuse.information import Posterior, after_each, solve
+from ltvkf._kernels.layout import Diffuse, History, Moments, Root, Smoothed
+from ltvkf._kernels.linalg import Array, Indices, diagonal, frozen, matvec, symmetrize
 from ltvkf._kernels.scans import take
-from ltvkf.filtering._diffuse import GivenDelta, prepared
+from ltvkf.filtering._augmented import GivenDelta, prepared
 from ltvkf.filtering._job import Job
 from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
 from ltvkf.model._record import Record, Steps
 from ltvkf.smoothing import _passes
-from ltvkf.smoothing._passes import Forward
+from ltvkf.smoothing._passes import SHARES, Forward
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,23 +66,18 @@ class Augmented:
     @classmethod
     def beside(cls, filtered: Forward, length: int) -> Self:
         """For the first steps of the filter whose results are reported."""
-        steps = filtered.job.record.take(0, length)
-        if steps.block.gated:
-            rejected = np.isnan(filtered.history.innovations[:, :length])
-            steps = steps.with_outputs(np.where(rejected, np.nan, steps.block.y))
-        return cls.of(filtered.job, steps, warned=filtered.run.warned)
+        return cls.of(filtered.job, filtered_steps(filtered, length), warned=filtered.run.warned)
 
     def posterior(self) -> Posterior:
         """Of δ given all the steps, with an axis of time that has length 1."""
-        information = after_all(self.start.part.information, self.given.followed.rows)
-        return take(solve(information), np.s_[:, None])
+        return take(self.given.absorbed().posterior, np.s_[:, None])
 
-    def posteriors(self, last_steps: Array) -> Posterior:
+    def posteriors(self, last_steps: Indices) -> Posterior:
         """Of δ given the steps up to each of these."""
         stack = after_each(self.start.part.information, self.given.followed.rows)
         return solve(take(stack, np.s_[:, last_steps + 1]))
 
-    def effect(self, posterior: Posterior, columns: Array, steps: Array | slice) -> Effect:
+    def effect(self, posterior: Posterior, columns: Array, steps: Indices | slice) -> Effect:
         """What δ adds to the states of these steps, which have these smoothed columns."""
         # No measurement changes an unmeasured column, whatever rounding it has met on the way.
         unmeasured = posterior.unmeasured[..., None, :]
@@ -89,7 +85,7 @@ class Augmented:
             columns = np.where(unmeasured, self.given.followed.columns.filtered[:, steps], columns)
         return effect_of(posterior, columns, diagonal(self.forward.history.filtered_cov[:, steps]))
 
-    def each_column(self, smoother: Callable[[Forward], Array], steps: Array) -> Array:
+    def each_column(self, smoother: Callable[[Forward], Array], steps: Indices) -> Array:
         """The columns that a smoother of means makes, for the states of these steps.
 
         This costs a whole smoother for each, but is as accurate as that is at hard steps.
@@ -98,8 +94,7 @@ class Augmented:
         (series, length, m), (n, q) = block.y.shape, columns.shape[2:]
         # Until the first measurement the columns are known, and more accurately than a filter
         # would find them. So they enter just before it.
-        seen = ~np.isnan(block.y).all(axis=2)
-        entry, each = np.where(seen.any(axis=1), seen.argmax(axis=1), length - 1), np.arange(series)
+        entry, each = np.minimum(gap_lengths(block.y), length - 1), np.arange(series)
         entering, late = columns[each, entry], entry > 0
         silent = block._replace(y=frozen(0.0 * block.y), shift=frozen(np.zeros((1, 1, m))))
         finite, out = self.start.finite, []
@@ -114,7 +109,16 @@ class Augmented:
             own = replace(self.steps, block=silent._replace(drift=frozen(drift)))
             out.append(smoother(Forward.of(_job(self.forward.job, belief, own), warned=True)))
         before = (steps < entry[:, None])[..., None, None]
-        return np.stack(out, axis=-1)[:, : len(steps)] + columns[:, steps] * before
+        return np.asarray(np.stack(out, axis=-1)[:, : len(steps)] + columns[:, steps] * before)
+
+
+def filtered_steps(filtered: Forward, length: int) -> Steps:
+    """The first steps of a finished filter, without the measurements that its gate rejected."""
+    steps = filtered.job.record.take(0, length)
+    if not steps.block.gated:
+        return steps
+    rejected = np.isnan(filtered.history.innovations[:, :length])
+    return steps.with_outputs(np.where(rejected, np.nan, steps.block.y))
 
 
 def _job(job: Job, belief: Moments | Root, steps: Steps) -> Job:
@@ -144,16 +148,17 @@ def _count_work(filtered: Forward, *others: Forward) -> None:
 @np.errstate(all="ignore")
 def smoothed_effect(augmented: Augmented) -> tuple[Smoothed, Effect]:
     """Every state given the whole record and δ = 0, and what δ adds to that."""
+    smoothed = _passes.smooth_interval(augmented.forward)
+    return smoothed, augmented.effect(augmented.posterior(), smoothed_columns(augmented), np.s_[:])
+
+
+def smoothed_columns(augmented: Augmented) -> Array:
+    """X given the whole record."""
     forward, given = augmented.forward, augmented.given
-    smoothed = _passes.smooth_interval(forward)
-    if forward.links.shape[1]:
-        steps = np.arange(forward.job.record.length)
-        columns = augmented.each_column(lambda each: _passes.smooth_interval(each).mean, steps)
-    else:
-        known = (forward.history, given.whitened.whitener, given.followed.columns)
-        end = np.zeros_like(augmented.start.part.columns)
-        columns = move_backward(augmented.steps.block, *known, end).states
-    return smoothed, augmented.effect(augmented.posterior(), columns, np.s_[:])
+    if not (forward.links.shape[1] or forward.hard_rows):
+        return given.smoothed(given.followed.columns).states
+    steps = np.arange(forward.job.record.length)
+    return augmented.each_column(lambda each: _passes.smooth_interval(each).mean, steps)
 
 
 @np.errstate(all="ignore")
@@ -161,13 +166,77 @@ def smooth_interval(filtered: Forward) -> Smoothed:
     """Every state given the whole record."""
     if not isinstance(filtered.job.belief, Diffuse):
         return _passes.smooth_interval(filtered)
-    augmented = Augmented.beside(filtered, filtered.job.record.length)
-    (mean, cov, cross), effect = smoothed_effect(augmented)
-    _count_work(filtered, augmented.forward)
-    cross += effect.factor[:, :-1] @ effect.factor[:, 1:].mT
-    if effect.flat is not None:
-        cross = with_infinities(cross, effect.flat[:, :-1], effect.flat[:, 1:])
-    return Smoothed(*joined(mean, cov, effect), cross)
+    if (out := _in_two_parts(filtered)) is None:
+        augmented = Augmented.beside(filtered, filtered.job.record.length)
+        out, effect = smoothed_effect(augmented)
+        _count_work(filtered, augmented.forward)
+        _add(out, effect)
+    return out
+
+
+def _add(out: Smoothed, effect: Effect) -> None:
+    """Add the effect of δ to as many leading rows as it has."""
+    rows, pairs = np.s_[:, : effect.shift.shape[1]], np.s_[:, : effect.shift.shape[1] - 1]
+    out.mean[rows], out.cov[rows] = joined(out.mean[rows], out.cov[rows], effect)
+    out.cross_cov[pairs] += effect.factor[:, :-1] @ effect.factor[:, 1:].mT
+    if (flat := effect.flat) is not None:
+        out.cross_cov[pairs] = with_infinities(out.cross_cov[pairs], flat[:, :-1], flat[:, 1:])
+
+
+def _in_two_parts(filtered: Forward) -> Smoothed | None:
+    """Smooth the reported filter back to a step at which δ is well known, and carry columns only
+    before it. That halves the work; None if it does not apply, or would lose digits."""
+    record, run = filtered.job.record, filtered.run
+    if run.resolved is None or run.form != "auto":
+        return None
+    # Later, the covariances are nearer their smoothed ones, and so lose less when those are found.
+    row = max(2 * (run.resolved[0] - record.first), record.length // 32)
+    if 2 * row > record.length or filtered.hard_rows:
+        return None
+    out = _passes.new_smoothed(filtered.history)
+    left, evidence = _passes.covariance_pass(filtered, row, out)
+    if left > row:
+        return None
+    steps = filtered_steps(filtered, row + 1)
+    y = steps.block.y.copy()
+    y[:, row] = np.nan
+    augmented = Augmented.of(filtered.job, steps.with_outputs(y), warned=run.warned)
+    given, posterior = augmented.given, augmented.posterior()
+    X, P = given.followed.columns.predicted[:, row], given.history.predicted_cov[:, row]
+    if augmented.forward.hard_rows or posterior.faint.any():
+        return None
+
+    # The later steps tell of δ too. With δ = mean + factor ζ and F = X factor, they leave ζ with
+    # the mean Fᵀ r and the covariance I − Fᵀ N F.
+    N, r, F = symmetrize(evidence[..., :-1]), evidence[..., -1], X @ posterior.factor[:, 0]
+    shares, axes = np.linalg.eigh(np.eye(F.shape[-1]) - F.mT @ N @ F)
+    if not shares.min() >= 10 * SHARES["auto"]:
+        return None
+    # Woodbury's identity gives their evidence about the state given δ = 0.
+    white = F @ (axes / np.sqrt(shares)[:, None])
+    told = N @ white
+    N = symmetrize(N + told @ told.mT)
+    known = r + matvec(told, matvec(white.mT, r)) + matvec(N, matvec(X, posterior.mean[:, 0]))
+    posterior = posterior._replace(
+        mean=posterior.mean + matvec(posterior.factor, matvec(F.mT, r)[:, None]),
+        factor=posterior.factor @ (axes * np.sqrt(shares)[:, None])[:, None],
+    )
+
+    block, end = augmented.steps.between(0, row).block, -N @ X
+    smoother = run.pick("smoother", steps, record.length).covariance_smoother
+    evidence = np.concatenate([N, known[..., None]], axis=-1)
+    if smoother(block, given.history, 0, evidence, out, SHARES["auto"]) >= 0:
+        return None
+    before = (np.ascontiguousarray(field[:, :row]) for field in given.history)
+    predicted, *others = given.followed.columns
+    columns = Columns(predicted[:, : row + 1].copy(), *(each[:, :row].copy() for each in others))
+    whitener = given.followed.whitener[:, :row].copy()
+    states = given.engine.move_backward(block, History(*before), whitener, columns, end).states
+    states = np.concatenate([states, (X + P @ end)[:, None]], axis=1)
+    last = out.mean[:, row].copy(), out.cov[:, row].copy()
+    _add(out, augmented.effect(posterior, states, np.s_[:]))
+    out.mean[:, row], out.cov[:, row] = last
+    return out
 
 
 @np.errstate(all="ignore")

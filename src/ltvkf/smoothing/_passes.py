@@ -94,12 +94,17 @@ def new_links(job: Job, steps: int) -> Array:
     return np.empty((job.record.series, steps, *shape))
 
 
+def new_smoothed(history: History) -> Smoothed:
+    """Room for the smoother's results."""
+    series, length, n = history.filtered_mean.shape
+    matrices = empty_arrays([(series, length, n, n), (series, length - 1, n, n)])
+    return Smoothed(*empty_arrays([(series, length, n)]), *matrices)
+
+
 def smooth_interval(forward: Forward) -> Smoothed:
     """Every state given the whole record."""
-    series, length, n = forward.history.filtered_mean.shape
-    matrices = empty_arrays([(series, length, n, n), (series, length - 1, n, n)])
-    out = Smoothed(*empty_arrays([(series, length, n)]), *matrices)
-    hard = _covariance_pass(forward, out)
+    out, length = new_smoothed(forward.history), forward.job.record.length
+    hard, _ = covariance_pass(forward, forward.hard_rows, out)
     if not hard:
         return out
     # One safe step is done in both forms, for its covariance with the step before it.
@@ -115,20 +120,23 @@ def smooth_interval(forward: Forward) -> Smoothed:
     return out
 
 
-def _covariance_pass(forward: Forward, out: Smoothed) -> int:
-    """Smooth back from the end while that is safe. Return how many leading steps are left."""
+def covariance_pass(forward: Forward, first: int, out: Smoothed) -> tuple[int, Array]:
+    """Smooth back from the end to row `first`, while that is safe.
+
+    Return how many leading rows are left and, if that is `first`, [N | r] about the next.
+    """
     record, run = forward.job.record, forward.run
     n = record.model.n_states
     evidence = np.zeros((record.series, n, n + 1))
-    for span in reversed(list(spans(record, forward.hard_rows, record.length))):
+    for span in reversed(list(spans(record, first, record.length))):
         steps = record.take(span.start, span.stop)
         unsafe = run.pick("smoother", steps, record.length).covariance_smoother(
             steps.block, forward.history, span.start, evidence, out, SHARES[run.form]
         )
         if unsafe >= 0:
             forward.note_loss(span.start + unsafe)
-            return span.start + unsafe + 1
-    return forward.hard_rows
+            return span.start + unsafe + 1, evidence
+    return first, evidence
 
 
 def _junction(root: Root, history: History, out: Smoothed, step: int) -> links.Link | None:
@@ -144,7 +152,7 @@ def _junction(root: Root, history: History, out: Smoothed, step: int) -> links.L
     if np.linalg.eigvalsh(cov).min() < SHARES["auto"]:
         return None
     center = root.center + matvec(inverse, out.mean[:, step] - history.predicted_mean[:, step])
-    return links.prior_link(center[None])._replace(Z=np.linalg.cholesky(cov)[None])
+    return links.prior_link(center[None])._replace(Z=np.asarray(np.linalg.cholesky(cov[None])))
 
 
 def _sqrt_pass(forward: Forward, stop: int, end: links.Link, out: Smoothed) -> None:

@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._kernels import links
+from ltvkf._kernels.diffuse.columns import Columns
+from ltvkf._kernels.hard_steps import history_whitener
 from ltvkf._kernels.layout import Diffuse
 from ltvkf._kernels.linalg import Array
 from ltvkf.errors import NoSolutionError
@@ -12,8 +14,11 @@ from ltvkf.filtering._job import Job, read_job
 from ltvkf.model._arrays import read_count, read_rng
 from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
-from ltvkf.smoothing._diffuse import Augmented, smoothed_effect
+from ltvkf.smoothing._diffuse import Augmented, filtered_steps, smoothed_columns
 from ltvkf.smoothing._passes import Forward
+
+# The most draws that are simulated together.
+_DRAWS_AT_A_TIME = 256
 
 
 def sample_posterior(
@@ -30,8 +35,9 @@ def sample_posterior(
 ) -> Array:
     """Draw x[0], …, x[T−1] jointly, given the whole record.
 
-    The draws are made backward from the square-root filter, so no covariance is inverted or
-    subtracted. They obey exact measurements and noiseless dynamics to rounding.
+    Each draw is the smoothed mean plus a simulated smoothing error. If the filter meets a hard
+    step, they are made backward from its square-root form instead. No covariance of the state is
+    inverted, and draws obey exact measurements and noiseless dynamics to rounding.
 
     Parameters
     ----------
@@ -58,23 +64,27 @@ def sample_posterior(
     (array([2., 3., 4.]), array([0. , 0.5, 0. ]))
     """
     count, generator = 1 if draws is None else read_count("draws", draws), read_rng(rng)
-    job = read_job(model, y, x0, P0, u, "sqrt", engine, gate)
+    job = read_job(model, y, x0, P0, u, "auto", engine, gate)
     series, length, n = job.record.series, job.record.length, model.n_states
     check_memory(count * series * length * n, "Draw fewer trajectories at a time.")
     if isinstance(job.belief, Diffuse):
         paths = _from_diffuse_start(job, count, generator)
     else:
-        paths = _by_links(Forward.of(job), count, generator)
+        paths = _from_finite_start(Forward.of(job), count, generator)
     paths = paths if job.record.batched else paths[:, 0]
     return paths[0] if draws is None else paths
 
 
 def _from_diffuse_start(job: Job, count: int, generator: np.random.Generator) -> Array:
     """Draw δ, and the states given δ."""
-    augmented = Augmented.beside(Forward.of(job), job.record.length)
-    _, effect = smoothed_effect(augmented)
+    steps = job.record.take(0, job.record.length)
+    if steps.block.gated:
+        steps = filtered_steps(Forward.of(job), job.record.length)
+    augmented = Augmented.of(job, steps, warned=False)
+    with np.errstate(all="ignore"):
+        effect = augmented.effect(augmented.posterior(), smoothed_columns(augmented), np.s_[:])
     if effect.flat is not None and effect.flat.any():
-        step, which, state = np.argwhere(effect.flat.any(axis=-1).swapaxes(0, 1))[0]
+        step, which, state = np.argwhere(effect.flat.swapaxes(0, 1))[0, :3]
         where = f"step {step}" + f" of series {which}" * job.record.batched
         raise NoSolutionError(
             f"State {state} at {where} is still diffuse given the whole record, so it has no "
@@ -82,8 +92,39 @@ def _from_diffuse_start(job: Job, count: int, generator: np.random.Generator) ->
         )
     series, _, _, q = effect.factor.shape
     delta = effect.factor @ generator.standard_normal((series, 1, q, count))
-    paths = _by_links(augmented.forward, count, generator)
+    paths = _from_finite_start(augmented.forward, count, generator)
     paths += effect.shift + np.moveaxis(delta, -1, 0)
+    return paths
+
+
+@np.errstate(all="ignore")
+def _from_finite_start(forward: Forward, count: int, generator: np.random.Generator) -> Array:
+    history, (series, length, n, m) = forward.history, forward.history.gain.shape
+    steps = forward.job.record.take(0, length)
+    whitener, safe = history_whitener(steps.block, history)
+    if forward.hard_rows or not safe.all():
+        return _by_links(forward, count, generator)
+    engine, paths = (
+        forward.run.pick("sampling", steps, length),
+        np.empty((count, series, length, n)),
+    )
+    prior = engine.factor(history.predicted_cov[:, 0])
+    noise = steps.noise_factor(0, length, engine.factor)
+    noise = noise[..., noise.any(axis=(0, 1, 2))]
+    for start in range(0, count, _DRAWS_AT_A_TIME):
+        # One more column, the last, is the filter itself, which the same pass then smooths.
+        size = min(_DRAWS_AT_A_TIME, count - start) + 1
+        shapes = ((length + 1, n), (length, n), (length, m))
+        errors = Columns(*(np.zeros((series, *shape, size)) for shape in shapes))
+        noises = noise @ generator.standard_normal((series, length, noise.shape[-1], size - 1))
+        errors.outputs[..., :-1], errors.predicted[:, 1:, :, :-1] = np.split(noises, [m], axis=2)
+        errors.predicted[:, 0, :, :-1] = prior @ generator.standard_normal((series, n, size - 1))
+        engine.simulate_errors(steps.block, history.gain, whitener, errors)
+        errors.filtered[..., -1] = history.filtered_mean
+        errors.outputs[..., -1] = -np.nan_to_num(history.innovations)
+        end = np.zeros((series, n, size))
+        states = engine.move_backward(steps.block, history, whitener, errors, end).states
+        paths[start : start + size - 1] = np.moveaxis(states[..., :-1] + states[..., -1:], -1, 0)
     return paths
 
 

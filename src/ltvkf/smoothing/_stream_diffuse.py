@@ -107,7 +107,7 @@ def _joined(blocks: Sequence[Block]) -> Steps:
     joint = Block._make([*arrays, no_gate(m), len(blocks)])
     joint.y[:], joint.R[:] = np.nan, np.eye(m)
     for k, block in enumerate(blocks):
-        for into, values in zip(arrays, block, strict=False):
+        for into, values in zip(arrays, block[:8], strict=True):
             if values.shape[1]:
                 into[(np.s_[:], k, *map(slice, values.shape[2:]))] = values[:, 0]
     terms = {"Q": joint.W, "R": joint.R, "S": joint.X}

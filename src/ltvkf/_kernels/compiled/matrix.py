@@ -225,7 +225,7 @@ def view(typing: Any, array: Any, series: Any, step: Any, rows: Any, cols: Any) 
         data = builder.gep(source.data, [start])
         return _make(context, builder, kind, data, *args[3:], room=room)
 
-    if CHECKED and array.layout != "C":
+    if array.layout != "C":
         return None
 
     return kind(array, types.int64, types.int64, rows, cols), generate
@@ -250,7 +250,7 @@ def piece(typing: Any, M: Any, start: Any, rows: Any, cols: Any) -> Any:
 
         return _make(context, builder, kind, builder.gep(data, [args[1]]), *args[2:], room=room)
 
-    if CHECKED and getattr(M, "layout", "C") != "C":
+    if getattr(M, "layout", "C") != "C":
         return None
 
     return kind(M, types.int64, rows, cols), generate

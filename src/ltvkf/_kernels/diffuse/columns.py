@@ -6,7 +6,7 @@ import numpy as np
 
 from ltvkf._kernels.adjoint import padded_rows
 from ltvkf._kernels.beliefs import ROUNDING, clean_product
-from ltvkf._kernels.layout import Block, History, at_step
+from ltvkf._kernels.layout import Block, History, at_step, over_steps
 from ltvkf._kernels.linalg import Array, diagonal, frozen
 
 #: An angle below this is rounding. Sines and cosines of a few hundred radians are off by as much.
@@ -53,7 +53,7 @@ def without_rounded_angles(A: Array) -> Array:
 
 def is_identity(A: Array) -> bool:
     """Whether all these transitions leave the state as it is."""
-    return bool(np.count_nonzero(A) == diagonal(A).size and (diagonal(A) == 1).all())
+    return bool(np.count_nonzero(A) == A.size // A.shape[-1] == np.count_nonzero(diagonal(A) == 1))
 
 
 def move_forward(
@@ -64,7 +64,11 @@ def move_forward(
     What a measurement cancels to `share` of its terms becomes exactly 0.
     """
     start, stop = steps
-    X = out.predicted[:, start]
+    X, steps_ahead = out.predicted[:, start], np.s_[:, start:stop]
+    if not gain[steps_ahead].any() and not block.X.shape[1] and is_identity(block.A):
+        out.filtered[steps_ahead] = out.predicted[:, start + 1 : stop + 1] = X[:, None].copy()
+        out.outputs[steps_ahead] = clean_product(over_steps(block.C, start, stop), X[:, None])
+        return
     for k in range(start, stop):
         out.outputs[:, k] = Y = clean_product(at_step(block.C, k), X)
         before, X = X, X - gain[:, k] @ Y

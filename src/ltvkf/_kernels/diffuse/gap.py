@@ -9,12 +9,18 @@ import numpy as np
 import scipy
 
 from ltvkf._kernels.beliefs import DEPENDENT, clean_product
-from ltvkf._kernels.linalg import TINY, Array
+from ltvkf._kernels.linalg import TINY, Array, Indices
 
 # Between rotations, one mode may outgrow another by this factor, which costs three digits.
 _MOST_SPREAD = 1e3
 # Modes of equal size still drift together, as a level and its slope do, but only as a power of k.
 _LONGEST_INTERVAL = 64
+
+
+def gap_lengths(y: Array) -> Indices:
+    """How many steps each series has before its first measurement."""
+    missing = np.logical_and.reduce(np.isnan(y), axis=2)
+    return np.asarray(np.logical_and.accumulate(missing, axis=1).sum(axis=1))
 
 
 def rotation_interval(transitions: Array) -> int:

@@ -14,8 +14,8 @@ ROW_ROUNDING, STEP_ROUNDING = 32 * EPS, 4 * EPS
 #: With columns at the scale of their terms, a singular value below this leaves fewer than five
 #: digits; and so does one within the second's factor of the estimated rounding.
 FAINT, FAINT_MARGIN = 5e-12, 30.0
-# Columns whose scales are further apart than this could magnify the rounding in a null vector.
-_GRADED = 1e6
+#: Columns whose scales are further apart than this could magnify the rounding in a null vector.
+GRADED = 1e6
 
 
 class Posterior(NamedTuple):
@@ -147,7 +147,7 @@ def _orthonormal(null: Array, errors: Array, scale: Array, used: Mask) -> tuple[
     # Undoing the scale would magnify a row's rounding beyond the true entries of other rows.
     errors = np.minimum(errors, 0.5 / null.shape[-1])
     null[np.linalg.norm(null, axis=-1) <= errors] = 0.0
-    graded = (scale[:, -1] > _GRADED * scale[:, 0]) & (used.sum(axis=-1) > 1)
+    graded = (scale[:, -1] > GRADED * scale[:, 0]) & (used.sum(axis=-1) > 1)
     if graded.any():
         null[graded] = _echelon(null[graded], errors[graded])
     basis, triangle = np.linalg.qr(null / scale[..., None])

@@ -18,15 +18,33 @@ from ltvkf._kernels.linalg import Array, diagonal, gram, matvec
 SHARE = 1e-4
 
 
+def is_plain_regression(block: Block) -> bool:
+    """Whether A = I and every output has ample noise. That needs no padding, and without process
+    noise it is then plain least squares, which is the most accurate."""
+    if not is_identity(block.A[:, : block.moves]):
+        return False
+    variances, m = diagonal(block.R), block.R.shape[-1]
+    noise = _largest(variances) + matvec(_largest(block.C**2), _largest(diagonal(block.W)))
+    uncorrelated = np.count_nonzero(block.R) == block.R.size // m
+    return bool((variances > SHARE * noise[:, None]).all()) and (
+        uncorrelated or is_well_conditioned(block.R.reshape(-1, m, m), SHARE)
+    )
+
+
+def _largest(array: Array) -> Array:
+    """Over time."""
+    return array[:, 0] if array.shape[1] == 1 else array.max(axis=1, initial=0.0)
+
+
 def added_deviations(block: Block, part: DiffusePart) -> Array:
     """The standard deviation to add to each diffuse number that this block may measure, or 0."""
-    reach = np.abs(block.C).max(axis=1)
+    reach = _largest(np.abs(block.C))
     variances = diagonal(block.R)
     noise = variances[:, 0] if variances.shape[1] == 1 else np.median(variances, axis=1)
     n = reach.shape[-1]
     A, W = np.eye(n)[None], np.zeros((1, n))
     if block.moves:
-        A, W = np.abs(block.A).max(axis=1), diagonal(block.W).max(axis=1)
+        A, W = _largest(np.abs(block.A)), _largest(diagonal(block.W))
     ahead, disturbance = reach, matvec(reach * reach, W)
     for _ in range(n - 1):
         if disturbance.all() or not W.any():
@@ -36,9 +54,6 @@ def added_deviations(block: Block, part: DiffusePart) -> Array:
     noise = noise + disturbance
 
     deviations = np.zeros(part.padded.shape)
-    noisy = (variances > SHARE * noise[:, None]).all()
-    if noisy and is_identity(block.A[:, : block.moves]) and _are_regular(block.R):
-        return deviations  # A regression, which is most accurate as plain least squares.
     if not noise.all():
         # Nothing in the model gives a scale. Too large a one costs time; too small a one, digits.
         data = np.nan_to_num(block.y - block.shift) ** 2
@@ -57,12 +72,6 @@ def added_deviations(block: Block, part: DiffusePart) -> Array:
             break
         ahead = ahead @ A
     return deviations
-
-
-def _are_regular(R: Array) -> bool:
-    m = R.shape[-1]
-    uncorrelated = np.count_nonzero(R) == R.size // m
-    return uncorrelated or is_well_conditioned(R.reshape(-1, m, m), SHARE)
 
 
 def padded(part: DiffusePart, deviations: Array) -> tuple[DiffusePart, Array]:
