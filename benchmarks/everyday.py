@@ -14,10 +14,10 @@ import time
 import warnings
 
 import numpy as np
-from everyday_models import FITS, RECORDS, SCRIPTS
-from timing import print_header, print_machine, print_row
 
 import ltvkf
+from everyday_models import FITS, RECORDS, SCRIPTS
+from timing import print_header, print_machine, print_row
 
 WARM_UP, SHORTEST_RACE = 0.6, 0.5
 

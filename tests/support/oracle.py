@@ -78,7 +78,7 @@ def _solve(problem, lift, log):
             variance, surprise = cov[j, j], lift(problem.y[k])[i] - mean[j]
             if abs(variance) < 1e-70:  # An exact repeat, which only mpmath can recognise.
                 continue
-            scale = variance / KAPPA if variance > 1e35 and np.isinf(problem.P0).any() else variance
+            scale = variance / KAPPA if variance > 1e25 and np.isinf(problem.P0).any() else variance
             terms[k] -= float(log(2 * np.pi * scale) + surprise**2 / variance) / 2
             gain = cov[:, j] / variance
             mean, cov = mean + gain * surprise, cov - np.outer(gain, cov[j])
