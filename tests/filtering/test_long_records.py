@@ -62,7 +62,7 @@ def test_kernels_of_fixed_size_on_several_threads(n, m, form, extras, monkeypatc
 @settings(max_examples=10)
 @given(seeds, st.sampled_from([None, 1, 2]), st.sampled_from([1, 3]), st.sampled_from([None, 0.99]))
 def test_long_records_in_square_root_form(seed, noise_rank, series, gate):
-    """They use triangular factors where those are safe."""
+    """They take the factored form where that is safe."""
     problem = random_problem(seed, steps=600, noise_rank=noise_rank, extras=["inputs"])
     problem.terms["R"][300] *= 1e-12
     y = np.stack([problem.y + i for i in range(series)])
@@ -89,8 +89,10 @@ def test_ample_noise_spares_no_check_that_is_needed(engine, spoiled, monkeypatch
     elif spoiled == "A":
         problem.terms["A"][5000] = 1e5
     assert problem.model._terms["Q"].ample == (spoiled != "Q")
-    result = problem.run(kalman_filter, engine=engine)
-    assert result.form == ("sqrt" if spoiled else "covariance")
+    failures = []
+    monkeypatch.setattr(_driver.Run, "_note_failure", lambda run, steps, k: failures.append(k))
+    problem.run(kalman_filter, engine=engine)
+    assert failures[:1] == ([5000] if spoiled else [])
 
 
 @every_engine

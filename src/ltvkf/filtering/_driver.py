@@ -1,16 +1,28 @@
 """The time loop: covariance form where it is safe, square-root form where it is needed."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from ltvkf._kernels.beliefs import is_well_conditioned, to_moments, to_root
-from ltvkf._kernels.layout import UNWANTED, Guard, History, Moments, Outcome, Root, Status, at_step
-from ltvkf._kernels.linalg import Array, factor_semidefinite, gram
+from ltvkf._kernels.factored_filter import Noise
+from ltvkf._kernels.layout import (
+    UNWANTED,
+    Block,
+    Guard,
+    History,
+    Moments,
+    Outcome,
+    Root,
+    Status,
+    at_step,
+)
+from ltvkf._kernels.linalg import Array, factor_semidefinite, frozen, gram
+from ltvkf._kernels.mean_rounding import FEW
 from ltvkf._warn import warn
 from ltvkf.errors import AccuracyWarning, ContradictionError, NumericalError
 from ltvkf.filtering._engines import CHOOSER, Engine, EngineName, numpy_seconds
+from ltvkf.filtering._far_means import CHECK_INTERVAL, about_own_means, far_memory, warn_of_rounding
 from ltvkf.model._record import Record, Steps
 
 Belief: TypeAlias = Moments | Root
@@ -22,6 +34,8 @@ FORMS: tuple[Form, ...] = ("auto", "covariance", "sqrt")
 GUARDS = {"auto": Guard(1e-7, every_direction=True), "covariance": Guard(1e-11, False)}
 #: Returning to the covariance form takes a margin, or it would fail again at once.
 RETURN_SHARE = 1e-6
+# The number of steps that make a change of form worth its overhead.
+_WORTHWHILE_RUN = 32
 _LONGEST_SQRT_RUN = 1 << 14
 # The numbers in one block's inputs and results, which bounds the working memory.
 _BLOCK_NUMBERS = 1 << 25
@@ -36,9 +50,14 @@ def spans(record: Record, start: int, stop: int, most: int | None = None) -> Ite
         yield range(*(start + (stop - start) * i // count for i in (index, index + 1)))
 
 
-class _Ordinary(NamedTuple):
-    run: Callable[..., tuple[int, Moments]]
-    worthwhile_run: int
+def _has_exact_output(block: Block) -> bool:
+    """Whether an output has no noise at any step, which the covariance form could never take."""
+    R = block.R
+    return R.shape[1] == 1 and 0.0 in R[0, 0].diagonal().tolist()
+
+
+def _is_singular(R: Array) -> bool:
+    return not factor_semidefinite(R)[..., -1].any(axis=-1).all()
 
 
 @dataclass
@@ -58,6 +77,7 @@ class Run:
     engine_used: str = "numpy"
     #: Whether an AccuracyWarning has been issued; one is enough.
     warned: bool = False
+    _far_from_zero: bool = False
 
     @property
     def form_used(self) -> str:
@@ -74,53 +94,101 @@ class Run:
 
     def advance(self, steps: Steps, history: History, row: int, links: Array = UNWANTED) -> None:
         """Go through a block, and write its results from `row` on."""
-        length, before = steps.block.y.shape[1], self.sqrt_steps
-        ordinary = self._ordinary_filter(steps, linked=links.shape[1] > 0)
-        k, reach, patience, failures = 0, length, 1 if ordinary else _LONGEST_SQRT_RUN, 0
-        while k < length:
-            if isinstance(self.belief, Root) and ordinary:
-                self._try_covariance_form(self.belief)
-            unsafe = isinstance(self.belief, Moments)
-            if isinstance(self.belief, Moments) and ordinary:
-                start, stop = k, min(length, k + reach)
-                k, self.belief = ordinary.run(steps.block, k, stop, self.belief, history, row)
-                if k == stop:
-                    reach *= 8
-                    continue
-                # Work past an unsafe step is thrown away, so repeated failures shorten the reach.
-                reach, failures = 64 if failures else length, failures + 1
-                if k - start >= ordinary.worthwhile_run:
-                    patience = 1
-            if isinstance(self.belief, Moments):
-                self.belief = to_root(self.belief)
-            stop = min(length, k + patience)
-            self._in_sqrt_form(steps, k, stop, self.belief, history, row, links)
-            if unsafe:
-                self._note_failure(steps, k)
-            k, patience = stop, min(2 * patience, _LONGEST_SQRT_RUN)
+        length, first, before = steps.block.y.shape[1], self.belief, self.sqrt_steps
+        self._in_quickest_forms(steps, history, row, links)
+        if self._far_from_zero or self.step % CHECK_INTERVAL + length >= CHECK_INTERVAL:
+            self._mend_rounding(first, steps, history, row, links, self.sqrt_steps > before)
         self.step += length
         if self.form == "sqrt":
             self.sqrt_steps, self.sqrt_end = before + length, self.step
 
-    def _ordinary_filter(self, steps: Steps, linked: bool) -> _Ordinary | None:
-        """What does the steps that are well conditioned, if not the general square-root filter."""
-        if self.form != "sqrt":
-            engine = self.pick("covariance", steps, self.job_steps)
-            guard = GUARDS[self.form]._replace(noise_share=steps.noise_share)
-            run = functools.partial(engine.covariance_filter, guard=guard)
-            return _Ordinary(run, engine.worthwhile_run)
-        engine, block = self.pick("sqrt", steps, self.job_steps), steps.block
-        short = block.y.shape[1] < engine.worthwhile_run
-        if engine.triangular_filter is None or short or linked or block.X.shape[1]:
-            return None
-        run = functools.partial(engine.triangular_filter, guard=GUARDS["auto"])
-        return _Ordinary(run, engine.worthwhile_run)
+    def _mend_rounding(
+        self, first: Belief, steps: Steps, history: History, row: int, links: Array, hard: bool
+    ) -> None:
+        """If rounding may have added up in the means, filter the block again about those means."""
+        block, length = steps.block, steps.block.y.shape[1]
+        memory = far_memory(block, self.belief, self.step + length, history, row)
+        self._far_from_zero = memory is not None
+        if memory is None:
+            return
+        # About another origin, exact outputs that repeat each other would seem to contradict.
+        if length < FEW or (hard and _is_singular(block.R)):
+            self.warned = self.warned or warn_of_rounding(memory, self.job_steps, 1)
+            return
+
+        def again(belief: Belief, steps: Steps, *results: Any) -> Belief:
+            run = Run(belief, self.form, self.engine, self.job_steps, self.step, warned=True)
+            run._in_quickest_forms(steps, *results)
+            self.sqrt_end = max(self.sqrt_end, run.sqrt_end)
+            return run.belief
+
+        self.belief = about_own_means(again, first, self.belief, steps, history, row, links)
+        self.warned = self.warned or warn_of_rounding(memory, self.job_steps, length)
+
+    def _in_quickest_forms(
+        self, steps: Steps, history: History, row: int, links: Array = UNWANTED
+    ) -> None:
+        """Each form takes over where the one before it stops, and hands back after a while."""
+        length = steps.block.y.shape[1]
+        if links.shape[1]:
+            self._in_sqrt_form(steps, 0, length, history, row, links)
+            return
+        factored = self.form == "sqrt" or _has_exact_output(steps.block)
+        # Changing form takes time, and the work past a failure is thrown away. So while failures
+        # come close together, the slower forms get ever more steps and the quicker ones few.
+        k, reach, patience, failures = 0, length, 1, 0
+        while k < length:
+            start, stop, lost_at = k, min(length, k + reach), None
+            if not factored and self._holds_covariance():
+                k = self._in_covariance_form(steps, k, stop, history, row)
+                lost_at = k if k < stop else None
+            if k < stop:
+                patience = 1 if k - start >= _WORTHWHILE_RUN else patience
+                stop = stop if factored else min(length, k + _WORTHWHILE_RUN * patience)
+                k = self._in_factored_form(steps, k, stop, history, row)
+                if k < stop:
+                    patience = 1 if k - start >= _WORTHWHILE_RUN else patience
+                    reach, failures = 64 if failures else length, failures + 1
+                    k = self._in_sqrt_form(steps, k, min(length, k + patience), history, row)
+                patience = min(2 * patience, _LONGEST_SQRT_RUN)
+            if lost_at is not None:
+                self._note_failure(steps, lost_at)
+            elif k == stop:
+                reach *= 8
+
+    def _holds_covariance(self) -> bool:
+        """Whether the belief is in covariance form, to which it returns if that is safe."""
+        root = self.belief
+        if isinstance(root, Moments):
+            return True
+        if not is_well_conditioned(gram(root.factor), RETURN_SHARE):
+            return False
+        self.belief = to_moments(root)
+        return True
+
+    def _in_covariance_form(
+        self, steps: Steps, start: int, stop: int, history: History, row: int
+    ) -> int:
+        share, every_direction, _ = GUARDS[self.form]
+        guard = Guard(share, every_direction, steps.noise_share)
+        kernel = self.pick("covariance", steps, self.job_steps).covariance_filter
+        k, self.belief = kernel(steps.block, start, stop, self.belief, history, row, guard)
+        return k
+
+    def _in_factored_form(
+        self, steps: Steps, start: int, stop: int, history: History, row: int
+    ) -> int:
+        terms, share = steps.terms, GUARDS["auto"].share
+        noise = Noise(*(frozen(terms.get(name, UNWANTED).view()) for name in "QGS"))
+        kernel = self.pick("factored", steps, self.job_steps).factored_filter
+        k, self.belief = kernel(steps.block, noise, start, stop, self.belief, history, row, share)
+        return k
 
     def pick(self, kernel: str, steps: Steps, count: int) -> Engine:
         """The engine for `count` steps of a kernel."""
         series, _, m = steps.block.y.shape
         n = steps.block.A.shape[-1]
-        seconds = numpy_seconds(series, count, n, m, sqrt=kernel == "sqrt")
+        seconds = numpy_seconds(series, count, n, m, sqrt=kernel in ("factored", "sqrt"))
         engine = CHOOSER.pick(self.engine, kernel, n, m, seconds)
         if engine.name != "numpy":
             self.engine_used = engine.name
@@ -133,15 +201,11 @@ class Run:
         if other.engine_used != "numpy":
             self.engine_used = other.engine_used
 
-    def _try_covariance_form(self, root: Root) -> None:
-        if is_well_conditioned(gram(root.factor), RETURN_SHARE):
-            self.belief = to_moments(root)
-
     def _note_failure(self, steps: Steps, k: int) -> None:
         if self.form != "covariance" or self.warned:
             return
         # An exact measurement leaves a variance of zero, which is no loss of digits.
-        if factor_semidefinite(at_step(steps.block.R, k))[..., -1].any(axis=-1).all():
+        if not _is_singular(at_step(steps.block.R, k)):
             self._warn(
                 f'form="covariance" lost its accuracy at step {self.step + k}. That step was '
                 'repeated in square-root form, but others may be inaccurate. Use form="auto".'
@@ -152,11 +216,11 @@ class Run:
         steps: Steps,
         start: int,
         stop: int,
-        root: Root,
         history: History,
         row: int,
-        links: Array,
-    ) -> None:
+        links: Array = UNWANTED,
+    ) -> int:
+        root = to_root(self.belief) if isinstance(self.belief, Moments) else self.belief
         # How long "auto" will need this form is unknown, so it is judged by its past.
         count = self.job_steps if self.form == "sqrt" else (self.sqrt_steps + stop - start) // 32
         engine = self.pick("sqrt", steps, count)
@@ -167,6 +231,7 @@ class Run:
         self._report(outcome, len(root.offset))
         self.sqrt_steps += stop - start
         self.sqrt_end = self.step + stop
+        return stop
 
     def _report(self, outcome: Outcome, series: int) -> None:
         where = f"step {self.step + outcome.step}"

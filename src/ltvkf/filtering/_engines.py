@@ -13,6 +13,7 @@ from ltvkf._kernels.covariance_smoother import covariance_smoother
 from ltvkf._kernels.diffuse.columns import SmoothedColumns, move_backward
 from ltvkf._kernels.diffuse.report import Absorbed, absorb
 from ltvkf._kernels.diffuse.rows import Followed
+from ltvkf._kernels.factored_filter import factored_filter
 from ltvkf._kernels.layout import Guard, Moments, Outcome, Root
 from ltvkf._kernels.linalg import Array, factor_semidefinite
 from ltvkf._kernels.sampling import simulate_errors
@@ -46,15 +47,12 @@ class Engine(NamedTuple):
 
     name: str
     covariance_filter: Callable[..., tuple[int, Moments]]
-    #: The same on triangular factors, if the engine has a faster way than `sqrt_filter`.
-    triangular_filter: Callable[..., tuple[int, Moments]] | None
+    factored_filter: Callable[..., tuple[int, Moments | Root]]
     sqrt_filter: Callable[..., tuple[Outcome, Root]]
     covariance_smoother: Callable[..., int]
     factor: Callable[[Array], Array]
     #: Makes the function for single steps of a stream.
     single_step: Callable[[Table, Guard], TableStep]
-    #: The number of steps in covariance form that make a change of form worth its overhead.
-    worthwhile_run: int
     #: The backward pass of the gradient.
     adjoint: Callable[..., None]
     #: The kernels of a diffuse start. The first may leave a block to `diffuse.rows.follow`.
@@ -67,12 +65,11 @@ class Engine(NamedTuple):
 NUMPY = Engine(
     "numpy",
     covariance_filter,
-    None,
+    factored_filter,
     sqrt_filter,
     covariance_smoother,
     factor_semidefinite,
     blas_step,
-    8,
     adjoint,
     lambda *_: None,
     absorb,
@@ -148,6 +145,7 @@ def compiled(*, fall_back: bool = False) -> Engine:
         calls,
         diffuse_columns,
         diffuse_information,
+        factored,
         sampling,
         single_step,
     )
@@ -155,27 +153,18 @@ def compiled(*, fall_back: bool = False) -> Engine:
     engine = Engine(
         "numba",
         calls.covariance_filter,
-        None,
+        factored.factored_filter,
         calls.sqrt_filter,
         calls.covariance_smoother,
         calls.factor_semidefinite,
         single_step.single_step,
-        512,
         compiled_adjoint.adjoint,
         diffuse_columns.follow,
         diffuse_information.absorb,
         diffuse_columns.move_backward,
         sampling.simulate_errors,
     )
-    stand_ins = NUMPY._replace(triangular_filter=_no_steps)
     return Engine._make(
         _numba.guarded(ours, theirs if fall_back else None) if callable(ours) else ours
-        for ours, theirs in zip(engine, cast(Any, stand_ins), strict=True)
+        for ours, theirs in zip(engine, cast(Any, NUMPY), strict=True)
     )
-
-
-def _no_steps(
-    block: object, start: int, stop: int, belief: Moments, *rest: object, guard: Guard
-) -> tuple[int, Moments]:
-    """Leave every step to the square-root filter."""
-    return start, belief

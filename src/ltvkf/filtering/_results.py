@@ -44,7 +44,8 @@ class FilterResult:
     form : str
         The form that was asked for. For "auto": "sqrt" if any step needed it, else "covariance".
     sqrt_steps : int
-        How many steps were computed in square-root form.
+        How many steps were hard, and so needed the pivoted square-root form; with
+        form="sqrt", all of them.
     engine : str
         "numba" if any compiled kernel ran, else "numpy".
     """

@@ -17,6 +17,7 @@ from ltvkf.filtering._diffuse import moments_of, starting_belief
 from ltvkf.filtering._driver import FORMS, Form
 from ltvkf.filtering._engines import EngineName, read_engine
 from ltvkf.filtering._estimates import Estimates
+from ltvkf.filtering._far_means import check_stream
 from ltvkf.filtering._forecast import Forecast, Origin, forecast_from
 from ltvkf.filtering._plans import Plans, QuickEvent, Terms
 from ltvkf.filtering._results import FilterResult
@@ -106,6 +107,7 @@ class KalmanFilter:
         self._unrolled = self._n + settings.model.n_outputs <= _LARGEST_UNROLLED[settings.engine]
         #: Called with each event once the filter has moved on. Monitors attach here.
         self._listeners: list[Callable[[Event | QuickEvent], None]] = []
+        self._next_check: float = state.step + 1
         self._commit(state, [])
 
     # Quick steps move the last four attributes only, and `_state` catches up when it is read.
@@ -154,6 +156,8 @@ class KalmanFilter:
 
         None or NaN is a missing measurement. The model's last step is not followed by a move.
         """
+        if self._k >= self._next_check:
+            self._next_check = check_stream(self.model, self._k, self._state.belief, terms)
         if self._unrolled and not terms:
             k = self._k
             if k >= self._whole.stop:
@@ -177,6 +181,8 @@ class KalmanFilter:
 
     def predict(self, u: ArrayLike | None = None, **terms: Any) -> Estimates:
         """Move on to step k + 1, and return the prediction of its state."""
+        if self._k >= self._next_check:
+            self._next_check = check_stream(self.model, self._k, self._state.belief, terms)
         unrolled, plans, n = self._unrolled and not terms, self._predictions, self._n
         if unrolled and self._k >= self._predict.stop:
             self._predict = self._prepare(_PREDICT)

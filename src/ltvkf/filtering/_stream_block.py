@@ -11,6 +11,7 @@ from ltvkf.errors import InputError
 from ltvkf.filtering._diffuse import DiffuseRun
 from ltvkf.filtering._driver import spans
 from ltvkf.filtering._estimates import index_of
+from ltvkf.filtering._far_means import check_stream_block
 from ltvkf.filtering._forecast import Origin
 from ltvkf.filtering._job import checked_history, filter_record, read_gate
 from ltvkf.filtering._results import FilterResult, result_fields
@@ -52,6 +53,7 @@ def run_block(
     run = DiffuseRun.of(state.belief, settings.form, settings.engine, length, k)
     history = checked_history(record)
     origin = filter_record(run, record, history)
+    check_stream_block(record, k, run.whole)
     loglik = state.loglik + history.loglik_terms.sum(axis=1)
     new = State(run.whole, k + moves, loglik)
     if not record.open_ended:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ltvkf._kernels import links
 from ltvkf._kernels.allocation import empty_arrays
-from ltvkf._kernels.beliefs import is_well_conditioned, to_root
+from ltvkf._kernels.beliefs import is_well_conditioned, to_moments, to_root
 from ltvkf._kernels.covariance_lag import corrected, covariance_lag, evidence_of
 from ltvkf._kernels.covariance_smoother import chain
 from ltvkf._kernels.layout import UNWANTED, Diffuse, History, Moments, Root, Smoothed, new_history
@@ -114,7 +114,7 @@ def smooth_interval(forward: Forward) -> Smoothed:
         root = forward.link(steps)
         if steps == length:
             end = links.prior_link(root.center[None])
-        elif (end := _junction(root, forward.history, out, steps)) is None:
+        elif (end := _junction(root, out, steps)) is None:
             steps *= 4
     _sqrt_pass(forward, steps, end, out)
     return out
@@ -139,7 +139,7 @@ def covariance_pass(forward: Forward, first: int, out: Smoothed) -> tuple[int, A
     return first, evidence
 
 
-def _junction(root: Root, history: History, out: Smoothed, step: int) -> links.Link | None:
+def _junction(root: Root, out: Smoothed, step: int) -> links.Link | None:
     """The smoothed state at `step` in the root's coordinates; None if that would lose digits."""
     if not is_well_conditioned(gram(root.factor), SHARES["auto"] / 100):
         return None
@@ -151,7 +151,8 @@ def _junction(root: Root, history: History, out: Smoothed, step: int) -> links.L
     cov = symmetrize(inverse @ out.cov[:, step] @ inverse.mT) + unused
     if np.linalg.eigvalsh(cov).min() < SHARES["auto"]:
         return None
-    center = root.center + matvec(inverse, out.mean[:, step] - history.predicted_mean[:, step])
+    # The root's own mean, whose rounding errors then cancel.
+    center = root.center + matvec(inverse, out.mean[:, step] - to_moments(root).mean)
     return links.prior_link(center[None])._replace(Z=np.asarray(np.linalg.cholesky(cov[None])))
 
 

@@ -13,6 +13,7 @@ from ltvkf.errors import AccuracyWarning, InputError
 from ltvkf.filtering._diffuse import AnyBelief
 from ltvkf.filtering._driver import Form
 from ltvkf.filtering._engines import EngineName
+from ltvkf.filtering._far_means import check_stream
 from ltvkf.filtering._shortcut import NOTHING, plain_numbers, prepare
 from ltvkf.filtering._stream import KalmanFilter
 from ltvkf.filtering._stream_state import Settings, check_covered, read_data
@@ -77,6 +78,7 @@ class FixedLagSmoother:
         self._opening = _SHORTEST_RUN + lag // 64
         #: The first step at which the covariance form may take over.
         self._retry = self._opening
+        self._next_check: float = 1
 
     @property
     def model(self) -> Model:
@@ -99,6 +101,8 @@ class FixedLagSmoother:
         None or NaN is a missing measurement. Any term of `Model` may be given as a keyword, and
         replaces the model's for this step. The failures are those of `KalmanFilter.step`.
         """
+        if self._k >= self._next_check:
+            self._next_check = check_stream(self.model, self._k, self._belief(), terms)
         moments = UNSAFE if terms else self._try_shortcut(y, u)
         if moments is UNSAFE:
             moments = self._advance(y, u, terms)
@@ -127,9 +131,8 @@ class FixedLagSmoother:
 
         The stream may go on. Each step is returned once, so the next `lag` calls return None.
         """
-        remaining, window = self.peek(), self._window
-        belief = window.form.release(window.held) if isinstance(window, Window) else window.held
-        self._window = window_of(self._settings, self._lag, belief, [])
+        remaining = self.peek()
+        self._window = window_of(self._settings, self._lag, self._belief(), [])
         return remaining
 
     def __getstate__(self) -> dict[str, Any]:
@@ -164,6 +167,10 @@ class FixedLagSmoother:
 
     def __repr__(self) -> str:
         return f"FixedLagSmoother(k={self._k}, lag={self._lag}, {self.model!r})"
+
+    def _belief(self) -> AnyBelief:
+        window = self._window
+        return window.form.release(window.held) if isinstance(window, Window) else window.held
 
     def _try_shortcut(self, y: Any, u: Any) -> Any:
         """An ordinary step. Anything unusual, errors too, is left to `_advance`."""
