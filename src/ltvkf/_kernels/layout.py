@@ -4,6 +4,7 @@ Every array starts with an axis of series and, except for beliefs, one of time. 
 length 1 stands for all series or all steps: an input is then shared, and an output is discarded.
 """
 
+import functools
 from enum import IntEnum
 from typing import Any, NamedTuple, cast
 
@@ -170,10 +171,15 @@ def history_shapes(n: int, m: int) -> tuple[tuple[int, ...], ...]:
     return (n,), (n, n), (n,), (n, n), (m,), (m, m), (n, m), (), ()
 
 
+@functools.lru_cache(maxsize=64)
+def _history_shapes_over(series: int, steps: int, n: int, m: int) -> tuple[tuple[int, ...], ...]:
+    return tuple((series, steps, *shape) for shape in history_shapes(n, m))
+
+
 def new_history(series: int, steps: int, n: int, m: int) -> History:
     """Room for the results of `steps` steps."""
-    shapes = [(series, steps, *shape) for shape in history_shapes(n, m)]
-    if series * steps * (n + m) ** 2 < 10_000:  # Too small to share blocks.
+    shapes = _history_shapes_over(series, steps, n, m)
+    if series * steps * (n + m) ** 2 < 50_000:  # Too small to share blocks.
         return History(*map(np.empty, shapes))
     # Vectors lie apart from matrices, so that whoever keeps only the means keeps little else.
     vectors, matrices = (

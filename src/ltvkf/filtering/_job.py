@@ -56,7 +56,9 @@ class Job:
         record, run = self.record, self.start()
         run.total_only = True
         n, m = record.model.n_states, record.model.n_outputs
-        longest = min(_LOGLIK_STEPS, max(16, _LOGLIK_NUMBERS // (record.series * (n + m) ** 2)))
+        # A constant model has no matrices for each step, and must settle anew in each block.
+        numbers = record.series * (n + m) ** (2 if record.model._varying else 1)
+        longest = min(_LOGLIK_STEPS, max(16, _LOGLIK_NUMBERS // numbers))
         total, discarded = np.zeros(record.series), new_history(1, 1, n, m)
         for span in spans(record, 0, record.length, longest):
             terms = np.empty((record.series, len(span)))

@@ -1,5 +1,8 @@
 """The compiled kernels, behind the signatures of the NumPy ones."""
 
+# Without this, each call would evaluate the annotations of its inner functions.
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

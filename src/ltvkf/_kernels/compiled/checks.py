@@ -1,5 +1,7 @@
 """Copying a model's stacks and checking them in one pass, compiled."""
 
+from __future__ import annotations
+
 import math
 
 from ltvkf._kernels.allocation import empty_arrays

@@ -219,7 +219,7 @@ def filter_steps(
     for s in range(series[0], series[1]):
         arena[0, 0] = used
         copy(x, view(belief[0], s, 0, 1, n))
-        copy(P, view(belief[1], s, 0, n, n))
+        symmetrize(P, view(belief[1], s, 0, n, n), arena)
         ample = (Ws.shape[1] == 1) & (not correlated) and _is_ample(view(Ws, s, 0, n, n), arena)
         checks = guard[0], guard[1], _AMPLE if ample else guard[2]
         calm, kind, in_turn, exponent, factor = 0, _DENSE, False, 0.0, 1.0
@@ -277,7 +277,9 @@ def filter_steps(
             out[8][0, 0] = nis
             if keep_P:
                 copy(out[1], P)
-            if keep_Pf:  # At some sizes, UᵀU comes out asymmetric in its last bit.
+            if keep_Pf and structure is not None:
+                copy(out[3], Pf)
+            elif keep_Pf:  # At some exact sizes, UᵀU comes out asymmetric in its last bit.
                 expect(out[3], 1)
                 symmetrize(out[3], Pf, arena)
             if keep_S:

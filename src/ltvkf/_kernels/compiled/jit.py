@@ -26,6 +26,9 @@ _OPTIONS = {
     # sums.
     "fastmath": {"contract"},
     "boundscheck": CHECKED,
+    # Kernels allocate nothing, so arrays need no counts of references. Those would cost atomic
+    # instructions at every step, and time to compile.
+    "_nrt": False,
 }
 #: The same for functions that only kernels call.
 PART_OPTIONS = _OPTIONS | dict.fromkeys(

@@ -5,6 +5,8 @@ a wrong belief that a stable filter forgets. It is accepted only if it then star
 before it ended, and is otherwise done again from there.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -43,10 +45,9 @@ def sizes_for(kernel: str, seconds: float, *sizes: int) -> tuple[Size, ...]:
 def plan(kernel: str, block: Block, seconds: float) -> tuple[tuple[Size, ...], bool | None, int]:
     """The sizes, the argument `structure`, and the number of threads for a pass over a block."""
     m, n = block.C.shape[2:]
-    # Looking at the model takes a microsecond, which only a large job can spare.
-    large = seconds >= _WORTH_CUTTING / 8 or (kernel, n, m) in _spent
-    dense = large and not _has_structure(block)
-    sizes = sizes_for(kernel, seconds, n, m) if dense else (n, m)
+    if seconds < _WORTH_CUTTING / 8 and (kernel, n, m) not in _spent:
+        return (n, m), True, 1
+    sizes = (n, m) if _has_structure(block) else sizes_for(kernel, seconds, n, m)
     general = sizes == (n, m)
     seconds /= 1 if general else 3
     alone = len(block.y) == 1 and seconds < _WORTH_CUTTING
