@@ -40,7 +40,7 @@ def test_records_that_cannot_be_cut(engine, trouble, monkeypatch):
     ("n", "m", "form", "extras"),
     [
         (3, 2, "auto", ["S"]),
-        (13, 6, "auto", ["S"]),
+        (11, 6, "auto", ["S"]),
         (6, 3, "auto", []),
         (3, 2, "sqrt", ["S"]),
         (3, 2, "sqrt", []),

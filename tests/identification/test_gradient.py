@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ltvkf
-from ltvkf._kernels.compiled import adjoint as compiled
+from ltvkf._kernels.compiled import launch
 from support import hard
 from support.criteria import random_direction, worst_error
 from support.problems import problems, random_problem, seeds
@@ -98,7 +98,7 @@ def test_threads_change_nothing(monkeypatch, Q):
     y = np.random.default_rng(0).normal(size=1500)
     arguments = (ltvkf.Model(A=1, C=1, Q=Q, R=np.linspace(1, 2, 1500)), y, 0, 1)
     expected = ltvkf.gradient(*arguments, engine="numpy")
-    monkeypatch.setattr(compiled, "thread_count", lambda seconds: 3)
+    monkeypatch.setattr(launch, "thread_count", lambda seconds: 3)
     assert_same(ltvkf.gradient(*arguments, engine="numba"), fields(expected))
 
 

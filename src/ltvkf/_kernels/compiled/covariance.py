@@ -19,6 +19,7 @@ from ltvkf._kernels.compiled.jit import kernel, part
 from ltvkf._kernels.compiled.matrix import Matrix, Size, piece, scratch, size_of, view
 from ltvkf._kernels.compiled.settling import SETTLED, calm_steps
 from ltvkf._kernels.compiled.vector import (
+    SMALLEST_HALVED,
     add_product,
     add_scaled,
     add_symmetric,
@@ -123,8 +124,11 @@ def _predict_dense(Pn: Matrix, Pf: Matrix, A: Matrix, At: Matrix, W: Matrix, are
     PAt = scratch(arena, A.rows, A.rows)
     expect(W, 1)
     multiply(PAt, Pf, At)
-    multiply_symmetric(Pn, A, PAt)
-    add_scaled(Pn, 1.0, W, Pn)
+    if A.rows < SMALLEST_HALVED:
+        add_product(Pn, W, A, PAt)
+    else:  # W may be asymmetric within rounding, and a mirror image would not average that.
+        multiply_symmetric(Pn, A, PAt)
+        add_scaled(Pn, 1.0, W, Pn)
 
 
 @part

@@ -23,9 +23,9 @@ Pair: TypeAlias = tuple[Array, Array]
 # kernel would take the first of these times, and other work once it has taken the second in all.
 _LONG_RECORD, _WORTH_SPECIALISING = 0.02, 5.0
 # Beyond this size the shared routines are as fast.
-_LARGEST_SPECIALISED = 24
-# In seconds. Cutting a record in time costs a run-in and a comparison, and may have to be undone.
-_WORTH_CUTTING = 2e-3
+_LARGEST_SPECIALISED = 12
+# In seconds. A job below this does not repay even a look at its model.
+_SMALL_JOB = 2e-4
 _SHORTEST_RUN_IN = 96
 #: How closely a part must start where the one before it ended, in standard deviations.
 TOLERANCE = 1e-13
@@ -45,13 +45,13 @@ def sizes_for(kernel: str, seconds: float, *sizes: int) -> tuple[Size, ...]:
 def plan(kernel: str, block: Block, seconds: float) -> tuple[tuple[Size, ...], bool | None, int]:
     """The sizes, the argument `structure`, and the number of threads for a pass over a block."""
     m, n = block.C.shape[2:]
-    if seconds < _WORTH_CUTTING / 8 and (kernel, n, m) not in _spent:
+    if seconds < _SMALL_JOB and (kernel, n, m) not in _spent:
         return (n, m), True, 1
     sizes = (n, m) if _has_structure(block) else sizes_for(kernel, seconds, n, m)
     general = sizes == (n, m)
-    seconds /= 1 if general else 3
-    alone = len(block.y) == 1 and seconds < _WORTH_CUTTING
-    return sizes, True if general else None, 1 if alone else thread_count(seconds)
+    # Exact sizes take a third of the time. Cutting one series costs a run-in and a comparison.
+    worth_sharing = seconds / (1 if general else 3) / (3 if len(block.y) == 1 else 1)
+    return sizes, True if general else None, thread_count(worth_sharing)
 
 
 def _has_structure(block: Block) -> bool:

@@ -21,8 +21,8 @@ from ltvkf._kernels.compiled.matrix import DOUBLE, INDEX, Operand, prefetch, req
 # A tile of a product stays in registers.
 _TILE_ROWS, _TILE_COLS = 4, 16
 _SMALLEST_EXPECTED = 24
-# From this size on, a symmetric product gains by leaving out its lower tiles.
-_SMALLEST_HALVED = 16
+#: From this size on, a symmetric product gains by leaving out its lower tiles.
+SMALLEST_HALVED = 16
 _NO_BASE = ir.Constant(routines.POINTER, None)
 
 
@@ -126,7 +126,7 @@ def _symmetric_product(
         _product(builder, out, base, a, b, sign)
         return
     _check_product(out, base, a, b)
-    with builder.if_else(builder.icmp_signed("<", out.rows, INDEX(_SMALLEST_HALVED))) as branches:
+    with builder.if_else(builder.icmp_signed("<", out.rows, INDEX(SMALLEST_HALVED))) as branches:
         with branches[0]:
             _call_product(out, base, a, b, sign, upper=0)
         with branches[1]:
