@@ -231,3 +231,14 @@ def test_the_gradient_on_such_designs(kind):
     problem = kind(rng).problem.truncated(12)
     problem.terms["Q"][:, 0, 0] = 0.1
     assert worst_error(problem, random_direction(problem, rng, "QR", relative=True)) < 1e-7
+
+
+@settings(max_examples=40)
+@given(seeds, st.sampled_from([1, 2, 9, 700]), st.sampled_from([0.0, 0.5]), st.booleans())
+def test_the_likelihood_alone_is_that_of_the_filter(seed, steps, missing, flat):
+    """Its first steps have a compiled kernel of their own, which needs a diagonal R."""
+    options = {"missing": missing, "gain": 0.9, "extras": ("inputs", "offsets", "G")}
+    problem = partly_diffuse(seed, steps, **options) if flat else random_problem(seed, **options)
+    problem.terms["R"] *= np.eye(2)
+    expected = problem.run(kalman_filter, engine="numpy").loglik
+    assert problem.run(ltvkf.loglik, engine="numba") == pytest.approx(expected, rel=1e-9, abs=1e-9)

@@ -128,7 +128,8 @@ class Diffuse(NamedTuple):
 
 def with_diffuse(finite: Moments | Root, columns: Array) -> Moments | Root | Diffuse:
     """The belief with nothing known along these columns, of shape (N, n, q)."""
-    columns = np.ascontiguousarray(columns[..., columns.any(axis=(0, 1))])
+    if not (used := columns.any(axis=(0, 1))).all():
+        columns = np.ascontiguousarray(columns[..., used])
     series, _, q = columns.shape
     if not q:
         return finite

@@ -69,7 +69,7 @@ class GivenDelta(NamedTuple):
         with np.errstate(all="ignore"):
             whitened = _whitened(start.finite, steps, run, history)
             followed = follow(block, history.gain, whitened, start.part, due, hard=hard)
-            finite = np.isfinite(followed.columns.predicted).all(axis=(0, 2, 3))
+            finite = np.asarray(np.isfinite(followed.columns.predicted).all(axis=(0, 2, 3)))
             finite[:-1] &= np.isfinite(followed.rows.terms).all(axis=(0, 2))
         if not finite.all():
             raise NumericalError(

@@ -62,6 +62,9 @@ class DiffuseRun(Run):
     resolved: tuple[int, Belief] | None = None
     #: Whether the data determine some direction of δ, but to fewer than five digits.
     faint: bool = False
+    #: The first belief as it was prepared and, if the record was one piece, what was made of it.
+    start: Diffuse | None = None
+    only_piece: GivenDelta | None = None
     _next_rows: int = 0
 
     @classmethod
@@ -117,6 +120,7 @@ class DiffuseRun(Run):
     def _piece(self, belief: Diffuse, steps: Steps, history: History, row: int) -> None:
         length = steps.block.y.shape[1]
         belief, plain = prepared(belief, steps)
+        self.start = self.start or belief
         if steps.block.gated:
             given, absorbed = self._through_gate(belief, plain, steps.block.gate)
         else:
@@ -136,7 +140,9 @@ class DiffuseRun(Run):
             part,
             bool(absorbed.posterior.faint.any()),
         )
-        if steps.block.moves == length:  # Otherwise the record has ended.
+        if steps.block.moves < length:  # The record has ended.
+            self.only_piece = given if belief is self.start else None
+        else:
             just_measured = given.followed.counts[:, -1] > 0
             with np.errstate(all="ignore"):
                 new = folded(

@@ -25,8 +25,8 @@ from ltvkf.model._arrays import read_choice
 EngineName: TypeAlias = Literal["auto", "numpy", "numba"]
 ENGINES: tuple[EngineName, ...] = ("auto", "numpy", "numba")
 
-# In seconds of NumPy's time. Work on one kernel brings numba in once it has cost about as much as
-# importing that does. Once it is imported, the second time is enough.
+# In seconds of NumPy's time. Numba is imported once all work has cost about as much as that does.
+# A kernel that is not cached is then compiled once its own work has cost the second time.
 _IMPORT_COST = 0.25
 _LARGE_JOB = 0.02
 # For each kind of work, the name of its compiled kernel, and the most states at which that is
@@ -38,6 +38,7 @@ _KERNELS = {
     "factored": ("filter_series", 400),
     "sqrt": ("filter_block", 64),
     "diffuse": ("_absorb", 400),
+    "short": ("_short_loglik", 400),
     "sampling": ("_simulate_errors", 400),
 }
 
@@ -60,6 +61,8 @@ class Engine(NamedTuple):
     absorb: Callable[..., Absorbed]
     move_backward: Callable[..., SmoothedColumns]
     simulate_errors: Callable[..., None]
+    #: The log-likelihood of some first steps in one call, if the engine can do that for them.
+    short_loglik: Callable[..., tuple[float, int, Moments] | None]
 
 
 NUMPY = Engine(
@@ -75,6 +78,7 @@ NUMPY = Engine(
     absorb,
     move_backward,
     simulate_errors,
+    lambda *_: None,
 )
 
 
@@ -97,13 +101,16 @@ class Chooser:
         return compiled(fall_back=name == "auto")
 
     def _pays(self, kernel: str, seconds: float) -> bool:
-        if self._ready.get(kernel) or self._spent[kernel] + seconds >= _IMPORT_COST:
+        if self._ready.get(kernel):
             return True
-        if sys.modules.get("numba") is None:
+        total = sum(self._spent.values()) + seconds
+        if sys.modules.get("numba") is None and total < _IMPORT_COST:
             return False
         if kernel not in self._ready:
             self._ready[kernel] = _numba.is_cached(_KERNELS[kernel][0])
-        return self._ready[kernel] or self._spent[kernel] + seconds >= _LARGE_JOB
+        # NumPy has no kernel for short records, which stands in for all the others.
+        own = total if kernel == "short" else self._spent[kernel] + seconds
+        return self._ready[kernel] or own >= _LARGE_JOB
 
     def _timed_numpy(self, kernel: str) -> Engine:
         def timed(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
@@ -147,6 +154,7 @@ def compiled(*, fall_back: bool = False) -> Engine:
         diffuse_information,
         factored,
         sampling,
+        short_loglik,
         single_step,
     )
 
@@ -163,6 +171,7 @@ def compiled(*, fall_back: bool = False) -> Engine:
         diffuse_information.absorb,
         diffuse_columns.move_backward,
         sampling.simulate_errors,
+        short_loglik.short_loglik,
     )
     return Engine._make(
         _numba.guarded(ours, theirs if fall_back else None) if callable(ours) else ours

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from ltvkf.filtering._driver import Form
 from ltvkf.filtering._engines import EngineName
 from ltvkf.filtering._executor import compute
-from ltvkf.filtering._job import Job, read_job
+from ltvkf.filtering._job import Job, read_arguments
 from ltvkf.filtering._results import FilterResult, result_fields
+from ltvkf.filtering._short import loglik_of_one
 from ltvkf.model._model import Model
 
 
@@ -71,7 +72,7 @@ def kalman_filter(
     >>> result.filtered.mean.ravel().round(4)
     array([0.5   , 1.4   , 2.3846])
     """
-    return compute(_filter, read_job(model, y, x0, P0, u, form, engine, gate), executor)
+    return compute(_filter, read_arguments(model, y, x0, P0, u, form, engine, gate).job(), executor)
 
 
 def _filter(job: Job) -> FilterResult:
@@ -103,6 +104,8 @@ def loglik(
     >>> round(loglik(Model(A=1, C=1, Q=1, R=1), [2.0], x0=0, P0=1), 6)
     -2.265512
     """
-    job = read_job(model, y, x0, P0, u, form, engine, gate, keep_mask=True)
-    total = compute(Job.loglik, job, executor)
-    return total if job.record.batched else float(total[0])
+    arguments = read_arguments(model, y, x0, P0, u, form, engine, gate, keep_mask=True)
+    if not (arguments.record.batched or executor is not None or gate is not None):
+        return loglik_of_one(arguments)
+    total = compute(Job.loglik, arguments.job(), executor)
+    return total if arguments.record.batched else float(total[0])

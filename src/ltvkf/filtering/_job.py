@@ -1,7 +1,7 @@
 """The arguments that filters and smoothers share, checked once."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -16,7 +16,7 @@ from ltvkf.filtering._forecast import Origin
 from ltvkf.model._arrays import read_choice, read_number
 from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
-from ltvkf.model._prior import read_prior
+from ltvkf.model._prior import Prior, read_prior
 from ltvkf.model._record import Record, no_gate, read_record
 
 # `loglik` works in blocks of at most this many steps and numbers, whatever the record's length.
@@ -51,16 +51,16 @@ class Job:
         run.warn_if_faint()
         return history, run, origin
 
-    def loglik(self) -> Array:
-        """The log-likelihood of each series, with no history kept."""
+    def loglik(self, row: int = 0) -> Array:
+        """The log-likelihood of each series, with no history kept. `belief` is about `row`."""
         record, run = self.record, self.start()
-        run.total_only = True
+        run.step, run.total_only = run.step + row, True
         n, m = record.model.n_states, record.model.n_outputs
         # A constant model has no matrices for each step, and must settle anew in each block.
         numbers = record.series * (n + m) ** (2 if record.model._varying else 1)
         longest = min(_LOGLIK_STEPS, max(16, _LOGLIK_NUMBERS // numbers))
         total, discarded = np.zeros(record.series), new_history(1, 1, n, m)
-        for span in spans(record, 0, record.length, longest):
+        for span in spans(record, row, record.length, longest):
             terms = np.empty((record.series, len(span)))
             run.advance(
                 record.take(span.start, span.stop), discarded._replace(loglik_terms=terms), 0
@@ -109,7 +109,21 @@ def read_gate(gate: object, m: int) -> Array:
     return limits
 
 
-def read_job(
+class Arguments(NamedTuple):
+    """Those of a filter or smoother, checked."""
+
+    record: Record
+    prior: Prior
+    form: Form
+    engine: EngineName
+    index: Any
+
+    def job(self) -> Job:
+        belief = starting_belief(self.prior, self.record.series, self.form)
+        return Job(self.record, belief, self.form, self.engine, self.index)
+
+
+def read_arguments(
     model: Model,
     y: object,
     x0: object,
@@ -120,11 +134,11 @@ def read_job(
     gate: object = None,
     *,
     keep_mask: bool = False,
-) -> Job:
+) -> Arguments:
     """Check the arguments of a filter or smoother."""
     record = read_record(model, y, u, keep_mask=keep_mask)
     if gate is not None:
         record = replace(record, gate=read_gate(gate, model.n_outputs))
     prior = read_prior(x0, P0, model.n_states, record.series if record.batched else None)
-    form, engine = read_choice("form", form, FORMS), read_engine(engine)
-    return Job(record, starting_belief(prior, record.series, form), form, engine, index_of(y))
+    form = read_choice("form", form, FORMS)
+    return Arguments(record, prior, form, read_engine(engine), index_of(y))

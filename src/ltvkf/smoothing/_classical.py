@@ -13,7 +13,7 @@ from ltvkf._kernels.linalg import Array, Mask, congruence, diagonal, matvec
 from ltvkf._kernels.scans import product, sliding_scan, take
 from ltvkf.errors import NoSolutionError
 from ltvkf.filtering._estimates import describe
-from ltvkf.filtering._job import Job, read_job
+from ltvkf.filtering._job import Job, read_arguments
 from ltvkf.model._arrays import read_count
 from ltvkf.model._model import Model
 
@@ -85,7 +85,7 @@ def unstable_fixed_lag_smooth(
     (True, True)
     """
     lag = read_count("lag", lag)
-    job = read_job(model, y, x0, P0, u, "auto", "auto")
+    job = read_arguments(model, y, x0, P0, u, "auto", "auto").job()
     history, maps, B, M, _ = homogeneous(job)
     predicted, filtered = (
         Moments(history[i].swapaxes(0, 1), history[i + 1].swapaxes(0, 1)) for i in (0, 2)

@@ -14,10 +14,11 @@ from ltvkf._kernels.diffuse.columns import Columns
 from ltvkf._kernels.diffuse.estimates import Effect, effect_of, joined, with_infinities
 from ltvkf._kernels.diffuse.gap import gap_lengths
 from ltvkf._kernels.diffuse.information import Posterior, after_each, solve
-from ltvkf._kernels.layout import Diffuse, History, Moments, Root, Smoothed
+from ltvkf._kernels.layout import UNWANTED, Diffuse, History, Moments, Root, Smoothed
 from ltvkf._kernels.linalg import Array, Indices, diagonal, frozen, matvec, symmetrize
 from ltvkf._kernels.scans import take
 from ltvkf.filtering._augmented import GivenDelta, prepared
+from ltvkf.filtering._diffuse import DiffuseRun
 from ltvkf.filtering._job import Job
 from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
@@ -66,7 +67,14 @@ class Augmented:
     @classmethod
     def beside(cls, filtered: Forward, length: int) -> Self:
         """For the first steps of the filter whose results are reported."""
-        return cls.of(filtered.job, filtered_steps(filtered, length), warned=filtered.run.warned)
+        job, given = _prepared_job(filtered), _diffuse_run(filtered).only_piece
+        if given is not None and length == job.record.length and job.form != "sqrt":
+            start = job.belief
+            assert isinstance(start, Diffuse)
+            job = _job(job, start.finite, given.steps)
+            forward = Forward(job, given.history, given.run, filtered.origin, UNWANTED)
+            return cls(start, given.steps, forward, given)
+        return cls.of(job, filtered_steps(filtered, length), warned=filtered.run.warned)
 
     def posterior(self) -> Posterior:
         """Of δ given all the steps, with an axis of time that has length 1."""
@@ -130,14 +138,24 @@ def _job(job: Job, belief: Moments | Root, steps: Steps) -> Job:
 def _after_the_start(filtered: Forward) -> tuple[int, Forward | None]:
     """The step from which the filter had no diffuse part, and the filter from there on, if any."""
     job, record = filtered.job, filtered.job.record
-    if filtered.run.resolved is None:
+    if (resolved := _diffuse_run(filtered).resolved) is None:
         return record.length, None
-    step, belief = filtered.run.resolved
+    step, belief = resolved
     if (row := step - record.first) >= record.length:
         return record.length, None
     u = None if record.u is None else record.u[:, row:]
     rest = replace(record, y=record.y[:, row:], u=u, first=step)
     return row, Forward.of(replace(job, record=rest, belief=belief), warned=filtered.run.warned)
+
+
+def _diffuse_run(filtered: Forward) -> DiffuseRun:
+    assert isinstance(filtered.run, DiffuseRun)
+    return filtered.run
+
+
+def _prepared_job(filtered: Forward) -> Job:
+    """The job from the same belief, with the padding that the filter has found for it."""
+    return replace(filtered.job, belief=_diffuse_run(filtered).start or filtered.job.belief)
 
 
 def _count_work(filtered: Forward, *others: Forward) -> None:
@@ -186,7 +204,7 @@ def _add(out: Smoothed, effect: Effect) -> None:
 def _in_two_parts(filtered: Forward) -> Smoothed | None:
     """Smooth the reported filter back to a step at which δ is well known, and carry columns only
     before it. That halves the work; None if it does not apply, or would lose digits."""
-    record, run = filtered.job.record, filtered.run
+    record, run = filtered.job.record, _diffuse_run(filtered)
     if run.resolved is None or run.form != "auto":
         return None
     # Later, the covariances are nearer their smoothed ones, and so lose less when those are found.
@@ -200,7 +218,7 @@ def _in_two_parts(filtered: Forward) -> Smoothed | None:
     steps = filtered_steps(filtered, row + 1)
     y = steps.block.y.copy()
     y[:, row] = np.nan
-    augmented = Augmented.of(filtered.job, steps.with_outputs(y), warned=run.warned)
+    augmented = Augmented.of(_prepared_job(filtered), steps.with_outputs(y), warned=run.warned)
     given, posterior = augmented.given, augmented.posterior()
     X, P = given.followed.columns.predicted[:, row], given.history.predicted_cov[:, row]
     if augmented.forward.hard_rows or posterior.faint.any():

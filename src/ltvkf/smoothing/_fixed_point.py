@@ -17,7 +17,7 @@ from ltvkf.errors import InputError
 from ltvkf.filtering._driver import Form
 from ltvkf.filtering._engines import EngineName
 from ltvkf.filtering._estimates import Estimates
-from ltvkf.filtering._job import read_job
+from ltvkf.filtering._job import read_arguments
 from ltvkf.filtering._results import FilterResult, result_fields
 from ltvkf.model._arrays import read_count
 from ltvkf.model._model import Model
@@ -73,7 +73,7 @@ def fixed_point_smooth(
     array([ 7.,  7., 10.])
     """
     step = read_count("step", step, minimum=0)
-    job = read_job(model, y, x0, P0, u, form, engine, gate)
+    job = read_arguments(model, y, x0, P0, u, form, engine, gate).job()
     if step >= (length := job.record.length):
         raise InputError(f"step is {step}, but y has {length} rows, so the last is {length - 1}.")
     forward = Forward.of(job)

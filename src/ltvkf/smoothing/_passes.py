@@ -19,7 +19,6 @@ from ltvkf._kernels.scans import concatenate, prefix_scan, suffix_scan, take
 from ltvkf._kernels.sqrt_filter import link_shape
 from ltvkf._warn import warn
 from ltvkf.errors import AccuracyWarning
-from ltvkf.filtering._diffuse import DiffuseRun
 from ltvkf.filtering._driver import Run, spans
 from ltvkf.filtering._forecast import Origin
 from ltvkf.filtering._job import Job
@@ -38,7 +37,7 @@ class Forward:
 
     job: Job
     history: History
-    run: DiffuseRun
+    run: Run
     origin: Origin
     links: Array
 
@@ -50,7 +49,7 @@ class Forward:
 
     def link(self, steps: int) -> Root:
         """Make the links of the first `steps` steps, and return the belief after them."""
-        run: Run = self.run
+        run = self.run
         job, record = self.job, self.job.record
         if job.form != "sqrt":
             assert not isinstance(job.belief, Diffuse)

@@ -10,7 +10,7 @@ from ltvkf._kernels.layout import Diffuse
 from ltvkf._kernels.linalg import Array
 from ltvkf.errors import NoSolutionError
 from ltvkf.filtering._engines import EngineName
-from ltvkf.filtering._job import Job, read_job
+from ltvkf.filtering._job import Job, read_arguments
 from ltvkf.model._arrays import read_count, read_rng
 from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
@@ -64,7 +64,7 @@ def sample_posterior(
     (array([2., 3., 4.]), array([0. , 0.5, 0. ]))
     """
     count, generator = 1 if draws is None else read_count("draws", draws), read_rng(rng)
-    job = read_job(model, y, x0, P0, u, "auto", engine, gate)
+    job = read_arguments(model, y, x0, P0, u, "auto", engine, gate).job()
     series, length, n = job.record.series, job.record.length, model.n_states
     check_memory(count * series * length * n, "Draw fewer trajectories at a time.")
     if isinstance(job.belief, Diffuse):

@@ -12,7 +12,7 @@ from ltvkf.filtering._driver import Form
 from ltvkf.filtering._engines import EngineName
 from ltvkf.filtering._estimates import Estimates
 from ltvkf.filtering._executor import compute
-from ltvkf.filtering._job import Job, read_job
+from ltvkf.filtering._job import Job, read_arguments
 from ltvkf.filtering._results import FilterResult, result_fields
 from ltvkf.model._arrays import read_count
 from ltvkf.model._model import Model
@@ -74,7 +74,7 @@ def smooth(
     >>> 7 * result.smoothed.mean.ravel()
     array([10., 16., 22.])
     """
-    return compute(_smooth, read_job(model, y, x0, P0, u, form, engine, gate), executor)
+    return compute(_smooth, read_arguments(model, y, x0, P0, u, form, engine, gate).job(), executor)
 
 
 def _smooth(job: Job) -> SmoothResult:
@@ -109,7 +109,7 @@ def fixed_lag_smooth(
     12.0
     """
     work = functools.partial(_smooth_with_lag, read_count("lag", lag, minimum=0))
-    return compute(work, read_job(model, y, x0, P0, u, form, engine, gate), executor)
+    return compute(work, read_arguments(model, y, x0, P0, u, form, engine, gate).job(), executor)
 
 
 def _smooth_with_lag(lag: int, job: Job) -> FixedLagResult:

@@ -109,7 +109,7 @@ def _joined(blocks: Sequence[Block]) -> Steps:
     for k, block in enumerate(blocks):
         for into, values in zip(arrays, block[:8], strict=True):
             if values.shape[1]:
-                into[(np.s_[:], k, *map(slice, values.shape[2:]))] = values[:, 0]
+                into[:, k][(slice(None), *map(slice, values.shape[2:]))] = values[:, 0]
     terms = {"Q": joint.W, "R": joint.R, "S": joint.X}
     if not joint.X.any():
         joint, _ = joint._replace(X=joint.X[:1, :0].copy()), terms.pop("S")

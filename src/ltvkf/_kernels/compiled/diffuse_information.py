@@ -53,7 +53,7 @@ def absorb(given: History, followed: Followed, *, each_step: bool) -> Absorbed:
 
 
 @part
-def _rotate_in(U: Matrix, new: Matrix) -> None:
+def rotate_in(U: Matrix, new: Matrix) -> None:
     """Take a row into the triangle by Givens rotations. The row is overwritten."""
     for i in range(U.rows):
         if new[0, i] != 0.0:
@@ -84,7 +84,7 @@ def _pivoted_qr(columns: Matrix, order: Matrix, noise: float) -> int:
             if size > largest:
                 best, largest = j, size
         if left <= noise * noise:
-            return r
+            return int(r)
         order[0, r], order[0, best] = order[0, best], order[0, r]
         for i in range(q):
             columns[r, i], columns[best, i] = columns[best, i], columns[r, i]
@@ -250,7 +250,7 @@ def _absorb(
             if count:
                 for i in range(m):
                     copy(new, piece(view(rows, s, k, m, width), i * width, 1, width))
-                    _rotate_in(U, new)
+                    rotate_in(U, new)
                 for j in range(q):
                     terms[0, j] = math.hypot(terms[0, j], row_terms[s, k, j])
                     error = math.hypot(row_rounding[s, k, j], 2 * EPS * terms[0, j])
