@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ltvkf
+from ltvkf.filtering._driver import Run
 from support import oracle
 from support.hard import in_units
 from support.problems import random_problem, seeds, structured_problem
@@ -101,9 +102,17 @@ def test_units_change_nothing(n, m):
     assert_allclose(scaled.cross_cov / units / units[:, None], plain.cross_cov, atol=1e-12)
 
 
+@pytest.fixture
+def failures(monkeypatch):
+    """The steps at which the covariance form's check fails."""
+    found = []
+    monkeypatch.setattr(Run, "_note_failure", lambda run, steps, k: found.append(k))
+    return found
+
+
 @pytest.mark.parametrize("trouble", ["precise", "repeated", "nearly singular"])
 @pytest.mark.parametrize(("n", "m", "zeros"), [(12, 1, "sparse"), (3, 14, "identity")])
-def test_structure_spares_no_check(n, m, zeros, trouble):
+def test_structure_spares_no_check(n, m, zeros, trouble, failures):
     problem, _ = structured_problem(1, n, m, 30, zeros, "", missing=0)
     terms = problem.terms
     if trouble == "nearly singular":
@@ -112,14 +121,15 @@ def test_structure_spares_no_check(n, m, zeros, trouble):
         terms["C"][15, :2], terms["R"][15] = np.eye(1, n), 1e-12 * np.eye(m)
         terms["R"][15, 2:, 2:] *= 1e12 if trouble == "repeated" else 1
     ours, careful = (problem.run(ltvkf.kalman_filter, engine="numba", form=f) for f in FORMS)
-    assert ours.sqrt_steps
+    assert failures
     assert_allclose(ours.filtered.std, careful.filtered.std, rtol=1e-7)
 
 
-def test_constant_noise_that_is_singular_proves_nothing():
+def test_constant_noise_that_is_singular_proves_nothing(failures):
     Q, y = 1 + 1e-10 * np.eye(3), np.ones((9, 2))
     model = ltvkf.Model(np.zeros((3, 3)), np.eye(2, 3), Q, 1)
-    assert ltvkf.kalman_filter(model, y, 0, 1, engine="numba").sqrt_steps
+    ltvkf.kalman_filter(model, y, 0, 1, engine="numba")
+    assert failures
 
 
 @pytest.mark.parametrize("n", [3, 19])
