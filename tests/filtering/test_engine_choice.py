@@ -8,7 +8,7 @@ import pytest
 import ltvkf
 from ltvkf._kernels.compiled import cache, launch
 from ltvkf.filtering import _driver, _engines, _numba
-from ltvkf.filtering._job import read_job
+from ltvkf.model._record import read_record
 from support.problems import structured_problem
 
 
@@ -73,6 +73,6 @@ def test_only_dense_work_that_is_long_gets_exact_sizes(
 ):
     monkeypatch.setattr(launch, "_spent", {})
     problem, model = structured_problem(0, 5, 2, 9, zeros, constant, missing=0)
-    block = read_job(model, problem.y, 0, 1, None, "auto", "auto").record.take(0, 9).block
+    block = read_record(model, problem.y, None).take(0, 9).block
     sizes = [launch.plan("filter", block, each)[0] for each in seconds]
     assert (sizes[-1] != (5, 2)) is exact
