@@ -57,16 +57,19 @@ def results(good):
     yield lemmas.inversion_reverses_order(2, 4 if good else 1)
     for test in ("nis", "bias", "whiteness", "normality", "summary"):
         yield getattr(diagnostics, test)(run, level=0.999)
+    most, u = 1000 if good else 1, np.random.default_rng(1).normal(size=len(y))
+    yield ltvkf.fit(lambda p: model.replace(R=p[0]), [9], y, 0, 1, max_iterations=most)
+    yield ltvkf.em(model.replace(R=9), y, 0, 1, estimate=["R"], max_iterations=most)
+    outputs = y[:, 0] + np.roll(u, 1)
+    yield ltvkf.identify_lpv(outputs, u, np.sin(u[::-1]), 1, tolerance=1e-6 if good else 1e-99)
 
 
 @pytest.mark.parametrize("good", [True, False])
 def test_the_truth_of_a_result_is_its_verdict(good):
     made = list(results(good))
     assert [each for each in made if bool(each) is not good] == []
-    # The results of fits are made, and judged, in the tests of identification.
     judged = {cls for cls in public_classes() if has_verdict(cls)}
-    missed = judged - set(map(type, made))
-    assert [cls for cls in missed if "identification" not in cls.__module__] == []
+    assert judged - set(map(type, made)) == set()
 
 
 def test_one_assumption_of_kelly_and_anderson_is_enough():

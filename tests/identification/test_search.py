@@ -47,3 +47,30 @@ def test_a_build_that_only_starts_affine_is_not_taken_for_affine(gain):
     assert result
     assert result.loglik == pytest.approx(expected.loglik, abs=1e-6)
     np.testing.assert_allclose(result.stderr[1:], expected.stderr[1:], rtol=1e-2)
+
+
+@pytest.mark.parametrize("origin", [0.0, 1.0])
+def test_a_factor_that_starts_at_zero_does_not_hide_the_other(origin):
+    """ARIMA(1, 1, 1), whose stationary prior holds the product of θ and the variance."""
+
+    def build(p):
+        A = [[1, 1, 0], [0, p[0], 1], [0, 0, 0]]
+        return ltvkf.Model(A, [1, 1, 0], p[2], 0, G=[[0], [1], [p[1] - origin]])
+
+    def variance(phi, theta):
+        return (1 + 2 * phi * theta + theta**2) / (1 - phi**2)
+
+    def prior(p):
+        theta = p[1] - origin
+        cov = p[2] * np.array([[variance(p[0], theta), theta], [theta, theta**2]])
+        return scipy.linalg.block_diag(np.inf, cov)
+
+    def cost(p):
+        first = p[0] * variance(*p[:2]) + p[1]
+        cov = p[2] * scipy.linalg.toeplitz([variance(*p[:2]), *first * p[0] ** np.arange(78)])
+        return -scipy.stats.multivariate_normal.logpdf(np.diff(Y[:, 0]), cov=cov)
+
+    result = ltvkf.fit(build, [0, origin, 1], Y, 0, prior, max_iterations=30)
+    found = result.params - [0, origin, 0]
+    assert result
+    assert cost(found) < scipy.optimize.minimize(cost, found, method="SLSQP").fun + 1e-5

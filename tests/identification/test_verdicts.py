@@ -48,6 +48,23 @@ def test_a_constant_output_is_named(forth, back):
     assert "vanishes with b." in result.message
 
 
+@every_form
+@pytest.mark.parametrize("P0", [0, np.inf])
+def test_an_output_of_zeros_is_named(forth, back, P0):
+    result = ltvkf.fit(lambda p: level(forth(p)), back([1.0, 1.0]), np.zeros(8), 0, P0)
+    assert not result
+    assert "is unbounded: the model can predict output 0 exactly" in result.message
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_em_names_outputs_that_repeat_in_a_diffuse_step_before_it_checks(unit, monkeypatch):
+    monkeypatch.delattr(_em_verdict, "shortfall")
+    start = Model(1, unit * U.reshape(8, 3), 1, np.eye(8))
+    result = ltvkf.em(start, NOISE[None, :8], 0, np.inf, max_iterations=3)
+    # Three states and one residual leave four outputs without any variance.
+    assert "can predict output 4, output 5, output 6, output 7 exactly" in result.message
+
+
 def test_a_repeated_output_is_named():
     build = lambda p: Model(0, [[0], [0]], 0, [[p[0], p[1]], [p[1], p[2]]])  # noqa: E731
     y = np.column_stack([NOISE, 3 * NOISE])[:8]
@@ -72,6 +89,7 @@ def test_a_perfect_fit_has_no_likelihood_but_has_least_squares():
     assert result
     assert result.identifiable
     assert result.params == pytest.approx([np.pi], rel=1e-13)
+    assert result.iterations < 20
 
 
 def test_errors_a_few_digits_above_rounding_are_not_a_perfect_fit():

@@ -54,6 +54,9 @@ class Built(Family):
 
     Parameters that change different entries share a call. If the terms are affine in the
     parameters, as with plain variances, one Jacobian serves for as long as every trial agrees.
+
+    Which entries a parameter changes depends on the point: in a product, a factor of zero hides
+    the other. So groups are learnt again when a zero has moved, and in every round.
     """
 
     def __init__(
@@ -72,6 +75,8 @@ class Built(Family):
         self._latest: Jacobian | None = None
         self._separate = False
         self._groups: list[list[Column]] = []
+        # The parameters that were zero where the groups were learnt.
+        self._zeros = np.zeros(len(box[0]), dtype=bool)
         # Whether no trial has contradicted the Jacobian, and whether one has tested all of it.
         self._affine, self._tested = True, False
 
@@ -91,6 +96,9 @@ class Built(Family):
         self._latest = self._jacobian if self._separate else None
         self._jacobian, self._groups = None, []
 
+    def is_stale(self) -> bool:
+        return not (self._separate or (self._affine and self._tested))
+
     def pull(self, params: Array, base: list[Setup], slopes: list[Terms], steps: Array) -> Array:
         terms, known = self._flatten(base), self._jacobian
         slope = self._joined(slopes)
@@ -101,8 +109,11 @@ class Built(Family):
                 return known.pull(slope)
         small, latest, self._latest = _small_steps(params, steps), self._latest, None
         if latest is not None and latest.params is params and (latest.steps == small).all():
-            self._jacobian, self._groups = latest, _grouped(latest.columns, len(terms))
+            self._jacobian = latest
+            self._regroup(params, latest.columns, len(terms))
             return latest.pull(slope)
+        if params[self._zeros].any():
+            self._groups = []
         self._separate = all(len(group) == 1 for group in self._groups)
         # A derivative stays unknown where the model is invalid on both sides.
         gradient = np.zeros(len(params))
@@ -115,8 +126,13 @@ class Built(Family):
         self._jacobian = None
         if columns and len(columns) == len(self._movable):
             self._jacobian = Jacobian(params, terms, small, columns)
-        self._groups = self._groups or _grouped(columns, len(terms))
+        if not self._groups:
+            self._regroup(params, columns, len(terms))
         return gradient
+
+    def _regroup(self, params: Array, columns: list[Column], size: int) -> None:
+        self._zeros = params == 0
+        self._groups = _grouped([each for each in columns if params[each.parameter]], size)
 
     def _differences(self, params: Array, terms: Array, steps: Array) -> Iterator[Column]:
         left = set(self._movable)

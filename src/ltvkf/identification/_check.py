@@ -52,8 +52,9 @@ class Check:
 def survey(objective: Objective[Family], point: Point, *, rough: bool) -> Survey:
     """Measure the information at a point."""
     family, steps = objective.family, objective.steps.copy()
-    if point.gradient is None:
-        objective.gradient(point)  # While the filter's history is at hand.
+    if family.is_stale():
+        refresh(objective, point)
+    objective.gradient(point)  # While the filter's history is at hand.
     plain = information(objective, point, rough=rough)
     if (np.abs(np.log10(objective.steps / steps)) > 2).any():
         refresh(objective, point)

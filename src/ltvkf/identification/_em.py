@@ -116,7 +116,7 @@ def em(
     setups = records.setups(model, prior)
     errors = records.errors(setups, trial=False)
     history = [sum(each.loglik for each in errors)]
-    judge = Judge(records, names, kept_diagonal, tolerance, errors)
+    judge = Judge(records, names, kept_diagonal, tolerance, (setups, errors))
     for iteration in range(1, most + 1):
         new, moved = model, setups
         if judge.newton:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ltvkf.identification._em_check import MOST_ENTRIES, Entries, rescalable, shortfall
-from ltvkf.identification._innovations import exact_outputs, unbounded, whiten
+from ltvkf.identification._innovations import exact_outputs, noiseless_outputs, unbounded, whiten
 from ltvkf.identification._pass import Errors, Terms
 from ltvkf.identification._records import Records, Setup
 
@@ -25,10 +25,10 @@ class Judge:
         names: set[str],
         kept_diagonal: set[str],
         tolerance: float,
-        first: list[Errors],
+        first: tuple[list[Setup], list[Errors]],
     ) -> None:
         self._records, self._names, self._diagonal = records, names, kept_diagonal
-        self._tolerance, self._first = tolerance, first
+        self._tolerance, (self._first_setups, self._first) = tolerance, first
         # After a failed check, the next waits until this much of what it found has been gained.
         self._target = -np.inf
         #: Terms from which the next iteration should start, if there are any.
@@ -41,6 +41,18 @@ class Judge:
         if not any(each.exact(slack).any() for each in now):
             return []
         return exact_outputs(now, list(map(whiten, self._first, self._records.sizes)), slack)
+
+    @np.errstate(all="ignore")
+    def _noiseless(self, setups: list[Setup], errors: list[Errors]) -> list[int]:
+        """The outputs that have become exact at steps where a diffuse state hides that."""
+        found: set[int] = set()
+        for data, each, *models in zip(
+            self._records.data, errors, setups, self._first_setups, strict=True
+        ):
+            hidden = np.isnan(each.innovations) & ~np.isnan(data.y)
+            now, first = (noiseless_outputs(model.terms, hidden) for model in models)
+            found.update(np.nonzero(now & ~first)[-1].tolist())
+        return sorted(found)
 
     def verdict(
         self,
@@ -62,6 +74,8 @@ class Judge:
         slow = jumped or (_remaining(history) < tolerance and history[-1] > self._target)
         if not (last or slow):
             return None
+        if outputs := self._noiseless(setups, errors[0]):
+            return unbounded(outputs)
         if rescalable(self._records, setups, self._names):
             return (
                 "The likelihood is unbounded: it grows as C shrinks and the diffuse states grow "

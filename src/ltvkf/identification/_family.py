@@ -35,6 +35,10 @@ class Family(abc.ABC):
     def forget(self) -> None:  # noqa: B027
         """Drop what has been learnt about the family at earlier parameters."""
 
+    def is_stale(self) -> bool:
+        """Whether the latest gradient relied on something learnt elsewhere, and not tested."""
+        return False
+
     def attempt(self, params: Array) -> list[Setup] | None:
         """The setups, or None where the model is invalid."""
         try:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Mask, matvec
+from ltvkf._kernels.linalg import EPS, Array, Mask, matvec
 from ltvkf.identification._family import Family, nudged
 from ltvkf.identification._objective import Objective, Point
 from ltvkf.model._memory import check_memory
@@ -111,6 +111,18 @@ def _only_scales(point: Point, other: Point) -> bool:
     return abs(other.cost - point.cost) > 0.1 + 1e-4 * abs(point.cost)
 
 
+def _response(objective: Objective[Family], point: Point) -> float:
+    """How far a difference should move the standardised innovations."""
+    if objective.records.criterion == "loglik":
+        rounding = max(each.rounding() for each in objective.whitened(point))
+        return min(max(_RESPONSE, 1e4 * rounding), 1e-2)
+    if objective.errorless(point):
+        return _RESPONSE
+    # However small the errors have become, they stay linear over a step that is clear of rounding.
+    largest = max(float(size.max()) for size in objective.records.sizes)
+    return min(max(_RESPONSE, 1e4 * EPS * largest / math.sqrt(point.mean_square)), 1.0)
+
+
 def _difference(
     objective: Objective[Family],
     point: Point,
@@ -125,7 +137,7 @@ def _difference(
     size, found, jumped = abs(point.params[i]), None, None
     step, small, large = max(objective.steps[i], 1e-13 * size), 0.0, math.inf
     wanted, leap = abs(response) * math.sqrt(max(point.count, 1)), 1e4
-    longest = _LONGEST * max(size, 1.0)
+    longest, likelihood = _LONGEST * max(size, 1.0), objective.records.criterion == "loglik"
     for tries in range(_MOST_TRIES):
         other = objective.probe(nudged(point.params, i, math.copysign(step, response)))
         factor = 1e-3
@@ -139,7 +151,7 @@ def _difference(
                 if 0.03 < factor < 100:
                     objective.steps[i] = abs(taken) * (factor if factor > 3 else 1.0)
                     return found
-            elif factor >= 1e3 and _only_scales(point, other):
+            elif factor >= 1e3 and likelihood and _only_scales(point, other):
                 return None
             if jumped is None and factor <= 0.03 and other.cost < objective.best.cost:
                 jumped = other
@@ -183,8 +195,7 @@ def information(objective: Objective[Family], point: Point, *, rough: bool) -> I
     if rough and likelihood and size * count > _LARGE and size > 16 * count:
         sketch, size = _sketcher(size, max(16 * count, 4096)), max(16 * count, 4096)
     check_memory(size * count, "Fit fewer parameters, or use less data.")
-    rounding = max(each.rounding() for each in objective.whitened(point)) if likelihood else 0.0
-    response = min(max(_RESPONSE, 1e4 * rounding), 1e-2)
+    response = _response(objective, point)
     jacobian, steps, rises = np.zeros((count, size)), objective.steps.copy(), np.zeros(count)
     for i in np.flatnonzero(objective.movable).tolist():
         # Upward first, unless a near bound would cut the step short.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, TINY, Array, Mask, diagonal, matvec
-from ltvkf.identification._pass import Errors
+from ltvkf._kernels.linalg import EPS, TINY, Array, Mask, diagonal, gram, matvec
+from ltvkf.identification._pass import Errors, Terms
 
 # Less than this share of an output's variance, left by the outputs before it, is rounding.
 _DEPENDENT = 1e-13
@@ -34,8 +34,9 @@ class Whitened(NamedTuple):
     def exact(self, slack: float = 1.0) -> Mask:
         """Where both the error and its variance are within `slack` times what rounding leaves."""
         floor = slack * ROUNDING
-        # An output that is always 0 has no rounding, and its variance falls until it underflows.
-        least = (floor * self.sizes) ** 2 + TINY / EPS**2
+        # An output that is always 0 has no rounding. Its variance falls until the information,
+        # which goes as its inverse square, is about to overflow.
+        least = (floor * self.sizes) ** 2 + np.where(self.sizes > 0, TINY, TINY**0.5) / EPS**2
         alone: Mask = np.maximum(self.variances, self.innovations**2 / 100) <= least
         if alone.shape[-1] == 1:
             return alone
@@ -75,6 +76,21 @@ def exact_outputs(now: list[Whitened], other: list[Whitened], slack: float = 1.0
         if (exact := new.exact(slack)).any():
             found.update(np.nonzero(exact & ~old.exact())[-1].tolist())
     return sorted(found)
+
+
+def noiseless_outputs(terms: Terms, which: Mask) -> Mask:
+    """Which of these outputs repeat others of their step, in both the state and the noise.
+
+    `which` has the shape of y, and the result has a row for each step that marks an output.
+    """
+    steps = which.any(axis=-1)
+    C, R = (np.broadcast_to(terms[n], (*steps.shape, *terms[n].shape[2:]))[steps] for n in "CR")
+    # Any covariance of the state shows it. This one is of the noise's size, whatever the units.
+    noise = diagonal(R)[..., None]
+    weights = np.where(noise > 0, C * C / noise, 0.0).sum(axis=1, keepdims=True)
+    F = R + gram(C / np.sqrt(np.where(weights > 0, weights, 1.0)))
+    errors = Errors(0.0, (np.where(which[steps], 0.0, np.nan), F))
+    return np.asarray(whiten(errors, np.zeros(1)).variances == 0)
 
 
 def unbounded(outputs: list[int], *, sure: bool = True) -> str:

@@ -52,6 +52,12 @@ class Errors:
         """`each_step` is the innovations and their covariances, or finds them when asked."""
         self.loglik, self._each_step = loglik, each_step
 
+    @classmethod
+    def joined(cls, pieces: "list[Errors]") -> "Errors":
+        """Those of a batch of series, from those of its pieces."""
+        innovations, cov = map(np.concatenate, zip(*(p._found() for p in pieces), strict=True))
+        return cls(sum(piece.loglik for piece in pieces), (innovations, cov))
+
     def _found(self) -> Pair:
         if callable(self._each_step):
             self._each_step = self._each_step()

@@ -127,7 +127,7 @@ class Records:
     def errors(self, setups: list[Setup], *, trial: bool = True, keep: bool = True) -> list[Errors]:
         """Filter every record. `keep` says that the gradient is likely to be asked for next."""
         if self.executor is not None:
-            return list(itertools.chain(*self._send(errors_of, setups, trial)))
+            return list(map(Errors.joined, self._send(errors_of, setups, trial)))
         tasks = [self.task(*pair, trial=trial) for pair in zip(setups, self.data, strict=True)]
         if not keep:
             return [errors_of(task) for task in tasks]
