@@ -9,7 +9,7 @@ from ltvkf._kernels.linalg import EPS, Array, Indices, Mask
 from ltvkf.errors import InputError
 from ltvkf.identification._family import Family, nudged
 from ltvkf.identification._pass import Terms
-from ltvkf.identification._records import Records, Setup, models_of
+from ltvkf.identification._records import Records, Setup, models_of, shapes_of
 from ltvkf.model._prior import Prior
 
 # Terms are affine in the parameters while the Jacobian predicts their change to this share.
@@ -192,7 +192,7 @@ class Built(Family):
 
     def _flatten(self, setups: list[Setup]) -> Array:
         """All entries of all terms, in a fixed order."""
-        shapes = [{name: term.shape for name, term in each.terms.items()} for each in setups]
+        shapes = shapes_of(setups)
         self._shapes = self._shapes or shapes
         if shapes != self._shapes:
             pairs = zip(shapes, self._shapes, strict=True)

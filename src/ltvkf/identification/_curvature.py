@@ -64,6 +64,7 @@ def curvature(
     (basis, flat), undetermined = known.directions(free), known.undetermined(free)
     rank, both = basis.shape[1], np.hstack([basis, flat])
     rows = np.zeros((both.shape[1], both.shape[1]))
+    objective.prepare(point, list(point.params + _STEP * both.T), gradients=True)
     for j in range(len(rows)):
         rows[j] = _slope_change(objective, point, both, j)
     hessian, slope = rows[:rank, :rank], objective.gradient(point) @ basis

@@ -25,14 +25,15 @@ class DiffusePass(NamedTuple):
 
     given: GivenDelta
     posterior: Posterior
-    loglik: float
+    #: Of each series.
+    loglik: Array
 
     @classmethod
     def of(cls, belief: Diffuse, steps: Steps, like: Run) -> Self:
         """With the settings of another filter."""
         given = GivenDelta.filtered(*prepared(belief, steps), like)
         absorbed = given.absorbed()
-        return cls(given, absorbed.posterior, float(absorbed.loglik.sum()))
+        return cls(given, absorbed.posterior, absorbed.loglik)
 
     def measured_directions(self) -> list[Array]:
         """For each series, orthonormal columns that span what the data tell of the first state."""

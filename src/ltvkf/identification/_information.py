@@ -24,6 +24,8 @@ INVOLVED = 1e-3
 # A difference should move the standardised innovations by about this much, or 1e4 roundings.
 _RESPONSE = 1e-6
 _MOST_TRIES = 24
+# No step is a smaller share of its parameter.
+_SHORTEST = 1e-13
 # A parameter has no effect if a step of this many times its size, or of this size, has none.
 _LONGEST = 1e40
 # A Jacobian with more entries than this may be sketched, to 16 rows for each parameter.
@@ -123,6 +125,10 @@ def _response(objective: Objective[Family], point: Point) -> float:
     return min(max(_RESPONSE, 1e4 * EPS * largest / math.sqrt(point.mean_square)), 1.0)
 
 
+def _first_step(objective: Objective[Family], point: Point, i: int) -> float:
+    return float(max(objective.steps[i], _SHORTEST * abs(point.params[i])))
+
+
 def _difference(
     objective: Objective[Family],
     point: Point,
@@ -135,7 +141,7 @@ def _difference(
     None if no step of that sign has any effect.
     """
     size, found, jumped = abs(point.params[i]), None, None
-    step, small, large = max(objective.steps[i], 1e-13 * size), 0.0, math.inf
+    step, small, large = _first_step(objective, point, i), 0.0, math.inf
     wanted, leap = abs(response) * math.sqrt(max(point.count, 1)), 1e4
     longest, likelihood = _LONGEST * max(size, 1.0), objective.records.criterion == "loglik"
     for tries in range(_MOST_TRIES):
@@ -163,7 +169,7 @@ def _difference(
         small, large = (step, large) if factor > 1 else (small, step)
         if step == longest and factor > 1:
             break
-        step = min(max(step * factor, 1e-13 * size), longest)
+        step = min(max(step * factor, _SHORTEST * size), longest)
         if not 2 * small < step < large / 2 or (tries > 4 and small and large < math.inf):
             step = math.sqrt(small) * math.sqrt(large)
         if not small < step < large:
@@ -189,6 +195,11 @@ def information(objective: Objective[Family], point: Point, *, rough: bool) -> I
     `rough` says that only its scales and its null space are needed.
     """
     likelihood, count = objective.records.criterion == "loglik", len(point.params)
+    movable = np.flatnonzero(objective.movable).tolist()
+    # Upward first, unless a near bound would cut the step short.
+    signs = np.where(objective.upper - point.params >= 1e3 * objective.steps, 1.0, -1.0)
+    firsts = [nudged(point.params, i, signs[i] * _first_step(objective, point, i)) for i in movable]
+    objective.prepare(point, firsts, gradients=False)
     change = _standardiser(objective, point)
     size = sum(each.innovations.size + each.cov.size * likelihood for each in point.errors)
     sketch = None
@@ -197,9 +208,8 @@ def information(objective: Objective[Family], point: Point, *, rough: bool) -> I
     check_memory(size * count, "Fit fewer parameters, or use less data.")
     response = _response(objective, point)
     jacobian, steps, rises = np.zeros((count, size)), objective.steps.copy(), np.zeros(count)
-    for i in np.flatnonzero(objective.movable).tolist():
-        # Upward first, unless a near bound would cut the step short.
-        first = response if objective.upper[i] - point.params[i] >= 1e3 * steps[i] else -response
+    for i in movable:
+        first = signs[i] * response
         found = _difference(objective, point, i, change, first)
         if found := found or _difference(objective, point, i, change, -first):
             steps[i], column, rises[i] = found

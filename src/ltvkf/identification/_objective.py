@@ -12,7 +12,7 @@ from ltvkf.errors import InputError, NumericalError
 from ltvkf.identification._family import INVALID, Family
 from ltvkf.identification._innovations import ROUNDING, Whitened, exact_outputs, whiten
 from ltvkf.identification._pass import Errors, Terms
-from ltvkf.identification._records import Records, Setup
+from ltvkf.identification._records import Records, Setup, shapes_of
 
 Kind = TypeVar("Kind", bound=Family, covariant=True)
 
@@ -60,15 +60,17 @@ class Objective(Generic[Kind]):
         #: The parameters that may yet turn out to be valid with one sign only.
         self.untested = (self.lower < 0) & (self.upper > 0)
         self.evaluations = 0
+        self._ready: dict[bytes, Point] = {}
         self.first = self.best = self.evaluate(start)
         if not (records.observed if records.criterion == "loglik" else self.best.count):
             raise InputError("y holds nothing to fit: every number is missing, or within burn.")
 
     def evaluate(self, params: Array, *, keep: bool = True) -> Point:
         """Filter with these parameters, or raise the reason why that cannot be done."""
-        setups = self.family.setups(params)
-        self.evaluations += 1
-        point = Point(params, setups, self.records.errors(setups, keep=keep), 0.0)
+        if (point := self._ready.pop(params.tobytes(), None)) is None:
+            setups = self.family.setups(params)
+            self.evaluations += 1
+            point = Point(params, setups, self.records.errors(setups, keep=keep), 0.0)
         if self.records.criterion == "loglik":
             point.cost = -point.loglik
         else:
@@ -77,9 +79,32 @@ class Objective(Generic[Kind]):
             raise NumericalError("The criterion overflows float64.")
         return point
 
+    def prepare(self, near: Point, trials: list[Array], *, gradients: bool) -> None:
+        """Filter at once with parameters that are about to be probed, if that saves time."""
+        self._ready, shapes = {}, shapes_of(near.setups)
+        if not self.records.are_short(len(trials), near.setups[0].diffuse.shape[1]):
+            return
+        built = ((params, self.family.attempt(params)) for params in filter(self._inside, trials))
+        points = [Point(p, each, [], 0.0) for p, each in built if each and shapes_of(each) == shapes]
+        # Trials without gradients are compared with this point's innovations.
+        own = [near] if not gradients and any(each.deferred for each in near.errors) else []
+        if len(batch := points + own) < 2:
+            return
+        self.evaluations += len(points)
+        try:
+            found = self.records.side_by_side([p.setups for p in batch], gradients=gradients)
+        except INVALID:
+            return  # Each probe then finds out whether its own model is the invalid one.
+        for point, (errors, slopes) in zip(batch, found, strict=True):
+            point.errors, point.slopes = errors, slopes or point.slopes
+        self._ready = {point.params.tobytes(): point for point in points}
+
+    def _inside(self, params: Array) -> bool:
+        return bool(((self.lower <= params) & (params <= self.upper) & np.isfinite(params)).all())
+
     def probe(self, params: Array, *, keep: bool = False) -> Point | None:
         """As `evaluate`, but None outside the bounds or where the model is invalid."""
-        if not ((self.lower <= params) & (params <= self.upper) & np.isfinite(params)).all():
+        if not self._inside(params):
             return None
         try:
             return self.evaluate(params, keep=keep)

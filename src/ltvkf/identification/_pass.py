@@ -58,6 +58,19 @@ class Errors:
         innovations, cov = map(np.concatenate, zip(*(p._found() for p in pieces), strict=True))
         return cls(sum(piece.loglik for piece in pieces), (innovations, cov))
 
+    @property
+    def deferred(self) -> bool:
+        """Whether the innovations would take another pass of the filter."""
+        return callable(self._each_step)
+
+    def of_series(self, s: int, loglik: float) -> "Errors":
+        """Those of one series of a batch."""
+        each_step = functools.partial(self._row, s)
+        return Errors(loglik, each_step if self.deferred else each_step())
+
+    def _row(self, s: int) -> Pair:
+        return self.innovations[s : s + 1], self.cov[s : s + 1]
+
     def _found(self) -> Pair:
         if callable(self._each_step):
             self._each_step = self._each_step()
@@ -97,14 +110,17 @@ class Pass:
         self._diffuse = self._diffuse_passes() if keep and task.criterion == "loglik" else []
         if self._diffuse:
             whole, *burnt = (each.loglik for each in self._diffuse)
-            self.errors = Errors(whole - sum(burnt), functools.partial(_each_step_of, task))
+            self.logliks: Array = whole - sum(burnt)
+            each_step = functools.partial(_each_step_of, task)
+            self.errors = Errors(float(self.logliks.sum()), each_step)
             return
         history = self._filtered[0] if keep else self._filter(_ERROR_FIELDS)[0]
         counted = np.s_[:, task.burn :]
         innovations, cov = history.innovations[counted], history.innovation_cov[counted]
         if task.diffuse.any():
             innovations = np.where(np.isinf(diagonal(cov)), np.nan, innovations)
-        self.errors = Errors(float(history.loglik_terms[counted].sum()), (innovations, cov))
+        self.logliks = history.loglik_terms[counted].sum(axis=1)
+        self.errors = Errors(float(self.logliks.sum()), (innovations, cov))
 
     def _new_run(self) -> DiffuseRun:
         run = DiffuseRun.of(self._start, "auto", self.task.engine, self._work)
@@ -255,3 +271,13 @@ def _each_step_of(task: Task) -> Pair:
 def gradient_of(task: Task) -> Terms:
     """Filter a record, and go back through it."""
     return Pass(task).gradient({})
+
+
+def each_series(task: Task, *, gradients: bool) -> list[tuple[Errors, Terms]]:
+    """The errors of each series of a batch that shares no term, and its gradient if wanted."""
+    done = Pass(task, keep=gradients)
+    slopes = done.gradient({}) if gradients else {}
+    return [
+        (done.errors.of_series(s, loglik), {name: M[s : s + 1] for name, M in slopes.items()})
+        for s, loglik in enumerate(done.logliks.tolist())
+    ]

@@ -4,7 +4,7 @@ import concurrent.futures
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,6 +20,7 @@ from ltvkf.identification._pass import (
     Pass,
     Task,
     Terms,
+    each_series,
     errors_of,
     gradient_of,
 )
@@ -35,6 +36,8 @@ Result = TypeVar("Result")
 
 # A batch of series goes to an executor in at most this many pieces.
 _MOST_PIECES = 16
+# Several models are filtered as one batch if their histories hold about this many numbers in all.
+_SIDE_BY_SIDE = 1 << 19
 
 
 class Setup(NamedTuple):
@@ -42,6 +45,11 @@ class Setup(NamedTuple):
 
     terms: Terms
     diffuse: Mask
+
+
+def shapes_of(setups: list[Setup]) -> list[dict[str, tuple[int, ...]]]:
+    """The shape of each term of each record."""
+    return [{name: term.shape for name, term in each.terms.items()} for each in setups]
 
 
 class Data(NamedTuple):
@@ -126,9 +134,9 @@ class Records:
 
     def errors(self, setups: list[Setup], *, trial: bool = True, keep: bool = True) -> list[Errors]:
         """Filter every record. `keep` says that the gradient is likely to be asked for next."""
+        tasks = self._tasks(setups, trial)
         if self.executor is not None:
-            return list(map(Errors.joined, self._send(errors_of, setups, trial)))
-        tasks = [self.task(*pair, trial=trial) for pair in zip(setups, self.data, strict=True)]
+            return list(map(Errors.joined, self._send(errors_of, list(map(_pieces, tasks)))))
         if not keep:
             return [errors_of(task) for task in tasks]
         self._latest = None  # Free the old histories before making new ones.
@@ -138,28 +146,57 @@ class Records:
     def gradients(self, setups: list[Setup]) -> list[Terms]:
         """The derivatives of each record's criterion by its terms."""
         if self.executor is not None:
+            found = self._send(gradient_of, list(map(_pieces, self._tasks(setups))))
             return [
                 {
                     name: _join([each[name] for each in pieces], shared=len(term) == 1)
                     for name, term in setup.terms.items()
                 }
-                for setup, pieces in zip(setups, self._send(gradient_of, setups, True), strict=True)
+                for setup, pieces in zip(setups, found, strict=True)
             ]
         if self._latest is None or self._latest[0] is not setups:
             self.errors(setups)
         assert self._latest is not None
         return [each.gradient({}) for each in self._latest[1]]
 
+    def are_short(self, models: int, n: int) -> bool:
+        """Whether filtering with so many models of n states takes mostly Python's overhead."""
+        size = sum(y.shape[1] * (n + y.shape[2]) ** 2 for y, *_ in self.data)
+        return models * size <= _SIDE_BY_SIDE and all(len(each.y) == 1 for each in self.data)
+
+    def side_by_side(
+        self, models: list[list[Setup]], *, gradients: bool
+    ) -> list[tuple[list[Errors], list[Terms]]]:
+        """The errors and derivatives of short records under each of several models.
+
+        A record is filtered once, as a batch with a series for each model.
+        """
+        tasks = [
+            self.task(_stacked(setups), data._replace(y=data.y.repeat(len(models), axis=0)))
+            for data, *setups in zip(self.data, *models, strict=True)
+        ]
+        work = partial(each_series, gradients=gradients)
+        if self.executor is None:
+            found = list(map(work, tasks))
+        else:
+            found = [whole for (whole,) in self._send(work, [[task] for task in tasks])]
+        return [
+            ([errors for errors, _ in model], [slopes for _, slopes in model if gradients])
+            for model in zip(*found, strict=True)
+        ]
+
+    def _tasks(self, setups: list[Setup], trial: bool = True) -> list[Task]:
+        return [self.task(*pair, trial=trial) for pair in zip(setups, self.data, strict=True)]
+
     def _send(
-        self, function: Callable[[Task], Result], setups: list[Setup], trial: bool
+        self, function: Callable[[Task], Result], tasks: list[list[Task]]
     ) -> list[list[Result]]:
         """The results for the pieces of each record, in an order that no worker affects."""
         assert self.executor is not None
-        tasks = [self.task(*pair, trial=trial) for pair in zip(setups, self.data, strict=True)]
         futures: list[list[concurrent.futures.Future[Result]]] = []
         try:
-            for task in tasks:
-                futures.append([self.executor.submit(function, part) for part in _pieces(task)])
+            for parts in tasks:
+                futures.append([self.executor.submit(function, part) for part in parts])
             return [[future.result() for future in pieces] for pieces in futures]
         except LtvkfError:
             raise
@@ -177,6 +214,11 @@ class Records:
 def _part(array: Any, span: tuple[int, int]) -> Any:
     """These series of an array, which stays shared if it is."""
     return array if array is None or len(array) == 1 else array[slice(*span)]
+
+
+def _stacked(setups: list[Setup]) -> Setup:
+    terms = {name: np.concatenate([s.terms[name] for s in setups]) for name in setups[0].terms}
+    return Setup(terms, np.concatenate([each.diffuse for each in setups]))
 
 
 def _join(pieces: list[Array], shared: bool) -> Array:
