@@ -71,6 +71,8 @@ class Built(Family):
         self._movable = np.flatnonzero(box[0] < box[1]).tolist()
         self._prior: Prior | None = None
         self._shapes: list[dict[str, tuple[int, ...]]] = []
+        # Where each term of each record lies among all their entries.
+        self._places: list[tuple[int, str, slice]] = []
         self._jacobian: Jacobian | None = None
         self._latest: Jacobian | None = None
         self._separate = False
@@ -119,11 +121,14 @@ class Built(Family):
         gradient = np.zeros(len(params))
         gradient[self._movable] = np.nan
         columns, room = [], max(_KEPT_ENTRIES, 4 * len(terms))
+        changed = np.zeros(len(terms), dtype=bool)
         for column in self._differences(params, terms, small):
+            changed[column.entries] = True
             gradient[column.parameter] = column.values @ slope[column.entries]
             if (room := room - len(column.entries)) >= 0:
                 columns.append(column)
-        self._jacobian = None
+        moving = (name for _, name, place in self._places if changed[place].any())
+        self._jacobian, self.moving = None, frozenset(moving).union(self.moving or ())
         if columns and len(columns) == len(self._movable):
             self._jacobian = Jacobian(params, terms, small, columns)
         if not self._groups:
@@ -193,7 +198,8 @@ class Built(Family):
     def _flatten(self, setups: list[Setup]) -> Array:
         """All entries of all terms, in a fixed order."""
         shapes = shapes_of(setups)
-        self._shapes = self._shapes or shapes
+        if not self._shapes:
+            self._shapes, self._places = shapes, list(_places(setups))
         if shapes != self._shapes:
             pairs = zip(shapes, self._shapes, strict=True)
             name = min(name for new, old in pairs for name, _ in new.items() ^ old.items())
@@ -201,11 +207,24 @@ class Built(Family):
                 f"build must return the same terms, with the same shapes, for all parameters, "
                 f"but {name} changes its shape or comes and goes."
             )
-        return self._joined([each.terms for each in setups])
+        parts = [setups[record].terms[name] for record, name, _ in self._places]
+        return np.concatenate(parts, axis=None)
 
-    def _joined(self, records: list[Terms]) -> Array:
-        pairs = zip(records, self._shapes, strict=True)
-        return np.concatenate([terms[name] for terms, names in pairs for name in names], axis=None)
+    def _joined(self, slopes: list[Terms]) -> Array:
+        """Derivatives in that order, with zeros for the terms that have none."""
+        joined = np.zeros(self._places[-1][2].stop)
+        for record, name, place in self._places:
+            if name in slopes[record]:
+                joined[place] = slopes[record][name].ravel()
+        return joined
+
+
+def _places(setups: list[Setup]) -> Iterator[tuple[int, str, slice]]:
+    stop = 0
+    for record, setup in enumerate(setups):
+        for name, term in setup.terms.items():
+            start, stop = stop, stop + term.size
+            yield record, name, slice(start, stop)
 
 
 def _small_steps(params: Array, steps: Array) -> Array:

@@ -5,16 +5,15 @@ That is quadratic in δ. So it is the ordinary gradient at the estimate of δ, p
 smoothed columns, which are scaled to one standard deviation each.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ltvkf._kernels.adjoint import Seeds, Slopes
-from ltvkf._kernels.diffuse.columns import Columns
 from ltvkf._kernels.diffuse.information import Posterior
 from ltvkf._kernels.layout import Diffuse
-from ltvkf._kernels.linalg import Array, matvec
+from ltvkf._kernels.linalg import Array
 from ltvkf.filtering._augmented import GivenDelta, prepared
 from ltvkf.filtering._driver import Run
 from ltvkf.model._record import Steps
@@ -47,28 +46,52 @@ class DiffusePass(NamedTuple):
                 bases.append(first[:, ~posterior.unmeasured[s]])
         return bases
 
-    def go_back(self, adjoint: Callable[..., None], out: Slopes) -> tuple[Array, Array]:
-        """Fill `out`, which starts at zero, and return the derivatives by x0 and P0."""
+    def go_back(
+        self, adjoint: Callable[..., None], out: Slopes, wanted: Collection[str]
+    ) -> tuple[Array, Array]:
+        """Fill the `wanted` fields of `out`, which starts at zero; the others are left wrong.
+
+        Return the derivatives by x0 and P0.
+        """
         block, history, posterior = self.given.steps.block, self.given.history, self.posterior
         (series, length, n, m), null = history.gain.shape, posterior.null
-        both = np.concatenate([posterior.factor, posterior.mean[..., None]], axis=-1)
-        both = (both - null @ (null.mT @ both))[:, None]
-        scaled = Columns(*(columns @ both[..., :-1] for columns in self.given.followed.columns))
-        shifts = [matvec(columns, both[..., -1]) for columns in self.given.followed.columns]
+        factor, mean = posterior.factor, posterior.mean[..., None]
+        if np.count_nonzero(null):
+            factor, mean = (M - null @ (null.mT @ M) for M in (factor, mean))
+        columns = self.given.followed.columns
         history = history._replace(
-            predicted_mean=history.predicted_mean + shifts[0][:, :-1],
-            filtered_mean=history.filtered_mean + shifts[1],
-            innovations=history.innovations - shifts[2],
+            innovations=history.innovations - _times(columns.outputs, mean)[..., 0]
         )
+        scaled = columns._replace(outputs=_times(columns.outputs, factor))
+        if "A" in wanted or "C" in wanted:  # No other derivative depends on the states.
+            predicted, filtered = (_times(X, mean)[..., 0] for X in columns[:2])
+            history = history._replace(
+                predicted_mean=history.predicted_mean + predicted[:, :-1],
+                filtered_mean=history.filtered_mean + filtered,
+            )
+            scaled = scaled._replace(filtered=_times(columns.filtered, factor))
         dx, dP = np.zeros((series, 1, n)), np.zeros((series, 1, n, n))
         adjoint(block, history, Seeds(0, np.zeros((1, 1, m))), (0, length), (dx, dP), out)
 
         x, r, u = self.given.smoothed(scaled)
-        pairs = ((r[:, 1:], x), (u, x), (r[:, 1:], r[:, 1:] / 2), (u, u / 2), (r[:, 1:], u))
-        for slope, (left, right) in zip(out, pairs, strict=False):
+        first, r = r[:, :1], r[:, 1:]
+        pairs = {"A": (r, x), "C": (u, x), "W": (r, r), "R": (u, u), "X": (r, u)}
+        for name in pairs.keys() & wanted:
+            slope, (left, right) = getattr(out, name), pairs[name]
+            square = left is right
             if slope.shape[1] == 1:
-                left, right = (
-                    M.swapaxes(1, 2).reshape(series, 1, M.shape[2], -1) for M in (left, right)
-                )
-            slope[:, :length] += left @ right.mT
-        return dx, dP + r[:, :1] @ r[:, :1].mT / 2
+                left = _steps_as_columns(left)
+                right = left if square else _steps_as_columns(right)
+            slope[:, :length] += left @ right.mT / (2 if square else 1)
+        return dx, dP + first @ first.mT / 2
+
+
+def _times(columns: Array, M: Array) -> Array:
+    """Every step's columns times its series' M, in one product for each series."""
+    series, length, rows, q = columns.shape
+    product = columns.reshape(series, length * rows, q) @ M
+    return product.reshape(series, length, rows, M.shape[-1])
+
+
+def _steps_as_columns(M: Array) -> Array:
+    return M.swapaxes(1, 2).reshape(len(M), 1, M.shape[2], -1)

@@ -5,7 +5,7 @@ import abc
 import numpy as np
 
 from ltvkf._kernels.linalg import Array
-from ltvkf.identification._pass import Terms
+from ltvkf.identification._pass import Names, Terms
 from ltvkf.identification._records import Setup
 from ltvkf.model._regressors import UsedNaNError
 
@@ -15,6 +15,9 @@ INVALID = (ValueError, ArithmeticError)
 
 class Family(abc.ABC):
     """The models among which a fit chooses."""
+
+    #: The terms whose derivatives `pull` needs. It may add to them, and must then be called again.
+    moving: Names = None
 
     @abc.abstractmethod
     def setups(self, params: Array) -> list[Setup]:

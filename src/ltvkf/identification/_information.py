@@ -196,6 +196,10 @@ def information(objective: Objective[Family], point: Point, *, rough: bool) -> I
     """
     likelihood, count = objective.records.criterion == "loglik", len(point.params)
     movable = np.flatnonzero(objective.movable).tolist()
+    # A variance that has shrunk will need a shorter step, unless it has become negligible.
+    shrunk = (objective.lower == 0) & (point.params > 0) & (point.params < objective.adapted_at)
+    objective.steps[shrunk] *= np.maximum(point.params / objective.adapted_at, 0.005)[shrunk]
+    objective.adapted_at = point.params
     # Upward first, unless a near bound would cut the step short.
     signs = np.where(objective.upper - point.params >= 1e3 * objective.steps, 1.0, -1.0)
     firsts = [nudged(point.params, i, signs[i] * _first_step(objective, point, i)) for i in movable]

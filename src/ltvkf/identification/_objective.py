@@ -7,11 +7,11 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ltvkf._kernels.linalg import TINY, Array, Mask
+from ltvkf._kernels.linalg import TINY, Array, Mask, diagonal
 from ltvkf.errors import InputError, NumericalError
 from ltvkf.identification._family import INVALID, Family
 from ltvkf.identification._innovations import ROUNDING, Whitened, exact_outputs, whiten
-from ltvkf.identification._pass import Errors, Terms
+from ltvkf.identification._pass import Errors, Names, Terms
 from ltvkf.identification._records import Records, Setup, shapes_of
 
 Kind = TypeVar("Kind", bound=Family, covariant=True)
@@ -48,6 +48,18 @@ class Point:
         return max(self.squared_error / max(self.count, 1), TINY)
 
 
+def _is_independent_noise(R: Array) -> bool:
+    """Whether every output has a noise of its own, so that none can be known exactly."""
+    variances = diagonal(R)
+    return np.count_nonzero(R) == np.count_nonzero(variances) == variances.size
+
+
+def _covers(point: Point, names: Names) -> bool:
+    """Whether the point has its derivatives by these terms. None comes only before any others."""
+    pairs = zip(point.setups, point.slopes or (), strict=True)
+    return all(setup.terms.keys() & (names or ()) <= slopes.keys() for setup, slopes in pairs)
+
+
 class Objective(Generic[Kind]):
     """The cost of parameters within bounds. It remembers the best that it has been shown."""
 
@@ -56,6 +68,8 @@ class Objective(Generic[Kind]):
         self.lower, self.upper = box[0].copy(), box[1].copy()
         #: For each parameter, a change that moves the predictions just clear of rounding.
         self.steps = 1e-6 * np.where(start == 0, 1.0, np.abs(start))
+        #: The parameters at which the steps were last adapted.
+        self.adapted_at = start
         self.movable = self.lower < self.upper
         #: The parameters that may yet turn out to be valid with one sign only.
         self.untested = (self.lower < 0) & (self.upper > 0)
@@ -85,14 +99,17 @@ class Objective(Generic[Kind]):
         if not self.records.are_short(len(trials), near.setups[0].diffuse.shape[1]):
             return
         built = ((params, self.family.attempt(params)) for params in filter(self._inside, trials))
-        points = [Point(p, each, [], 0.0) for p, each in built if each and shapes_of(each) == shapes]
+        points = [
+            Point(p, each, [], 0.0) for p, each in built if each and shapes_of(each) == shapes
+        ]
         # Trials without gradients are compared with this point's innovations.
         own = [near] if not gradients and any(each.deferred for each in near.errors) else []
         if len(batch := points + own) < 2:
             return
         self.evaluations += len(points)
         try:
-            found = self.records.side_by_side([p.setups for p in batch], gradients=gradients)
+            models = [point.setups for point in batch]
+            found = self.records.side_by_side(models, self.family.moving, gradients=gradients)
         except INVALID:
             return  # Each probe then finds out whether its own model is the invalid one.
         for point, (errors, slopes) in zip(batch, found, strict=True):
@@ -123,7 +140,8 @@ class Objective(Generic[Kind]):
         return point
 
     def _certain(self, point: Point) -> int:
-        if self.records.criterion != "loglik":
+        noisy = all(_is_independent_noise(each.terms["R"]) for each in point.setups)
+        if noisy or self.records.criterion != "loglik":
             return 0
         return sum(int((each.variances == 0).sum()) for each in self.whitened(point))
 
@@ -159,15 +177,17 @@ class Objective(Generic[Kind]):
 
     def gradient(self, point: Point) -> Array:
         """The cost's gradient; NaN if it overflows."""
-        if point.gradient is None:
-            try:
-                point.slopes = point.slopes or self.records.gradients(point.setups)
-            except NumericalError:
-                return np.full(len(point.params), np.nan)
+        while point.gradient is None:
+            names = self.family.moving
+            if point.slopes is None or not _covers(point, names):
+                try:
+                    point.slopes = self.records.gradients(point.setups, names)
+                except NumericalError:
+                    return np.full(len(point.params), np.nan)
             factor = -1.0 if self.records.criterion == "loglik" else 0.5 / point.mean_square
-            point.gradient = factor * self.family.pull(
-                point.params, point.setups, point.slopes, self.steps
-            )
+            pulled = self.family.pull(point.params, point.setups, point.slopes, self.steps)
+            if names is None or names == self.family.moving:
+                point.gradient = factor * pulled
         return point.gradient
 
     def held(self, point: Point) -> Mask:

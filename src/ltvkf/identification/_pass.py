@@ -1,6 +1,7 @@
 """A criterion and its gradient for one record, from plain arrays, so that the work can be sent."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -24,10 +25,15 @@ Criterion: TypeAlias = Literal["loglik", "squared_error"]
 CRITERIA: tuple[Criterion, ...] = ("loglik", "squared_error")
 #: A model's terms, "x0" and "P0", each with axes of series and time of length 1 where shared.
 Terms: TypeAlias = dict[str, Array]
+#: Some of those, or None for all.
+Names: TypeAlias = frozenset[str] | None
 Pair: TypeAlias = tuple[Array, Array]
 
 # The terms that each field of `Slopes` is made from.
-_SOURCES = ("A", "C", "Q G", "R", "S G", "state_offset B", "output_offset D")
+_SOURCES = [
+    set(names.split())
+    for names in ("A", "C", "Q G", "R", "S G", "state_offset B", "output_offset D")
+]
 _ERROR_FIELDS = ("innovations", "innovation_cov", "loglik_terms")
 
 
@@ -161,35 +167,37 @@ class Pass:
     def filtered_mean(self) -> Array:
         return self._filtered[0].filtered_mean
 
-    def gradient(self, rows: Mapping[str, int]) -> Terms:
-        """The criterion's derivative by each term, in its shape, or with at most these rows."""
+    def gradient(self, rows: Mapping[str, int], names: Names = None) -> Terms:
+        """The derivative by each named term, in its shape, or with at most these rows."""
         task = self.task
         (series, length, m), n = task.y.shape, task.terms["x0"].shape[-1]
-        varying = {*rows, "B", "D"} & task.terms.keys()
+        terms = {name: M for name, M in task.terms.items() if names is None or name in names}
+        varying = {*rows, "B", "D"} & terms.keys()
         varying |= {name for name, term in task.terms.items() if term.shape[1] != 1}
         shapes = ((n, n), (m, n), (n, n), (m, m), (n, m), (n,), (m,))
         sizes = [
-            (series, length if varying.intersection(names.split()) else 1, *shape)
-            for names, shape in zip(_SOURCES, shapes, strict=True)
+            (series, length if varying & sources else 1, *shape)
+            for sources, shape in zip(_SOURCES, shapes, strict=True)
         ]
         out = Slopes._make(empty_arrays(sizes))
-        for field in out:
-            field.fill(0.0)
+        for array in out:
+            array.fill(0.0)
+        fields = zip(Slopes._fields, _SOURCES, strict=True)
+        wanted = [field for field, sources in fields if not sources.isdisjoint(terms)]
         with np.errstate(all="ignore"):
-            dx, dP = self._go_back(out)
+            dx, dP = self._go_back(out, wanted)
             slopes = _by_term(task, out) | {"x0": dx, "P0": dP}
             gradient = {}
-            for name, term in task.terms.items():
+            for name, term in terms.items():
                 slope = slopes[name]
                 if term.shape[1] == 1 and name not in rows:
-                    slope = slope.sum(axis=1, keepdims=True)
+                    slope = slope if slope.shape[1] == 1 else slope.sum(axis=1, keepdims=True)
                 elif name in STATE_TERMS:
                     slope = slope[:, : rows.get(name, length - 1)]
                 if len(term) < series:
                     slope = slope.sum(axis=0, keepdims=True)
                 gradient[name] = slope
-                total = slope.sum()
-                if not (np.isfinite(total) or np.isfinite(slope).all()):
+                if not (math.isfinite(slope.sum()) or np.isfinite(slope).all()):
                     raise NumericalError(f"The derivative by {name} overflows float64.")
         return gradient
 
@@ -201,14 +209,14 @@ class Pass:
         errors[:, task.burn :] = 2 * np.nan_to_num(self.errors.innovations)
         return Seeds(task.y.shape[1], errors)
 
-    def _go_back(self, out: Slopes) -> Pair:
+    def _go_back(self, out: Slopes, wanted: list[str]) -> Pair:
         go_back = self._new_run().pick("adjoint", self._steps, self._work).adjoint
         if self._diffuse:
-            state = self._diffuse[0].go_back(go_back, out)
+            state = self._diffuse[0].go_back(go_back, out, wanted)
             for burnt in self._diffuse[1:]:
                 less = Slopes._make(map(np.zeros_like, out))
                 for total, part in zip(
-                    (*state, *out), (*burnt.go_back(go_back, less), *less), strict=True
+                    (*state, *out), (*burnt.go_back(go_back, less, wanted), *less), strict=True
                 ):
                     total -= part
             return state
@@ -268,15 +276,15 @@ def _each_step_of(task: Task) -> Pair:
     return errors.innovations, errors.cov
 
 
-def gradient_of(task: Task) -> Terms:
+def gradient_of(task: Task, names: Names) -> Terms:
     """Filter a record, and go back through it."""
-    return Pass(task).gradient({})
+    return Pass(task).gradient({}, names)
 
 
-def each_series(task: Task, *, gradients: bool) -> list[tuple[Errors, Terms]]:
+def each_series(task: Task, names: Names, *, gradients: bool) -> list[tuple[Errors, Terms]]:
     """The errors of each series of a batch that shares no term, and its gradient if wanted."""
     done = Pass(task, keep=gradients)
-    slopes = done.gradient({}) if gradients else {}
+    slopes = done.gradient({}, names) if gradients else {}
     return [
         (done.errors.of_series(s, loglik), {name: M[s : s + 1] for name, M in slopes.items()})
         for s, loglik in enumerate(done.logliks.tolist())

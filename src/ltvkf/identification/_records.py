@@ -17,6 +17,7 @@ from ltvkf.identification._pass import (
     CRITERIA,
     Criterion,
     Errors,
+    Names,
     Pass,
     Task,
     Terms,
@@ -143,21 +144,23 @@ class Records:
         self._latest = setups, [Pass(task) for task in tasks]
         return [each.errors for each in self._latest[1]]
 
-    def gradients(self, setups: list[Setup]) -> list[Terms]:
-        """The derivatives of each record's criterion by its terms."""
+    def gradients(self, setups: list[Setup], names: Names = None) -> list[Terms]:
+        """The derivatives of each record's criterion by its named terms."""
         if self.executor is not None:
-            found = self._send(gradient_of, list(map(_pieces, self._tasks(setups))))
+            work = partial(gradient_of, names=names)
+            found = self._send(work, list(map(_pieces, self._tasks(setups))))
             return [
                 {
                     name: _join([each[name] for each in pieces], shared=len(term) == 1)
                     for name, term in setup.terms.items()
+                    if name in pieces[0]
                 }
                 for setup, pieces in zip(setups, found, strict=True)
             ]
         if self._latest is None or self._latest[0] is not setups:
             self.errors(setups)
         assert self._latest is not None
-        return [each.gradient({}) for each in self._latest[1]]
+        return [each.gradient({}, names) for each in self._latest[1]]
 
     def are_short(self, models: int, n: int) -> bool:
         """Whether filtering with so many models of n states takes mostly Python's overhead."""
@@ -165,7 +168,7 @@ class Records:
         return models * size <= _SIDE_BY_SIDE and all(len(each.y) == 1 for each in self.data)
 
     def side_by_side(
-        self, models: list[list[Setup]], *, gradients: bool
+        self, models: list[list[Setup]], names: Names, *, gradients: bool
     ) -> list[tuple[list[Errors], list[Terms]]]:
         """The errors and derivatives of short records under each of several models.
 
@@ -175,7 +178,7 @@ class Records:
             self.task(_stacked(setups), data._replace(y=data.y.repeat(len(models), axis=0)))
             for data, *setups in zip(self.data, *models, strict=True)
         ]
-        work = partial(each_series, gradients=gradients)
+        work = partial(each_series, names=names, gradients=gradients)
         if self.executor is None:
             found = list(map(work, tasks))
         else:

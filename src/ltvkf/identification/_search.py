@@ -133,7 +133,7 @@ class Search:
     def _quick_check(self, seen: Survey) -> Check | None:
         """Confirm a regular optimum with the information of the round's start, or return None."""
         objective, point = self._objective, self._objective.best
-        if not self._rough or seen.short.any() or objective.exact(point):
+        if not self._rough or seen.short.any():
             return None
         if seen.known.spectrum(objective.movable)[1].min(initial=1.0) < _REGULAR:
             return None
@@ -142,7 +142,8 @@ class Search:
             return None
         found = self._check(point, seen)
         sure = found.curvature is not None and found.curvature.agrees
-        return found if sure and found.gain < self._tolerance else None
+        confirmed = sure and found.gain < self._tolerance and not objective.exact(objective.best)
+        return found if confirmed else None
 
     def _outcome(self, found: Check, seen: Survey, reason: str = "") -> Outcome:
         point, bend = self._objective.best, found.curvature
