@@ -192,6 +192,25 @@ def test_an_unstable_mode_without_noise_and_a_state_that_is_never_seen(engine):
 
 
 @every_engine
+@pytest.mark.parametrize("R", [1, 0])
+def test_a_series_that_starts_late_owes_nothing_to_an_independent_one(engine, R):
+    """A is invertible, so a gap at the start changes only the likelihood, by log |det A| a step."""
+    y, damped = np.random.default_rng(0).normal(size=(70, 2)).cumsum(axis=0), [[1, 1], [0, 0.5]]
+    y[:60, 1] = np.nan
+    both = Model(scipy.linalg.block_diag(1, damped), np.eye(2, 3), 1, R)
+    first = smooth(Model(1, 1, 1, R), y[:, 0], 0, np.inf)
+    alone = smooth(Model(damped, [1, 0], 1, R), y[60:, 1], 0, np.inf)
+    joint, (streamed, stream) = (
+        run(both, y, 0, np.inf, u=None, engine=engine) for run in (smooth, stepped)
+    )
+    for ours, theirs in ((joint.smoothed, alone.smoothed), (streamed, alone.filtered)):
+        assert_allclose(ours.std[60:, 1:], theirs.std, rtol=1e-7, atol=1e-7)
+        assert_allclose(ours.mean[61:, 1:], theirs.mean[1:], atol=1e-7)
+    expected = first.loglik + alone.loglik + 60 * np.log(2)
+    assert [joint.loglik, stream.loglik] == pytest.approx([expected] * 2, abs=1e-7)
+
+
+@every_engine
 def test_an_exact_sensor_may_follow_a_noisy_one_in_a_stream(engine):
     kf = KalmanFilter(Model(np.eye(3), [1, 1, 0], 0, 1), 0, np.inf, engine=engine)
     kf.step(3.0)

@@ -100,7 +100,19 @@ def seasonal(rng):
     return design
 
 
+def late_start(rng):
+    """A trend, perhaps damped, and an autoregression, which decay before the first measurement."""
+    trend = [[[1.0]], [[1, 1], [0, 1]], [[1, 1], [0, 0.4]]][rng.integers(3)]
+    stable = [[[0.3]], [[0.5, 1], [0.25, 0]]][rng.integers(2)]
+    row = np.r_[np.eye(1, len(trend))[0], np.eye(1, len(stable))[0]]
+    gap, A = rng.integers(10, 34), lift(scipy.linalg.block_diag(trend, stable))
+    design = _design(A, np.tile(row, (gap + 7, 1)), row, rng.choice([0.1, 0.0]), rng)
+    design.problem.y[:gap] = np.nan
+    return design
+
+
 KINDS = [collinear_dummies, two_sets_of_dummies, late_dummy, polynomial_in_time, seasonal]
+KINDS += [late_start]
 
 
 def in_units(design, units):

@@ -111,7 +111,7 @@ class DiffusePart(NamedTuple):
     #: X, of shape (n, q). A series with fewer diffuse numbers has columns of zeros.
     columns: Array
     information: Information
-    #: The largest that each entry of X has been, which its rounding errors still reflect.
+    #: The size at which each entry of X has been rounded, which may be more than it is now.
     peak: Array
     #: For how many steps X has changed, and so gathered rounding errors.
     age: Array

@@ -8,9 +8,10 @@ import numpy as np
 from ltvkf._kernels.beliefs import to_root
 from ltvkf._kernels.diffuse.columns import Columns, SmoothedColumns, without_rounded_angles
 from ltvkf._kernels.diffuse.estimates import widened
+from ltvkf._kernels.diffuse.gap import rotation_steps
 from ltvkf._kernels.diffuse.padding import added_deviations, is_plain_regression, padded
 from ltvkf._kernels.diffuse.report import Absorbed
-from ltvkf._kernels.diffuse.rows import Followed, follow, rotations
+from ltvkf._kernels.diffuse.rows import Followed, follow
 from ltvkf._kernels.hard_steps import history_whitener
 from ltvkf._kernels.layout import UNWANTED, Diffuse, History, Root, new_history
 from ltvkf._kernels.linalg import Array, frozen, matvec
@@ -62,15 +63,22 @@ class GivenDelta(NamedTuple):
         """From the results of `run`, which has gone through the `prepared` belief and steps."""
         block, engine = steps.block, run.pick("diffuse", steps, run.job_steps)
         first = run.step - block.y.shape[1]
-        due, hard = rotations(block, start.part, first), run.sqrt_end > first
-        followed = None if due or hard else engine.quick_follow(block, history, start.part)
-        if followed is not None:
-            return cls(steps, run, history, followed, engine)
-        with np.errstate(all="ignore"):
+        hard, part = run.sqrt_end > first, start.part
+
+        @np.errstate(all="ignore")
+        def in_numpy(rotations: list[int]) -> Followed:
             whitened = _whitened(start.finite, steps, run, history)
-            followed = follow(block, history.gain, whitened, start.part, due, hard=hard)
-            finite = np.asarray(np.isfinite(followed.columns.predicted).all(axis=(0, 2, 3)))
-            finite[:-1] &= np.isfinite(followed.rows.terms).all(axis=(0, 2))
+            return follow(block, history.gain, whitened, part, rotations, hard=hard)
+
+        quick = None if hard else engine.quick_follow(block, history, part)
+        followed = quick or in_numpy([])
+        known = followed.columns.predicted, followed.rows.terms, part.information.terms
+        if rotations := rotation_steps(block, first, *known):
+            followed = in_numpy(rotations)
+        elif quick:
+            return cls(steps, run, history, quick, engine)
+        finite = np.asarray(np.isfinite(followed.columns.predicted).all(axis=(0, 2, 3)))
+        finite[:-1] &= np.isfinite(followed.rows.terms).all(axis=(0, 2))
         if not finite.all():
             raise NumericalError(
                 f"The filter overflows float64 at step {first + finite.argmin()}. An unstable "

@@ -12,7 +12,6 @@ import numpy as np
 
 from ltvkf._kernels.diffuse.columns import Columns
 from ltvkf._kernels.diffuse.estimates import Effect, effect_of, joined, with_infinities
-from ltvkf._kernels.diffuse.gap import gap_lengths
 from ltvkf._kernels.diffuse.information import Posterior, after_each, solve
 from ltvkf._kernels.layout import UNWANTED, Diffuse, History, Moments, Root, Smoothed
 from ltvkf._kernels.linalg import Array, Indices, diagonal, frozen, matvec, symmetrize
@@ -99,16 +98,17 @@ class Augmented:
         This costs a whole smoother for each, but is as accurate as that is at hard steps.
         """
         block, columns = self.steps.block, self.given.followed.columns.predicted
-        (series, length, m), (n, q) = block.y.shape, columns.shape[2:]
-        # Until the first measurement the columns are known, and more accurately than a filter
-        # would find them. So they enter just before it.
-        entry, each = np.minimum(gap_lengths(block.y), length - 1), np.arange(series)
-        entering, late = columns[each, entry], entry > 0
+        (series, length, m), n = block.y.shape, columns.shape[2]
+        # Until it is first measured a column is known, and more accurately than a filter would
+        # find it. So it enters just before that.
+        unmeasured = np.logical_and.accumulate(self.given.followed.rows.terms == 0, axis=1)
+        entries, each = np.minimum(unmeasured.sum(axis=1), length - 1), np.arange(series)
         silent = block._replace(y=frozen(0.0 * block.y), shift=frozen(np.zeros((1, 1, m))))
         finite, out = self.start.finite, []
-        for j in range(q):
-            drift, mean = np.zeros((series, length, n)), entering[..., j] * ~late[:, None]
-            drift[each[late], entry[late] - 1] = entering[late, :, j]
+        for j, entry in enumerate(entries.T):
+            entering, late = columns[each, entry, :, j], entry > 0
+            drift, mean = np.zeros((series, length, n)), entering * ~late[:, None]
+            drift[each[late], entry[late] - 1] = entering[late]
             belief = (
                 Root(mean, finite.factor, np.zeros_like(mean))
                 if isinstance(finite, Root)
@@ -116,7 +116,7 @@ class Augmented:
             )
             own = replace(self.steps, block=silent._replace(drift=frozen(drift)))
             out.append(smoother(Forward.of(_job(self.forward.job, belief, own), warned=True)))
-        before = (steps < entry[:, None])[..., None, None]
+        before = (steps[:, None] < entries[:, None])[:, :, None]
         return np.asarray(np.stack(out, axis=-1)[:, : len(steps)] + columns[:, steps] * before)
 
 

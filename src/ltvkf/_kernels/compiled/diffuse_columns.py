@@ -76,11 +76,13 @@ def _follow(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> boo
     q, arena = state.shape[2], piece(work, 0, 1, 1)
     size, bound, abs_A = scratch(arena, n, q), scratch(arena, n, q), scratch(arena, n, n)
     abs_C, seen, white = scratch(arena, m, n), scratch(arena, m, q), scratch(arena, m, q)
+    highest = scratch(arena, n, q)
     used = arena[0, 0]
     for s in range(series):
         peak = piece(peaks, s * n * q, n, q)
         last = piece(state, s * n * q, n, q)
         copy(view(Xs, s, 0, n, q), last)
+        copy(highest, peak)
         for k in range(length):
             arena[0, 0] = used
             X, Xf, Y = view(Xs, s, k, n, q), view(Xfs, s, k, n, q), view(Ys, s, k, m, q)
@@ -99,17 +101,17 @@ def _follow(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> boo
             subtract_product(Xf, X, view(Ks, s, k, n, m), Y)
             _clear_cancelled(Xf, X)
 
-            for j in range(q):
-                level = 0.0
+            for j in range(q):  # As `rows._fill_sizes`.
+                shrinkage, forgotten = 0.0, measured[s, j] > 0.0
                 for i in range(n):
-                    peak[i, j] = max(peak[i, j], size[i, j])
-                    if size[i, j] > level * peak[i, j]:
-                        level = size[i, j] / peak[i, j]
+                    if size[i, j] > shrinkage * peak[i, j]:
+                        shrinkage = size[i, j] / peak[i, j]
+                    highest[i, j] = max(highest[i, j], size[i, j])
+                    forgotten &= size[i, j] <= _FORGOTTEN * highest[i, j]
                 for i in range(n):
-                    size[i, j] = level * peak[i, j]
-                    if level < _FORGOTTEN and measured[s, j]:
-                        Xf[i, j] = 0.0
-            multiply(seen, abs_C, size)
+                    peak[i, j] = max(size[i, j], min(shrinkage, 1.0) * peak[i, j])
+                    Xf[i, j] = 0.0 if forgotten else Xf[i, j]
+            multiply(seen, abs_C, peak)
             multiply(white, L, Y)
 
             count, log_density = 0, 0.0

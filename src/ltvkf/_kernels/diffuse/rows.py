@@ -1,15 +1,16 @@
 """From a finished filter that took δ as known, to the columns X and the rows for δ."""
 
-from typing import NamedTuple, TypeAlias
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from ltvkf._kernels.beliefs import DEPENDENT, ROUNDING
-from ltvkf._kernels.diffuse.columns import Columns, is_identity, move_forward
-from ltvkf._kernels.diffuse.gap import gap_lengths, make_triangular, rotation_interval
+from ltvkf._kernels.diffuse.columns import Columns, move_forward
+from ltvkf._kernels.diffuse.gap import make_triangular
 from ltvkf._kernels.diffuse.information import ROW_ROUNDING, STEP_ROUNDING, Rows
-from ltvkf._kernels.layout import LOG_2PI, Block, DiffusePart
-from ltvkf._kernels.linalg import Array, Indices, diagonal
+from ltvkf._kernels.layout import LOG_2PI, Block, DiffusePart, over_steps
+from ltvkf._kernels.linalg import Array, Indices, Mask, diagonal
 
 
 class Followed(NamedTuple):
@@ -27,46 +28,46 @@ class Followed(NamedTuple):
     log_densities: Array
 
 
-#: A step before which δ is rotated, and the series in which it is. See `gap`.
-Rotation: TypeAlias = tuple[int, list[int]]
-
-
 def follow(
     block: Block,
     gain: Array,
     whitened: Array,
     part: DiffusePart,
-    due: list[Rotation],
+    rotations: list[int],
     *,
     hard: bool,
 ) -> Followed:
-    """`whitened` is [Λ e | Λ]. The filter was `hard` if it needed the pivoted square-root form."""
+    """`whitened` is [Λ e | Λ]. The filter was `hard` if it needed the pivoted square-root form.
+
+    δ is rotated before each of the steps in `rotations`. See `gap`.
+    """
     z, whitener = whitened[..., :1], np.ascontiguousarray(whitened[..., 1:])
     (series, n, q), (length, m) = part.columns.shape, block.y.shape[1:]
     shapes = ((length + 1, n), (length, n), (length, m))
     columns = Columns(*(np.empty((series, *shape, q)) for shape in shapes))
     columns.predicted[:, 0] = part.columns
     # A hard step cancels a huge variance and a huge column, each with its own past rounding.
-    share, start = DEPENDENT if hard else ROUNDING, 0
-    for stop, idle in due:
+    share = DEPENDENT if hard else ROUNDING
+    sizes, terms = np.empty_like(columns.predicted), np.empty((series, length, q))
+    sizes[:, 0], padded = np.maximum(part.peak, np.abs(part.columns)), part.padded.copy()
+    for start, stop in itertools.pairwise([0, *rotations, length]):
         move_forward(block, gain, whitener, (start, stop), share, columns)
-        for s in idle:
-            make_triangular(columns.predicted[s, : stop + 1])
-            columns.filtered[s, :stop] = columns.predicted[s, :stop]
-            columns.outputs[s, :stop] = _rows_of(block.C, s, stop) @ columns.predicted[s, :stop]
-        fresh = np.isin(np.arange(series), idle)[:, None]
-        part = part._replace(peak=part.peak * ~fresh[..., None], padded=part.padded & ~fresh)
-        start = stop
-    move_forward(block, gain, whitener, (start, length), share, columns)
+        _fill_sizes(sizes[:, start : stop + 1], columns.predicted[:, start : stop + 1])
+        reach = np.abs(whitener[:, start:stop]) @ np.abs(over_steps(block.C, start, stop))
+        terms[:, start:stop] = np.hypot.reduce(reach @ sizes[:, start:stop], axis=2)
+        if stop in rotations and start < stop:
+            unmeasured = (part.information.terms == 0) & ~terms[:, :stop].any(axis=1)
+            for s in range(series):
+                rotated = _rotate(block.C, columns, s, stop, unmeasured[s])
+                sizes[s, stop][:, rotated] = np.abs(columns.predicted[s, stop][:, rotated])
+                padded[s] &= ~rotated
 
-    sizes, peak = _sizes(columns.predicted, part.peak)
     changed = (columns.predicted[:, 1:] != columns.predicted[:, :-1]).any(axis=(2, 3))
     ages = part.age[:, None] + changed.cumsum(axis=1)
-    terms = np.abs(whitener) @ np.abs(block.C) @ sizes[:, :-1]
-    terms = np.hypot.reduce(terms, axis=2)
     rounding = terms * (ROW_ROUNDING + STEP_ROUNDING * ages)[..., None]
     rows = np.concatenate([whitener @ columns.outputs, z], axis=-1)
-    after = part._replace(columns=columns.predicted[:, -1].copy(), peak=peak, age=ages[:, -1])
+    last, peak = columns.predicted[:, -1].copy(), sizes[:, -1].copy()
+    after = DiffusePart(last, part.information, peak, ages[:, -1], padded)
     # Λ is triangular up to the order of the outputs.
     scales = np.abs(diagonal(whitener))
     logs = np.log(scales, out=np.zeros_like(scales), where=scales > 0) - LOG_2PI / 2 * (scales > 0)
@@ -76,31 +77,26 @@ def follow(
     )
 
 
-def _rows_of(array: Array, series: int, stop: int) -> Array:
-    return array[min(series, len(array) - 1), :stop]
+def _rotate(C: Array, columns: Columns, s: int, stop: int, unmeasured: Mask) -> Mask:
+    """Rotate the unmeasured columns of series s, up to step `stop`. Return which have changed."""
+    rotated = make_triangular(columns.predicted[s, : stop + 1], unmeasured)
+    X = columns.predicted[s, :stop][..., rotated]
+    columns.filtered[s, :stop][..., rotated] = X
+    columns.outputs[s, :stop][..., rotated] = C[min(s, len(C) - 1), :stop] @ X
+    return rotated
 
 
-def rotations(block: Block, part: DiffusePart, step: int) -> list[Rotation]:
-    """Those that are due in a block whose first step has this number."""
-    if part.columns.shape[-1] == 1 or not np.isnan(block.y[:, 0]).any():
-        return []
-    first = gap_lengths(block.y)
-    first[part.information.terms.any(axis=1) | ~part.columns.any(axis=(1, 2))] = 0
-    gap = min(int(first.max()), block.moves)
-    if is_identity(transitions := block.A[:, :gap]):
-        return []
-    interval = rotation_interval(transitions)
-    stops = range(interval - step % interval, gap + 1, interval)
-    return [(stop, np.flatnonzero(first >= stop).tolist()) for stop in stops]
-
-
-def _sizes(columns: Array, peak: Array) -> tuple[Array, Array]:
-    """The size that each entry of X is rounded at, and the new peak.
+def _fill_sizes(sizes: Array, columns: Array) -> None:
+    """From the first step's, the size that each entry of X is rounded at.
 
     An entry that has cancelled, as the cosine of a right angle does, keeps the rounding of the
     largest that it has been. That shrinks only as its whole column does.
     """
-    sizes = np.abs(columns)
-    peaks = np.maximum(np.maximum.accumulate(sizes, axis=1), peak[:, None])
-    np.divide(sizes, peaks, out=sizes, where=peaks > 0)
-    return peaks * sizes.max(axis=2, keepdims=True), peaks[:, -1].copy()
+    magnitudes = np.abs(columns)
+    if (magnitudes == sizes[:, :1]).all():
+        sizes[:] = magnitudes
+        return
+    for k in range(1, sizes.shape[1]):
+        size, magnitude = sizes[:, k - 1], magnitudes[:, k]
+        shrinkage = np.fmax.reduce(magnitude / size, axis=1, keepdims=True, initial=0.0)
+        np.maximum(magnitude, size * np.minimum(shrinkage, 1.0), out=sizes[:, k])
