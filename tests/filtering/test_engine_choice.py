@@ -44,6 +44,25 @@ def test_a_cached_kernel_is_used_at_once_if_numba_is_imported(
     assert small_job() == expected
 
 
+def test_only_the_first_search_waits_with_compiling(chooser):
+    def picked(seconds):
+        return chooser.pick("auto", "covariance", 1, 1, seconds).name
+
+    with chooser.search():
+        chooser._spent["covariance"] += 1.0
+        assert picked(1.0) == "numpy"
+    assert picked(1e-4) == "numpy"
+    with chooser.search():
+        assert picked(1.0) == "numba"
+
+
+@pytest.mark.parametrize(("spent", "expected"), [(6.0, 1.0), (0.0, 60.0)])
+def test_a_long_first_search_compiles(chooser, spent, expected):
+    with chooser.search():
+        chooser._spent["covariance"] += spent
+        assert chooser.pick("auto", "covariance", 1, 1, expected).name == "numba"
+
+
 def test_the_cache_knows_the_kernels_by_their_names():
     ltvkf.smooth(ltvkf.Model(1, 1, 1, 1), [1, 2], 0, 1, engine="numba")
     if not any(folder.is_dir() for folder in cache._folders()):

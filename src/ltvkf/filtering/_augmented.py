@@ -11,7 +11,7 @@ from ltvkf._kernels.diffuse.estimates import widened
 from ltvkf._kernels.diffuse.gap import rotation_steps
 from ltvkf._kernels.diffuse.padding import added_deviations, is_plain_regression, padded
 from ltvkf._kernels.diffuse.report import Absorbed
-from ltvkf._kernels.diffuse.rows import Followed, follow
+from ltvkf._kernels.diffuse.rows import Followed
 from ltvkf._kernels.hard_steps import history_whitener
 from ltvkf._kernels.layout import UNWANTED, Diffuse, History, Root, new_history
 from ltvkf._kernels.linalg import Array, frozen, matvec
@@ -68,7 +68,7 @@ class GivenDelta(NamedTuple):
         @np.errstate(all="ignore")
         def in_numpy(rotations: list[int]) -> Followed:
             whitened = _whitened(start.finite, steps, run, history)
-            return follow(block, history.gain, whitened, part, rotations, hard=hard)
+            return engine.follow(block, history.gain, whitened, part, rotations, hard=hard)
 
         quick = None if hard else engine.quick_follow(block, history, part)
         followed = quick or in_numpy([])

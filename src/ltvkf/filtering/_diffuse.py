@@ -7,7 +7,7 @@ import numpy as np
 
 from ltvkf._kernels.beliefs import to_moments, to_root
 from ltvkf._kernels.diffuse.estimates import effect_of, folded, joined
-from ltvkf._kernels.diffuse.information import solve
+from ltvkf._kernels.diffuse.information import Posterior, solve
 from ltvkf._kernels.diffuse.report import Absorbed
 from ltvkf._kernels.layout import UNWANTED, Diffuse, DiffusePart, History, Moments, with_diffuse
 from ltvkf._kernels.linalg import Array, diagonal
@@ -22,8 +22,9 @@ AnyBelief: TypeAlias = Belief | Diffuse
 
 # A piece's working arrays hold about this many numbers each. A rejection repeats a gated piece.
 _PIECE_NUMBERS, _LONGEST_GATED_PIECE = 1 << 18, 32
-# Trying to fold δ in takes about as long as steps with this many products in all.
-_FOLDING_COST = 50_000
+# Trying to fold δ in takes about as long as compiled steps with this many products in all. Beside
+# its products, a step of each engine costs as much as this many more.
+_FOLDING_COST, _STEP_COST = 50_000, {"numba": 200, "numpy": 3000}
 
 
 def starting_belief(prior: Prior, series: int, form: Form) -> AnyBelief:
@@ -34,10 +35,10 @@ def starting_belief(prior: Prior, series: int, form: Form) -> AnyBelief:
     moments = Moments(np.empty((series, n)), np.empty((series, n, n)))
     moments.mean[:], moments.cov[:] = prior.mean, prior.cov
     finite = to_root(moments) if form == "sqrt" else moments
-    if not prior.diffuse.any():
+    if True not in prior.diffuse:
         return finite
-    columns = np.empty((series, n, n))
-    columns[:] = prior.diffuse[:, :, None] * np.eye(n)
+    columns = np.zeros((series, n, n))
+    columns.reshape(series, -1)[:, :: n + 1] = prior.diffuse
     return with_diffuse(finite, columns)
 
 
@@ -64,7 +65,7 @@ class DiffuseRun(Run):
     faint: bool = False
     #: The first belief as it was prepared and, if the record was one piece, what was made of it.
     start: Diffuse | None = None
-    only_piece: GivenDelta | None = None
+    only_piece: tuple[GivenDelta, Posterior] | None = None
     _next_rows: int = 0
 
     @classmethod
@@ -110,7 +111,8 @@ class DiffuseRun(Run):
         size, left = n + block.y.shape[2], block.y.shape[1] - start
         longest = max(1, _PIECE_NUMBERS // (series * size**2))
         longest = min(left, longest, _LONGEST_GATED_PIECE if block.gated else left)
-        if series * longest * (size**3 + 200) <= _FOLDING_COST:
+        engine = self.pick("diffuse", steps, self.job_steps).name
+        if series * longest * (size**3 + _STEP_COST[engine]) <= _FOLDING_COST:
             return start + longest
         rows = self._next_rows or q + 1
         self._next_rows = min(4 * rows, _PIECE_NUMBERS) if self._next_rows else q
@@ -141,7 +143,7 @@ class DiffuseRun(Run):
             bool(absorbed.posterior.faint.any()),
         )
         if steps.block.moves < length:  # The record has ended.
-            self.only_piece = given if belief is self.start else None
+            self.only_piece = (given, absorbed.posterior) if belief is self.start else None
         else:
             just_measured = given.followed.counts[:, -1] > 0
             with np.errstate(all="ignore"):

@@ -1,9 +1,10 @@
 """The choice between the NumPy kernels and the compiled ones."""
 
+import contextlib
 import functools
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 from ltvkf._kernels.adjoint import adjoint
@@ -12,7 +13,7 @@ from ltvkf._kernels.covariance_filter import covariance_filter
 from ltvkf._kernels.covariance_smoother import covariance_smoother
 from ltvkf._kernels.diffuse.columns import SmoothedColumns, move_backward
 from ltvkf._kernels.diffuse.report import Absorbed, absorb
-from ltvkf._kernels.diffuse.rows import Followed
+from ltvkf._kernels.diffuse.rows import Followed, follow
 from ltvkf._kernels.factored_filter import factored_filter
 from ltvkf._kernels.layout import Guard, Moments, Outcome, Root
 from ltvkf._kernels.linalg import Array, factor_semidefinite
@@ -25,10 +26,13 @@ from ltvkf.model._arrays import read_choice
 EngineName: TypeAlias = Literal["auto", "numpy", "numba"]
 ENGINES: tuple[EngineName, ...] = ("auto", "numpy", "numba")
 
-# In seconds of NumPy's time. Numba is imported once all work has cost about as much as that does.
-# A kernel that is not cached is then compiled once its own work has cost the second time.
-_IMPORT_COST = 0.25
-_LARGE_JOB = 0.02
+# In seconds inside NumPy's kernels, which is a fraction of the calls' whole time. Numba is imported
+# once all work has cost the first. A kernel that is not cached is then compiled once its own work
+# has cost the second, to which each call adds at least the third.
+_IMPORT_COST, _LARGE_JOB, _SHORTEST_CALL = 0.15, 0.02, 1e-3
+# A first search compiles nothing until it has cost the first of these, unless it is expected to
+# cost the second, which is about as long as compiling takes.
+_PATIENCE, _COMPILING_COST = 5.0, 30.0
 # For each kind of work, the name of its compiled kernel, and the most states at which that is
 # as fast as NumPy's, which has BLAS.
 _KERNELS = {
@@ -56,8 +60,9 @@ class Engine(NamedTuple):
     single_step: Callable[[Table, Guard], TableStep]
     #: The backward pass of the gradient.
     adjoint: Callable[..., None]
-    #: The kernels of a diffuse start. The first may leave a block to `diffuse.rows.follow`.
+    #: The kernels of a diffuse start. The first may leave a block to the second.
     quick_follow: Callable[..., Followed | None]
+    follow: Callable[..., Followed]
     absorb: Callable[..., Absorbed]
     move_backward: Callable[..., SmoothedColumns]
     simulate_errors: Callable[..., None]
@@ -75,6 +80,7 @@ NUMPY = Engine(
     blas_step,
     adjoint,
     lambda *_: None,
+    follow,
     absorb,
     move_backward,
     simulate_errors,
@@ -90,6 +96,22 @@ class Chooser:
         self._timed = {kernel: self._timed_numpy(kernel) for kernel in _KERNELS}
         #: Whether each kernel can be had without compiling. It is unknown until numba is imported.
         self._ready: dict[str, bool] = {}
+        #: Whether a search has begun, and the total cost up to which it waits with compiling.
+        self._searched, self._waits_until = False, 0.0
+
+    @contextlib.contextmanager
+    def search(self) -> Iterator[None]:
+        """The many passes of one fit. They are no sign that the process has more work to come, so
+        the first fit, which may be the only one, stays with NumPy if that is done in seconds."""
+        if self._searched:
+            yield
+            return
+        before = dict(self._spent)
+        self._searched, self._waits_until = True, sum(before.values()) + _PATIENCE
+        try:
+            yield
+        finally:
+            self._spent, self._waits_until = before, 0.0
 
     def pick(self, name: EngineName, kernel: str, n: int, m: int, seconds: float) -> Engine:
         """The engine for a job on `kernel` that would take NumPy about this long."""
@@ -103,20 +125,23 @@ class Chooser:
     def _pays(self, kernel: str, seconds: float) -> bool:
         if self._ready.get(kernel):
             return True
-        total = sum(self._spent.values()) + seconds
-        if sys.modules.get("numba") is None and total < _IMPORT_COST:
+        spent = sum(self._spent.values())
+        total, waits = spent + seconds, spent < self._waits_until and seconds < _COMPILING_COST
+        if sys.modules.get("numba") is None and (
+            total < _IMPORT_COST or (waits and not _numba.may_have_cache())
+        ):
             return False
         if kernel not in self._ready:
             self._ready[kernel] = _numba.is_cached(_KERNELS[kernel][0])
         # NumPy has no kernel for short records, which stands in for all the others.
         own = total if kernel == "short" else self._spent[kernel] + seconds
-        return self._ready[kernel] or own >= _LARGE_JOB
+        return self._ready[kernel] or (own >= _LARGE_JOB and not waits)
 
     def _timed_numpy(self, kernel: str) -> Engine:
         def timed(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
             start = time.thread_time()  # Time spent waiting for a core is not NumPy's.
             result = function(*args, **keywords)
-            self._spent[kernel] += time.thread_time() - start
+            self._spent[kernel] += max(time.thread_time() - start, _SHORTEST_CALL)
             return result
 
         return Engine._make(
@@ -168,6 +193,7 @@ def compiled(*, fall_back: bool = False) -> Engine:
         single_step.single_step,
         compiled_adjoint.adjoint,
         diffuse_columns.follow,
+        follow,
         diffuse_information.absorb,
         diffuse_columns.move_backward,
         sampling.simulate_errors,

@@ -1,7 +1,9 @@
 """Loading numba, and doing without it where it fails."""
 
 import functools
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,6 +46,16 @@ def works() -> bool:
         except MissingExtraError:
             _failed = True
     return not _failed
+
+
+@functools.cache
+def may_have_cache() -> bool:
+    """Whether any kernel may be on disk. Unlike `is_cached`, this does not import numba."""
+    if folder := os.environ.get("NUMBA_CACHE_DIR"):
+        return any(Path(folder).glob("compiled_*/*.nbc"))
+    home = Path(__file__).parents[1] / "_kernels" / "compiled"
+    # If this folder cannot be written, the cache is in the user's, which only numba knows.
+    return not os.access(home, os.W_OK) or any(home.glob("__pycache__/*.nbc"))
 
 
 def is_cached(kernel: str) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ltvkf._kernels.linalg import Array, frozen
 from ltvkf.errors import ContradictionError, InputError, NumericalError
-from ltvkf.filtering._engines import EngineName
+from ltvkf.filtering._engines import CHOOSER, EngineName
 from ltvkf.identification._em_steps import COVARIANCES, MEANS, new_covariances, new_means
 from ltvkf.identification._em_verdict import Judge
 from ltvkf.identification._records import read_records
@@ -117,34 +117,35 @@ def em(
     errors = records.errors(setups, trial=False)
     history = [sum(each.loglik for each in errors)]
     judge = Judge(records, names, kept_diagonal, tolerance, (setups, errors))
-    for iteration in range(1, most + 1):
-        new, moved = model, setups
-        if judge.newton:
-            new = new.replace(**judge.newton)
-            moved = records.setups(new, prior)
-        # Two half steps, each with an expectation of its own, so that each is an exact EM step.
-        if not names.isdisjoint(MEANS):
-            new = new.replace(**new_means(new, names, records, moved))
-            moved = records.setups(new, prior)
-        if not names.isdisjoint(COVARIANCES):
-            new = new.replace(**new_covariances(new, names, kept_diagonal, records, moved))
-            moved = records.setups(new, prior)
-        try:
-            found = records.errors(moved)
-        except ContradictionError:
-            # A step to no noise at all is one that fits perfectly, but for rounding.
-            found = []
-        loglik = sum(each.loglik for each in found) if found else history[-1]
-        if not np.isfinite(loglik):
-            raise NumericalError(f"The likelihood overflows float64 in iteration {iteration}.")
-        gain = loglik - history[-1]
-        if gain > 0:
-            model, setups, errors = new, moved, found
-            history.append(loglik)
-            show(iteration, loglik)
-        reason = judge.verdict(setups, (errors, found), history, gain, most - iteration)
-        if reason is not None:
-            break
+    with CHOOSER.search():
+        for iteration in range(1, most + 1):
+            new, moved = model, setups
+            if judge.newton:
+                new = new.replace(**judge.newton)
+                moved = records.setups(new, prior)
+            # Two half steps, each with an expectation of its own, so that each is an exact EM step.
+            if not names.isdisjoint(MEANS):
+                new = new.replace(**new_means(new, names, records, moved))
+                moved = records.setups(new, prior)
+            if not names.isdisjoint(COVARIANCES):
+                new = new.replace(**new_covariances(new, names, kept_diagonal, records, moved))
+                moved = records.setups(new, prior)
+            try:
+                found = records.errors(moved)
+            except ContradictionError:
+                # A step to no noise at all is one that fits perfectly, but for rounding.
+                found = []
+            loglik = sum(each.loglik for each in found) if found else history[-1]
+            if not np.isfinite(loglik):
+                raise NumericalError(f"The likelihood overflows float64 in iteration {iteration}.")
+            gain = loglik - history[-1]
+            if gain > 0:
+                model, setups, errors = new, moved, found
+                history.append(loglik)
+                show(iteration, loglik)
+            reason = judge.verdict(setups, (errors, found), history, gain, most - iteration)
+            if reason is not None:
+                break
     message = (
         f"Not converged. {reason}" if reason else f"Converged in {len(history) - 1} iterations."
     )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ltvkf._kernels.linalg import Array
 from ltvkf.errors import InputError, LimitError
-from ltvkf.filtering._engines import EngineName
+from ltvkf.filtering._engines import CHOOSER, EngineName
 from ltvkf.identification._built import Built
 from ltvkf.identification._family import INVALID
 from ltvkf.identification._objective import Objective
@@ -105,7 +105,7 @@ def fit(
     most = read_count("max_iterations", max_iterations)
     tolerance, show = read_number("tolerance", tolerance, 0.0), read_progress(progress)
     # Trial parameters may make the user's arithmetic overflow; the model then refuses the result.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), CHOOSER.search():
         try:
             built = build(start.copy())
         except INVALID as error:

@@ -10,14 +10,15 @@ from typing import Self
 
 import numpy as np
 
-from ltvkf._kernels.diffuse.columns import Columns
+from ltvkf._kernels.beliefs import to_moments
 from ltvkf._kernels.diffuse.estimates import Effect, effect_of, joined, with_infinities
 from ltvkf._kernels.diffuse.information import Posterior, after_each, solve
-from ltvkf._kernels.layout import UNWANTED, Diffuse, History, Moments, Root, Smoothed
+from ltvkf._kernels.layout import UNWANTED, Diffuse, Moments, Root, Smoothed
 from ltvkf._kernels.linalg import Array, Indices, diagonal, frozen, matvec, symmetrize
 from ltvkf._kernels.scans import take
 from ltvkf.filtering._augmented import GivenDelta, prepared
 from ltvkf.filtering._diffuse import DiffuseRun
+from ltvkf.filtering._driver import Run
 from ltvkf.filtering._job import Job
 from ltvkf.model._memory import check_memory
 from ltvkf.model._model import Model
@@ -50,6 +51,8 @@ class Augmented:
     steps: Steps
     forward: Forward
     given: GivenDelta
+    #: Of δ given all the steps, if the filter has found it already.
+    final: Posterior | None = None
 
     @classmethod
     def of(cls, job: Job, steps: Steps, *, warned: bool) -> Self:
@@ -66,18 +69,19 @@ class Augmented:
     @classmethod
     def beside(cls, filtered: Forward, length: int) -> Self:
         """For the first steps of the filter whose results are reported."""
-        job, given = _prepared_job(filtered), _diffuse_run(filtered).only_piece
-        if given is not None and length == job.record.length and job.form != "sqrt":
-            start = job.belief
-            assert isinstance(start, Diffuse)
-            job = _job(job, start.finite, given.steps)
+        job, run = filtered.job, _diffuse_run(filtered)
+        if run.start and run.only_piece and length == job.record.length and job.form != "sqrt":
+            given, final = run.only_piece
+            job = _job(job, run.start.finite, given.steps)
             forward = Forward(job, given.history, given.run, filtered.origin, UNWANTED)
-            return cls(start, given.steps, forward, given)
+            return cls(run.start, given.steps, forward, given, final)
+        # The start that the filter has padded, so that this is not done again.
+        job = replace(job, belief=run.start or job.belief)
         return cls.of(job, filtered_steps(filtered, length), warned=filtered.run.warned)
 
     def posterior(self) -> Posterior:
         """Of δ given all the steps, with an axis of time that has length 1."""
-        return take(self.given.absorbed().posterior, np.s_[:, None])
+        return take(self.final or self.given.absorbed().posterior, np.s_[:, None])
 
     def posteriors(self, last_steps: Indices) -> Posterior:
         """Of δ given the steps up to each of these."""
@@ -86,11 +90,8 @@ class Augmented:
 
     def effect(self, posterior: Posterior, columns: Array, steps: Indices | slice) -> Effect:
         """What δ adds to the states of these steps, which have these smoothed columns."""
-        # No measurement changes an unmeasured column, whatever rounding it has met on the way.
-        unmeasured = posterior.unmeasured[..., None, :]
-        if unmeasured.any():
-            columns = np.where(unmeasured, self.given.followed.columns.filtered[:, steps], columns)
-        return effect_of(posterior, columns, diagonal(self.forward.history.filtered_cov[:, steps]))
+        own, cov = self.given.followed.columns.filtered, self.forward.history.filtered_cov
+        return _effect(posterior, columns, own[:, steps], cov[:, steps])
 
     def each_column(self, smoother: Callable[[Forward], Array], steps: Indices) -> Array:
         """The columns that a smoother of means makes, for the states of these steps.
@@ -120,6 +121,14 @@ class Augmented:
         return np.asarray(np.stack(out, axis=-1)[:, : len(steps)] + columns[:, steps] * before)
 
 
+def _effect(posterior: Posterior, smoothed: Array, columns: Array, cov: Array) -> Effect:
+    """What δ adds to states with these `smoothed` columns, and the filter's columns and cov."""
+    # No measurement changes an unmeasured column, whatever rounding it has met on the way.
+    if True in posterior.unmeasured:
+        smoothed = np.where(posterior.unmeasured[..., None, :], columns, smoothed)
+    return effect_of(posterior, smoothed, diagonal(cov))
+
+
 def filtered_steps(filtered: Forward, length: int) -> Steps:
     """The first steps of a finished filter, without the measurements that its gate rejected."""
     steps = filtered.job.record.take(0, length)
@@ -132,7 +141,7 @@ def filtered_steps(filtered: Forward, length: int) -> Steps:
 def _job(job: Job, belief: Moments | Root, steps: Steps) -> Job:
     """A job like this one, on other steps and from another belief."""
     record = HeldRecord.of(job.record.model, steps, job.record.first)
-    return replace(job, record=record, belief=belief)
+    return Job(record, belief, job.form, job.engine, job.index)
 
 
 def _after_the_start(filtered: Forward) -> tuple[int, Forward | None]:
@@ -151,11 +160,6 @@ def _after_the_start(filtered: Forward) -> tuple[int, Forward | None]:
 def _diffuse_run(filtered: Forward) -> DiffuseRun:
     assert isinstance(filtered.run, DiffuseRun)
     return filtered.run
-
-
-def _prepared_job(filtered: Forward) -> Job:
-    """The job from the same belief, with the padding that the filter has found for it."""
-    return replace(filtered.job, belief=_diffuse_run(filtered).start or filtered.job.belief)
 
 
 def _count_work(filtered: Forward, *others: Forward) -> None:
@@ -215,13 +219,13 @@ def _in_two_parts(filtered: Forward) -> Smoothed | None:
     left, evidence = _passes.covariance_pass(filtered, row, out)
     if left > row:
         return None
-    steps = filtered_steps(filtered, row + 1)
-    y = steps.block.y.copy()
-    y[:, row] = np.nan
-    augmented = Augmented.of(_prepared_job(filtered), steps.with_outputs(y), warned=run.warned)
-    given, posterior = augmented.given, augmented.posterior()
-    X, P = given.followed.columns.predicted[:, row], given.history.predicted_cov[:, row]
-    if augmented.forward.hard_rows or posterior.faint.any():
+    assert run.start is not None
+    start, steps = prepared(run.start, filtered_steps(filtered, row))
+    like = Run(start.finite, "auto", run.engine, run.job_steps, record.first, warned=run.warned)
+    given = GivenDelta.filtered(start, steps, like)
+    posterior, columns = take(given.absorbed().posterior, np.s_[:, None]), given.followed.columns
+    X, P = columns.predicted[:, row], to_moments(given.run.belief).cov
+    if given.run.sqrt_steps or posterior.faint.any():
         return None
 
     # The later steps tell of δ too. With δ = mean + factor ζ and F = X factor, they leave ζ with
@@ -240,19 +244,17 @@ def _in_two_parts(filtered: Forward) -> Smoothed | None:
         factor=posterior.factor @ (axes * np.sqrt(shares)[:, None])[:, None],
     )
 
-    block, end = augmented.steps.between(0, row).block, -N @ X
+    # The smoother reads the prediction that follows its last step.
+    history, end = given.history, -N @ X
+    history = history._replace(predicted_cov=np.concatenate([history.predicted_cov, P[:, None]], 1))
     smoother = run.pick("smoother", steps, record.length).covariance_smoother
     evidence = np.concatenate([N, known[..., None]], axis=-1)
-    if smoother(block, given.history, 0, evidence, out, SHARES["auto"]) >= 0:
+    if smoother(steps.block, history, 0, evidence, out, SHARES["auto"]) >= 0:
         return None
-    before = (np.ascontiguousarray(field[:, :row]) for field in given.history)
-    predicted, *others = given.followed.columns
-    columns = Columns(predicted[:, : row + 1].copy(), *(each[:, :row].copy() for each in others))
-    whitener = given.followed.whitener[:, :row].copy()
-    states = given.engine.move_backward(block, History(*before), whitener, columns, end).states
-    states = np.concatenate([states, (X + P @ end)[:, None]], axis=1)
+    states = given.engine.move_backward(steps.block, history, given.followed.whitener, columns, end)
+    states = np.concatenate([states.states, (X + P @ end)[:, None]], axis=1)
     last = out.mean[:, row].copy(), out.cov[:, row].copy()
-    _add(out, augmented.effect(posterior, states, np.s_[:]))
+    _add(out, _effect(posterior, states, columns.predicted, history.predicted_cov))
     out.mean[:, row], out.cov[:, row] = last
     return out
 

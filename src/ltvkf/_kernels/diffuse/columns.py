@@ -39,6 +39,9 @@ def without_rounded_angles(A: Array) -> Array:
     In float64 those are about 1e-16, and would let an output see a state that it cannot. A small
     entry alone proves nothing, since it may be due to units, but A[i, j] A[j, i] has no units.
     """
+    sizes = np.abs(A[A != 0])
+    if not sizes.size or sizes.min() >= SMALLEST_ANGLE * sizes.max():
+        return A
     with np.errstate(over="ignore", invalid="ignore"):
         squared_sines = -A * A.mT
         if not (turning := squared_sines > 0).any():
@@ -53,7 +56,8 @@ def without_rounded_angles(A: Array) -> Array:
 
 def is_identity(A: Array) -> bool:
     """Whether all these transitions leave the state as it is."""
-    return bool(np.count_nonzero(A) == A.size // A.shape[-1] == np.count_nonzero(diagonal(A) == 1))
+    entries = A.size // A.shape[-1]
+    return bool(np.count_nonzero(A) == entries == np.count_nonzero(A.diagonal(0, -2, -1) == 1))
 
 
 def move_forward(

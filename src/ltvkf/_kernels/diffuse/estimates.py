@@ -29,22 +29,24 @@ def _squares(rows: Array) -> Array:
 
 def effect_of(posterior: Posterior, X: Array, variances: Array) -> Effect:
     """What δ adds to variables that have these columns, and these variances given δ."""
-    unmeasured = posterior.unmeasured[..., None, :]
-    if (posterior.rank == X.shape[-1]).all() and not posterior.faint.any():
+    if not (np.count_nonzero(posterior.rank - X.shape[-1]) or np.count_nonzero(posterior.faint)):
         return Effect(matvec(X, posterior.mean), X @ posterior.factor, None)
-    apart, X = X * unmeasured, X * ~unmeasured
+    unmeasured, others = posterior.unmeasured[..., None, :], []
+    if unmeasured.any():
+        others, X = [X * unmeasured], X * ~unmeasured
     shift, factor = matvec(X, posterior.mean), X @ posterior.factor
-    faint = factor * posterior.faint[..., None, :]
-    clear = variances + _squares(factor - faint)
+    known = variances + _squares(factor)
+    if posterior.faint.any():
+        faint = factor * posterior.faint[..., None, :]
+        others.append(faint * (_squares(faint) > variances + _squares(factor - faint))[..., None])
     # A variable is undetermined if the null space would outweigh the rest of its variance even if
     # it were known as well as rounding can hide. Anything less is rounding in X or in that space.
-    reached = _squares(X @ posterior.hidden) > clear + _squares(faint)
-    flat = (X @ posterior.null) * reached[..., None]
+    flat = X @ posterior.null
+    flat *= (_squares(X @ posterior.hidden) > known)[..., None]
     # As the prior variance κ I grows, δ tends to the solution of least norm.
-    shift = shift - matvec(flat, matvec(posterior.null.mT, posterior.mean))
-    factor = factor - flat @ (posterior.null.mT @ posterior.factor)
-    faint *= (_squares(faint) > clear)[..., None]
-    return Effect(shift, factor, np.concatenate([flat, apart, faint], axis=-1))
+    shift -= matvec(flat, matvec(posterior.null.mT, posterior.mean))
+    factor -= flat @ (posterior.null.mT @ posterior.factor)
+    return Effect(shift, factor, np.concatenate([flat, *others], axis=-1) if others else flat)
 
 
 def joined(mean: Array, cov: Array, effect: Effect) -> Moments:
@@ -57,9 +59,7 @@ def with_infinities(cov: Array, left: Array | None, right: Array | None) -> Arra
     """The limit of cov + κ left rightᵀ as κ grows, entry by entry."""
     if left is None or right is None or not left.any():
         return cov
-    product = _unit_rows(left) @ _unit_rows(right).mT
-    if left is right:
-        product = (product + product.mT) / 2
+    product = gram(_unit_rows(left)) if left is right else _unit_rows(left) @ _unit_rows(right).mT
     return np.where(np.abs(product) > DEPENDENT, np.copysign(np.inf, product), cov)
 
 
@@ -116,7 +116,8 @@ def folded(
     if not ready.any():
         return belief
     shift, factor = effect.shift * ready[:, None], effect.factor * ready[:, None, None]
-    return _without(widened(finite, shift, factor, share), part, ready, measured & ready[:, None])
+    finite, numbers = widened(finite, shift, factor, share), measured & ready[:, None]
+    return _without(finite, part, ready, numbers) if False in numbers else finite
 
 
 def _without(
