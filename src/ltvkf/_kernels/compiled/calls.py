@@ -8,15 +8,25 @@ from typing import Any
 import numpy as np
 
 from ltvkf._kernels.beliefs import agree
-from ltvkf._kernels.compiled import covariance, factors, smoother, sqrt
+from ltvkf._kernels.compiled import (
+    covariance,
+    factors,
+    smoother,
+    sparse_filter,
+    sparse_smoother,
+    sqrt,
+)
 from ltvkf._kernels.compiled.launch import (
     TOLERANCE,
     Pair,
     Span,
     as_moments,
     estimated_seconds,
+    has_diagonal_noise,
     in_parts,
+    is_sparse,
     new_arena,
+    new_padded_arena,
     own_discards,
     plan,
     sizes_for,
@@ -54,8 +64,12 @@ def covariance_filter(
     state = belief.mean[:, None].copy(), belief.cov[:, None].copy()
     arrays, fields = tuple(block), tuple(history)
     limits = guard.share, guard.every_direction, guard.noise_share
+    sparse = structure and (m > n or is_sparse(block)) and has_diagonal_noise(block, start, stop)
 
     def call(some: Span, steps: Span, state: Pair, out: tuple[Array, ...]) -> int:
+        if sparse:
+            span, work = (*some, *steps, offset), new_padded_arena(n, m)
+            return sparse_filter.filter_sparse((arrays, state, out, work, span, limits))
         fixed = (offset, limits, structure, new_arena(n, m))
         return covariance.filter_steps(sizes, arrays, some, steps, state, out, *fixed)
 
@@ -98,8 +112,12 @@ def covariance_smoother(
     n = evidence.shape[1]
     seconds = 2 * estimated_seconds(series * length, n + m)
     sizes, structure, threads = plan("smoother", block, seconds)
+    sparse = structure and m <= max(n // 2, 2) and not block.X.shape[1] and is_sparse(block)
 
     def call(some: Span, steps: Span, state: Pair, into: tuple[Array, ...]) -> int:
+        if sparse:
+            arrays = tuple(block), state, tuple(history), into, new_padded_arena(n, m)
+            return sparse_smoother.smooth_sparse((*arrays, (*some, *steps, offset), share))
         fixed = (tuple(history), offset, into, share, structure, new_arena(n, m))
         return smoother.smooth_steps(sizes, tuple(block), some, steps, state, *fixed)
 

@@ -1,13 +1,14 @@
 """The covariance form, compiled. It follows `covariance_step`, and checks as `covariance_report`.
 
-Compiled for all sizes, it uses the model's structure: the zeros of A, a diagonal R, and terms that
-are constant. Compiled for exact sizes, it is one dense step that stays in registers.
+Compiled for all sizes, it uses the zeros of A, and terms that are constant. Compiled for exact
+sizes, it is one dense step that stays in registers. `sparse_filter` takes most models with a
+diagonal R.
 """
 
 import math
 from typing import Any
 
-from ltvkf._kernels.compiled import sequential, sparse
+from ltvkf._kernels.compiled import sparse
 from ltvkf._kernels.compiled.algebra import (
     count_observed,
     is_definite,
@@ -15,6 +16,7 @@ from ltvkf._kernels.compiled.algebra import (
     symmetrize,
     whiten,
 )
+from ltvkf._kernels.compiled.clearance import AMPLE
 from ltvkf._kernels.compiled.jit import kernel, part
 from ltvkf._kernels.compiled.matrix import Matrix, Size, piece, scratch, size_of, view
 from ltvkf._kernels.compiled.settling import SETTLED, calm_steps
@@ -37,9 +39,6 @@ from ltvkf._kernels.compiled.vector import (
 from ltvkf._kernels.layout import LOG_2PI
 from ltvkf._kernels.linalg import Array
 
-# The share of its variances that a constant W is tested for. See `Guard.noise_share`.
-_AMPLE = 1e-3
-_DENSE, _SPARSE, _IDENTITY = range(3)
 # Below this many states, a dense product is one or two tiles.
 _FEWEST_SPARSE = 7
 
@@ -66,18 +65,6 @@ def is_constant(block: Any) -> bool:
     """Whether the terms that move the covariance are the same at every step."""
     A, C, W, R, X = block[0], block[1], block[2], block[3], block[4]
     return bool((A.shape[1] | C.shape[1] | W.shape[1] | R.shape[1] | X.shape[1]) == 1)
-
-
-@part
-def _classify(nonzeros: Matrix, A: Matrix) -> int:
-    """How best to multiply by A, which is compressed into `nonzeros`."""
-    n, count = A.rows, sparse.compress(nonzeros, A)
-    identity = count == n
-    for i in range(n):
-        identity &= A[i, i] == 1.0
-    if identity:
-        return _IDENTITY
-    return _SPARSE if (n >= _FEWEST_SPARSE) & (4 * count <= n * n) else _DENSE
 
 
 @part
@@ -148,7 +135,7 @@ def _correlate(Pn: Matrix, V: Matrix, X: Matrix, At: Matrix, update: Any, arena:
 def _is_ample(W: Matrix, arena: Matrix) -> bool:
     floor = scratch(arena, 1, W.rows)
     for i in range(W.rows):
-        floor[0, i] = _AMPLE * W[i, i]
+        floor[0, i] = AMPLE * W[i, i]
     return is_definite(W, floor, arena)
 
 
@@ -225,8 +212,8 @@ def filter_steps(
         copy(x, view(belief[0], s, 0, 1, n))
         symmetrize(P, view(belief[1], s, 0, n, n), arena)
         ample = (Ws.shape[1] == 1) & (not correlated) and _is_ample(view(Ws, s, 0, n, n), arena)
-        checks = guard[0], guard[1], _AMPLE if ample else guard[2]
-        calm, kind, in_turn, exponent, factor = 0, _DENSE, False, 0.0, 1.0
+        checks = guard[0], guard[1], AMPLE if ample else guard[2]
+        calm, thin, exponent, factor = 0, False, 0.0, 1.0
         for k in range(steps[0], stop):
             arena[0, 0] = used
             A, C, W = view(As, s, k, n, n), view(Cs, s, k, m, n), view(Ws, s, k, n, n)
@@ -235,8 +222,6 @@ def filter_steps(
             if fresh | (Cs.shape[1] > 1):
                 transpose(Ct, C)
                 square(Ct2, Ct)
-            if structure is not None and (fresh | (Rs.shape[1] > 1)) & (not correlated):
-                in_turn = (m == 1) | (m > n) and sparse.is_diagonal(R)
             add_scaled(y, -1.0, view(shifts, s, k, 1, m), view(ys, s, k, 1, m))
             subtract_product(e, y, x, Ct)
             count = count_observed(y)
@@ -244,7 +229,7 @@ def filter_steps(
             moving, informed = calm < SETTLED, exact | (count > 0)
 
             if moving:
-                if keep_S | (informed & (not in_turn)):
+                if keep_S | informed:
                     expect(out[1], 1)
                     multiply(CP, C, P)
                     expect(C, 1)
@@ -255,17 +240,11 @@ def filter_steps(
                     expect(out[5], 1)
                 if not informed:
                     fill(roots, 0.0)
-                elif structure is not None and in_turn:
-                    sequential.condition(Pf, P, C, R, y, U, roots)
                 else:
                     _condition_jointly(Pf, P, CP, S, y, update, arena)
                 exponent, factor = _weigh(floor, P, Ct2, R, roots, guard[0], arena)
-            if structure is not None and in_turn:
-                sequential.standardize(z, xf, C, e, U, roots)
-                add_scaled(xf, 1.0, xf, x)
-            else:
-                standardize(z, whitener, e)
-                add_product(xf, x, z, U)
+            standardize(z, whitener, e)
+            add_product(xf, x, z, U)
             nis = _sum_of_squares(z)
             safe = math.isfinite(nis + exponent + factor) & (count_observed(e) == count)
             if nis > limits[0, count]:
@@ -293,25 +272,18 @@ def filter_steps(
                     fill(out[6], 0.0)
                 elif structure is not None and not moving:
                     copy(out[6], view(history[6], s, offset + k - 1, n, m))
-                elif structure is not None and in_turn:
-                    sequential.gain(out[6], C, U, roots, arena)
                 else:
                     multiply(out[6], U.T, whitener)
 
             if k < moves:
                 if fresh | (As.shape[1] > 1):
-                    if structure is not None and not correlated:
-                        kind = _classify(nonzeros, A)
-                    if kind == _DENSE:
+                    if structure is not None and (n >= _FEWEST_SPARSE) & (not correlated):
+                        thin = 4 * sparse.compress(nonzeros, A) <= n * n
+                    if not thin:
                         transpose(At, A)
                         square(At2, At)
                 drift = view(drifts, s, k, 1, n)
-                if structure is not None and kind == _IDENTITY:
-                    add_scaled(xn, 1.0, xf, drift)
-                    if moving:
-                        add_scaled(Pn, 1.0, Pf, W)
-                        copy(clear, floor)
-                elif structure is not None and kind == _SPARSE:
+                if structure is not None and thin:
                     sparse.apply(xn, drift, nonzeros, xf)
                     if moving:
                         sparse.congruence(Pn, W, nonzeros, Pf, arena)

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ltvkf._kernels.compiled.matrix import Size
-from ltvkf._kernels.layout import Block, Moments
+from ltvkf._kernels.layout import Block, Moments, over_steps
 from ltvkf._kernels.linalg import Array
 from ltvkf._kernels.threads import run_all, split, thread_count
 
@@ -27,6 +27,8 @@ _LARGEST_SPECIALISED = 12
 # In seconds. A job below this does not repay even a look at its model.
 _SMALL_JOB = 2e-4
 _SHORTEST_RUN_IN = 96
+# Up to this many states, even a dense A is quicker in the kernels for sparse ones.
+_MOST_ALWAYS_SPARSE = 6
 #: How closely a part must start where the one before it ended, in standard deviations.
 TOLERANCE = 1e-13
 _spent: dict[tuple[Any, ...], float] = {}
@@ -63,6 +65,21 @@ def _has_structure(block: Block) -> bool:
     return bool(m > 2 * n + 4 or nonzeros <= max(n * n / 4, n if n > 1 else 0))
 
 
+def is_sparse(block: Block) -> bool:
+    """Whether products are quicker by the nonzeros of A, to judge by its last step."""
+    n = block.A.shape[-1]
+    return n <= _MOST_ALWAYS_SPARSE or 4 * int(np.count_nonzero(block.A[:1, -1:])) <= n * n
+
+
+def has_diagonal_noise(block: Block, start: int, stop: int) -> bool:
+    """Whether each output's noise is independent of all other noise, over these steps."""
+    R = over_steps(block.R, start, stop)
+    if block.X.shape[1] or R.shape[2] == 1:
+        return not block.X.shape[1]
+    # One matrix is usually enough to say no.
+    return all(np.count_nonzero(M) == np.count_nonzero(M.diagonal(0, 2, 3)) for M in (R[:1, :1], R))
+
+
 def estimated_seconds(steps: int, size: int) -> float:
     """A rough time for the general covariance kernel, on a dense model."""
     return steps * (2e-7 + 8e-9 * size**2 + 1e-10 * size**3)
@@ -75,6 +92,11 @@ def new_arena(n: int, m: int = 0) -> Array:
     # Only rows that fill several cache lines gain from starting on one.
     work[0] = 8 + (-work.ctypes.data % 64 // 8 if size >= 16 else 0)
     return work
+
+
+def new_padded_arena(n: int, m: int) -> Array:
+    """Room for the matrices of `sparse_filter` or `sparse_smoother`."""
+    return np.empty((16 * n + 6 * m + 64) * (n + 4) + m * (m + 4) + 256)
 
 
 def own_discards(fields: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -7,7 +7,7 @@ Both leave U = L⁻¹ C P, and the diagonal of L⁻¹ as `roots`, which is 0 for
 import math
 
 from ltvkf._kernels.compiled.jit import part
-from ltvkf._kernels.compiled.matrix import Matrix, piece, row, scratch
+from ltvkf._kernels.compiled.matrix import Matrix, row, scratch
 from ltvkf._kernels.compiled.vector import (
     add_product,
     add_scaled,
@@ -16,7 +16,6 @@ from ltvkf._kernels.compiled.vector import (
     multiply,
     scale,
     subtract_product,
-    transpose,
 )
 
 
@@ -55,31 +54,19 @@ def standardize(z: Matrix, change: Matrix, C: Matrix, e: Matrix, U: Matrix, root
 
 
 @part
-def substitute(out: Matrix, a: Matrix, b: Matrix, roots: Matrix, back: bool, arena: Matrix) -> None:
-    """L⁻¹ C from (a, b) = (C, U); or, going `back`, the transposed gain L⁻ᵀ U from (U, C).
+def substitute(out: Matrix, C: Matrix, U: Matrix, roots: Matrix, arena: Matrix) -> None:
+    """out = L⁻¹ C.
 
     Below its diagonal, L is C Uᵀ. So the rows done so far act through one n × n matrix.
     """
-    m, n = a.rows, a.cols
+    m, n = C.rows, C.cols
     done = scratch(arena, n, n)
     fill(done, 0.0)
-    for turn in range(m):
-        i = m - 1 - turn if back else turn
+    for i in range(m):
         target = row(out, i)
         if roots[0, i] == 0.0:
             fill(target, 0.0)
             continue
-        subtract_product(target, row(a, i), row(a, i), done)
+        subtract_product(target, row(C, i), row(C, i), done)
         scale(target, roots[0, i], target)
-        add_product(done, done, row(b, i).T, target)
-
-
-@part
-def gain(K: Matrix, C: Matrix, U: Matrix, roots: Matrix, arena: Matrix) -> None:
-    """K = P Cᵀ S⁻¹, the gain of all the outputs together."""
-    if C.rows == 1:
-        scale(piece(K, 0, 1, C.cols), roots[0, 0], U)
-        return
-    Kt = scratch(arena, C.rows, C.cols)
-    substitute(Kt, U, C, roots, True, arena)
-    transpose(K, Kt)
+        add_product(done, done, row(U, i).T, target)

@@ -14,7 +14,7 @@ from ltvkf._kernels.compiled.vector import copy
 from ltvkf._kernels.linalg import EPS
 
 SETTLED = 16
-_TOLERANCE = SETTLED * EPS
+TOLERANCE = SETTLED * EPS
 
 
 @part
@@ -23,12 +23,12 @@ def calm_steps(calm: int, new: Matrix, old: Matrix, anchor: Matrix, arena: Matri
     n, reference = new.rows, anchor if calm else old
     spread = scratch(arena, 1, n)
     for i in range(n):
-        if not abs(new[i, i] - reference[i, i]) <= _TOLERANCE * new[i, i]:
+        if not abs(new[i, i] - reference[i, i]) <= TOLERANCE * new[i, i]:
             return 0
         spread[0, i] = math.sqrt(new[i, i])
     for i in range(n):
         for j in range(i):
-            if not abs(new[i, j] - reference[i, j]) <= _TOLERANCE * spread[0, i] * spread[0, j]:
+            if not abs(new[i, j] - reference[i, j]) <= TOLERANCE * spread[0, i] * spread[0, j]:
                 return 0
     if not calm:
         copy(anchor, old)

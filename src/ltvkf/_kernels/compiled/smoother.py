@@ -1,8 +1,7 @@
 """The backward pass of the covariance form, compiled. See `covariance_smoother`.
 
-It uses the model's structure as the filter does. With a sparse A and few outputs, Φ = A (I − K C)
-is applied in its two factors, and cov(x[k], x[k+1]) is the smoothed cov Aᵀ − B N W. That leaves
-one and a half dense products in a step.
+Compiled for all sizes, it uses a diagonal R of many outputs, and terms that are constant.
+`sparse_smoother` takes models with a sparse A and few outputs.
 """
 
 import math
@@ -19,20 +18,17 @@ from ltvkf._kernels.compiled.vector import (
     add_symmetric,
     copy,
     expect,
-    fill,
     multiply,
-    multiply_sparse,
     multiply_symmetric,
     square,
     subtract_product,
-    subtract_sparse,
     subtract_symmetric,
     transpose,
 )
 from ltvkf._kernels.linalg import Array
 
-# Below these sizes, the plain products are quicker.
-_FEWEST_SPARSE, _FEWEST_IN_TURN = 9, 12
+# For fewer outputs, the plain products are quicker.
+_FEWEST_IN_TURN = 12
 
 
 @part
@@ -50,16 +46,6 @@ def _kept_digits(
     for i in range(n):
         safe &= cov[i, i] >= share * (Pf[i, i] + terms[0, i])
     return safe
-
-
-@part
-def _through_update(N: Matrix, K: Matrix, C: Matrix, arena: Matrix) -> None:
-    """N ← (I − K C)ᵀ N (I − K C), one side at a time, as that cancels less than its expansion."""
-    KtN, NK = scratch(arena, C.rows, C.cols), scratch(arena, C.cols, C.rows)
-    multiply(KtN, K.T, N)
-    subtract_product(N, N, C.T, KtN)
-    multiply(NK, N, K)
-    subtract_product(N, N, NK, C)
 
 
 @kernel
@@ -81,7 +67,7 @@ def smooth_steps(
     Return the last unsafe step of any series, or −1. `structure` is as for the filter.
     """
     n, m = size_of(sizes[0]), size_of(sizes[1])
-    As, Cs, Ws, Rs, Xs, moves = block[0], block[1], block[2], block[3], block[4], block[9]
+    As, Cs, Rs, Xs, moves = block[0], block[1], block[3], block[4], block[9]
     arena = piece(work, 0, 1, 1)
     r, pulled, mean = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
     N, earlier, cov = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
@@ -90,20 +76,15 @@ def smooth_steps(
     whitener, white_C, AK = scratch(arena, m, m), scratch(arena, m, n), scratch(arena, n, m)
     z, V, Xt = scratch(arena, 1, m), scratch(arena, m, n), scratch(arena, m, n)
     if structure is not None:
-        sparse_A, sparse_At = scratch(arena, n, 2 * n + 1), scratch(arena, n, 2 * n + 1)
-        sparse_W, anchor = scratch(arena, n, 2 * n + 1), scratch(arena, n, n)
-        U, roots, rK = scratch(arena, m, n), scratch(arena, 1, m), scratch(arena, 1, m)
-        zeros = scratch(arena, n, n)
-        fill(zeros, 0.0)
+        U, roots, anchor = scratch(arena, m, n), scratch(arena, 1, m), scratch(arena, n, n)
     exact, correlated = structure is None, Xs.shape[1] > 0
     constant = is_constant(block)
-    may_be_thin = n >= max(_FEWEST_SPARSE, 2 * m) and not correlated
     may_go_in_turn = m >= max(_FEWEST_IN_TURN, 2 * n) and not correlated
     used, unsafe = arena[0, 0], -1
     for s in range(series[0], series[1]):
         copy(r, view(evidence[0], s, 0, 1, n))
         copy(N, view(evidence[1], s, 0, n, n))
-        calm, thin, in_turn = 0, False, False
+        calm, in_turn = 0, False
         for k in range(steps[1] - 1, max(steps[0] - 1, unsafe), -1):
             arena[0, 0] = used
             A, C, at = view(As, s, k, n, n), view(Cs, s, k, m, n), offset + k
@@ -127,7 +108,7 @@ def smooth_steps(
                 if in_turn:
                     if not settled:
                         sequential.condition(spare, now[1], C, R, e, U, roots)
-                        sequential.substitute(white_C, C, U, roots, False, arena)
+                        sequential.substitute(white_C, C, U, roots, arena)
                     sequential.standardize(z, pulled, C, e, U, roots)
             if not in_turn and (exact or count or k >= moves):
                 if not settled:
@@ -142,14 +123,6 @@ def smooth_steps(
                 multiply(r, z, white_C)
                 multiply(N, white_C.T, white_C)
                 continue
-            if structure is not None and may_be_thin:
-                fresh = k == min(steps[1], moves) - 1
-                if fresh or As.shape[1] > 1:
-                    thin = 4 * sparse.compress(sparse_A, A) <= n * n
-                    if thin:
-                        sparse.transpose_compressed(sparse_At, sparse_A)
-                if fresh or (thin and Ws.shape[1] > 1):
-                    sparse.compress(sparse_W, view(Ws, s, k, n, n))
 
             # The covariances, and the N before this step.
             safe, informed = True, exact or count > 0
@@ -157,43 +130,31 @@ def smooth_steps(
                 copy(out_cov, cov)
                 copy(cross, view(smoothed[2], s, at + 1, n, n))
             else:
-                if structure is not None and thin:
-                    multiply_sparse(Bt, sparse_A, Pf)
-                    multiply(BN, N, Bt)  # Here it is the transpose.
-                    subtract_symmetric(cov, Pf, Bt.T, BN)
-                    symmetrize(cov, cov, arena)
-                    multiply_sparse(spare, sparse_A, cov)
-                    subtract_sparse(spare, spare, sparse_W, BN)
-                    transpose(cross, spare)
-                    sparse.congruence(earlier, zeros, sparse_At, N, arena)
-                    if informed:
-                        _through_update(earlier, K, C, arena)
-                else:
-                    copy(Phi, A)
-                    multiply(Bt, A, Pf)
-                    if informed:
-                        expect(K, -1)
-                        multiply(AK, A, K)
-                        subtract_product(Phi, Phi, AK, C)
-                    if informed and correlated:
-                        X = view(Xs, s, k, n, m)
-                        transpose(Xt, X)
-                        multiply(V, whitener, Xt)
-                        subtract_product(Phi, Phi, V.T, white_C)
-                        transpose(V, K)
-                        subtract_product(Bt, Bt, X, V)
-                    expect(out_cov, -1)
-                    multiply(BN, Bt.T, N)
-                    expect(following, -1)
-                    subtract_symmetric(cov, Pf, BN, Bt)
-                    symmetrize(cov, cov, arena)
-                    transpose(spare, Bt)
-                    expect(cross, -1)
-                    subtract_product(cross, spare, BN, following)
-                    expect(A, -1)
-                    multiply(spare, N, Phi)
-                    expect(Pf, -1)
-                    multiply_symmetric(earlier, Phi.T, spare)
+                copy(Phi, A)
+                multiply(Bt, A, Pf)
+                if informed:
+                    expect(K, -1)
+                    multiply(AK, A, K)
+                    subtract_product(Phi, Phi, AK, C)
+                if informed and correlated:
+                    X = view(Xs, s, k, n, m)
+                    transpose(Xt, X)
+                    multiply(V, whitener, Xt)
+                    subtract_product(Phi, Phi, V.T, white_C)
+                    transpose(V, K)
+                    subtract_product(Bt, Bt, X, V)
+                expect(out_cov, -1)
+                multiply(BN, Bt.T, N)
+                expect(following, -1)
+                subtract_symmetric(cov, Pf, BN, Bt)
+                symmetrize(cov, cov, arena)
+                transpose(spare, Bt)
+                expect(cross, -1)
+                subtract_product(cross, spare, BN, following)
+                expect(A, -1)
+                multiply(spare, N, Phi)
+                expect(Pf, -1)
+                multiply_symmetric(earlier, Phi.T, spare)
                 copy(out_cov, cov)
                 safe = _kept_digits(cov, Pf, Bt, N, share, arena)
                 if informed:
@@ -207,13 +168,7 @@ def smooth_steps(
             if not safe:
                 unsafe = k
                 break
-            if structure is not None and thin:
-                sparse.apply(pulled, piece(zeros, 0, 1, n), sparse_At, r)
-                if informed:
-                    multiply(rK, pulled, K)
-                    subtract_product(pulled, pulled, rK, C)
-            else:
-                multiply(pulled, r, Phi)
+            multiply(pulled, r, Phi)
             if informed:
                 add_product(r, pulled, z, white_C)
             else:

@@ -25,18 +25,6 @@ def compress(out: Matrix, M: Matrix) -> int:
 
 
 @part
-def transpose_compressed(out: Matrix, A: Matrix) -> None:
-    """out = Aᵀ, both square and compressed."""
-    for i in range(A.rows):
-        out[i, 0] = 1.0
-    for i in range(A.rows):
-        for at in range(1, int(A[i, 0]), 2):
-            j = int(A[i, at])
-            end = int(out[j, 0])
-            out[j, 0], out[j, end], out[j, end + 1] = end + 2, i, A[i, at + 1]
-
-
-@part
 def congruence(out: Matrix, base: Matrix, A: Matrix, P: Matrix, arena: Matrix) -> None:
     """out = base + A P Aᵀ, for a compressed A and a symmetric P."""
     half = scratch(arena, P.rows, P.rows)

@@ -129,6 +129,21 @@ def apply(function: str, *numbers: Any) -> Number:
     return Number(builder.call(declared, [_value(number) for number in numbers]))
 
 
+def as_real(whole: Number) -> Number:
+    return Number(_BUILDER.get().sitofp(whole.value, _REAL))
+
+
+def as_whole(real: Number) -> Number:
+    return Number(_BUILDER.get().fptosi(real.value, _INDEX))
+
+
+def call(routine: Callable[..., Any], *arguments: Any) -> Number:
+    """One of the `routines`. A `Tensor` stands for its address, and None for a null one."""
+    numbers = (x.data if isinstance(x, Tensor) else x for x in arguments)
+    values = (_REAL.as_pointer()(None) if x is None else _value(x) for x in numbers)
+    return Number(routine(_BUILDER.get(), *values))
+
+
 def where(condition: Number, a: Any, b: Any) -> Number:
     """a if the condition holds, else b."""
     return Number(_BUILDER.get().select(condition.value, *_alike(a, b)))
