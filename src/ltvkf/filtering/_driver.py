@@ -74,6 +74,8 @@ class Run:
     sqrt_steps: int = 0
     #: The step after the last one that was computed in square-root form.
     sqrt_end: int = 0
+    #: Whether any step was computed in factored form, which is a square-root form too.
+    factored: bool = False
     engine_used: str = "numpy"
     #: Whether an AccuracyWarning has been issued; one is enough.
     warned: bool = False
@@ -83,7 +85,7 @@ class Run:
     def form_used(self) -> str:
         if self.form != "auto":
             return self.form
-        return "sqrt" if self.sqrt_steps else "covariance"
+        return "sqrt" if self.sqrt_steps or self.factored else "covariance"
 
     def filter(
         self, record: Record, start: int, stop: int, history: History, links: Array = UNWANTED
@@ -182,6 +184,7 @@ class Run:
         noise = Noise(*(frozen(terms.get(name, UNWANTED).view()) for name in "QGS"))
         kernel = self.pick("factored", steps, self.job_steps).factored_filter
         k, self.belief = kernel(steps.block, noise, start, stop, self.belief, history, row, share)
+        self.factored |= k > start
         return k
 
     def pick(self, kernel: str, steps: Steps, count: int) -> Engine:
@@ -197,6 +200,7 @@ class Run:
     def absorb(self, other: "Run") -> None:
         """Count the work that another filter has done on the same steps."""
         self.sqrt_steps = max(self.sqrt_steps, other.sqrt_steps)
+        self.factored |= other.factored
         self.warned |= other.warned
         if other.engine_used != "numpy":
             self.engine_used = other.engine_used

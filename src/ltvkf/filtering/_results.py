@@ -42,7 +42,8 @@ class FilterResult:
         The normalised innovation squared, eᵀ S⁻¹ e; 0 where nothing was observed. At a
         rejected step it is the value that failed the gate.
     form : str
-        The form that was asked for. For "auto": "sqrt" if any step needed it, else "covariance".
+        The form that was asked for. For "auto": "sqrt" if any step needed a factor of the
+        covariance, else "covariance".
     sqrt_steps : int
         How many steps were hard, and so needed the pivoted square-root form; with
         form="sqrt", all of them.
