@@ -36,7 +36,7 @@ def assert_same(results, tolerance=1e-7):
 @contextlib.contextmanager
 def numpy_alone():
     """Hide the compiled kernels, which `Model` would otherwise use for its checks."""
-    name = "ltvkf._kernels.compiled.checks"
+    name = "ltvkf._core.kalman.numba.checks"
     module = sys.modules.pop(name, None)
     yield
     if module is not None:

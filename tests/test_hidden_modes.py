@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import ltvkf
 from ltvkf import LPVModel, Model, NoSolutionError, NumericalError, mismatch
-from ltvkf._hidden_modes import hidden_mode, system_of
+from ltvkf._core.bounds.hidden_modes import hidden_mode, system_of
 from ltvkf.continuous import ContinuousModel, stationary_filter
 from support.families import matrices
 from support.problems import seeds

@@ -8,7 +8,7 @@ import pytest
 
 import ltvkf
 from ltvkf import InputError, LimitError, Model, continuous
-from ltvkf.model import _memory
+from ltvkf._core.system import limits
 from support.manual import PACKAGE
 
 MODELS = {
@@ -56,8 +56,8 @@ def test_a_limit_must_be_a_number(name, value, monkeypatch):
 
 
 def test_the_memory_limit_is_that_of_the_control_group(monkeypatch):
-    monkeypatch.setattr(_memory, "memory_limit", lambda: 10**6)
-    monkeypatch.setattr(_memory, "_installed_memory", _memory._installed_memory.__wrapped__)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 10**6)
+    monkeypatch.setattr(limits, "_installed_memory", limits._installed_memory.__wrapped__)
     with pytest.raises(LimitError, match=r"limit is 0\.001 GB"):
         ltvkf.simulate(MODELS["constant"], 10**5, 0)
 

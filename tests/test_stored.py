@@ -1,7 +1,11 @@
 """What earlier versions pickled still opens, whole, and goes on as a new one does."""
 
 import dataclasses
+import io
 import pickle
+import subprocess
+import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +13,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from support import stored
+from support.manual import public_modules
 
-SAMPLES = sorted((Path(__file__).parent / "samples").glob("*.pickle"))
+FOLDER = Path(__file__).parent / "samples"
+SAMPLES = sorted(FOLDER.glob("*.pickle"))
+with zipfile.ZipFile(FOLDER / "every_class_format1.zip") as archive:
+    EVERY_CLASS = {name: archive.read(name) for name in archive.namelist()}
+PUBLIC = {(module.__name__, name) for module in public_modules() for name in module.__all__}
 every_sample = pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.stem)
 
 
@@ -59,3 +68,44 @@ def test_other_things_keep_every_attribute(path):
                 assert isinstance(getattr(old, attribute), kinds), attribute
     assert_allclose(loaded["model"].C, stored.LATE.C)
     assert_allclose(loaded["step"].mean, [1 / 3, 0])
+
+
+def private_paths_in(thing):
+    named = set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add((module, name))
+            return super().find_class(module, name)
+
+    assert type(Listing(io.BytesIO(pickle.dumps(thing))).load()) is type(thing)
+    return {path for path in named - PUBLIC if path[0].startswith("ltvkf")}
+
+
+@pytest.mark.parametrize("name", EVERY_CLASS)
+def test_every_class_of_the_first_release_opens_and_is_pickled_by_public_paths(name):
+    old = pickle.loads(EVERY_CLASS[name])
+    assert name.startswith(type(old).__name__)
+    assert str(old) == str(pickle.loads(pickle.dumps(old))) or " at 0x" in str(old)
+    fields = dataclasses.fields(old) if dataclasses.is_dataclass(old) else ()
+    for attribute in {*dir(old), *(field.name for field in fields)}:
+        if not attribute.startswith("_"):
+            getattr(old, attribute)
+    assert not private_paths_in(old)
+
+
+def test_new_pickles_name_only_public_paths():
+    things = stored.streams() | stored.estimates() | stored.others()
+    exports = [getattr(sys.modules[module], name) for module, name in PUBLIC]
+    assert not private_paths_in([things, [each for each in exports if callable(each)]])
+
+
+def test_the_first_release_s_paths_resolve_in_a_process_that_has_imported_nothing():
+    paths = ["ltvkf._kernels.layout Root", *(FOLDER / "paths_format1.txt").read_text().splitlines()]
+    script = (
+        "import pickle, sys\n"
+        "for module, name in map(str.split, sys.stdin):\n"
+        "    assert pickle.loads(f'c{module}\\n{name}\\n.'.encode()).__name__ == name\n"
+    )
+    done = subprocess.run([sys.executable, "-c", script], input="\n".join(paths), text=True)
+    assert done.returncode == 0

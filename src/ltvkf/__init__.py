@@ -1,6 +1,18 @@
 """Linear time-varying Kalman filtering and stability analysis."""
 
-from ltvkf import continuous, diagnostics, lemmas, lyapunov, mismatch, plot, smoothing, switching
+import sys as _sys
+
+from ltvkf import (
+    _pickles,
+    continuous,
+    diagnostics,
+    lemmas,
+    lyapunov,
+    mismatch,
+    plot,
+    smoothing,
+    switching,
+)
 from ltvkf.continuous import Discretization, discretize
 from ltvkf.errors import (
     AccuracyWarning,
@@ -142,3 +154,6 @@ __all__ = [
     "switching",
     "transition_matrix",
 ]
+
+_pickles.use_public_paths(_sys.modules[__name__])
+_pickles.keep_former_paths()

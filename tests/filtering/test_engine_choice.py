@@ -6,18 +6,20 @@ import sys
 import pytest
 
 import ltvkf
-from ltvkf._kernels.compiled import cache, launch
-from ltvkf.filtering import _driver, _engines, _numba
-from ltvkf.model._record import read_record
+from ltvkf._core.kalman.numba import launch
+from ltvkf._core.kalman.numba.ir import cache
+from ltvkf._core.model.record import read_record
+from ltvkf._core.run import driver, numba_loader
+from ltvkf._core.run import engines as _engines
 from support.problems import structured_problem
 
 
 @pytest.fixture
 def chooser(monkeypatch):
     """One that has seen no work, with nothing in the cache."""
-    monkeypatch.setattr(_numba, "is_cached", lambda kernel: False)
-    monkeypatch.setattr(_driver, "CHOOSER", _engines.Chooser())
-    return _driver.CHOOSER
+    monkeypatch.setattr(numba_loader, "is_cached", lambda kernel: False)
+    monkeypatch.setattr(driver, "CHOOSER", _engines.Chooser())
+    return driver.CHOOSER
 
 
 def small_job():
@@ -38,7 +40,7 @@ def test_small_jobs_reach_numba_once_they_have_added_up(chooser, monkeypatch):
 def test_a_cached_kernel_is_used_at_once_if_numba_is_imported(
     chooser, monkeypatch, imported, expected
 ):
-    monkeypatch.setattr(_numba, "is_cached", lambda kernel: True)
+    monkeypatch.setattr(numba_loader, "is_cached", lambda kernel: True)
     if not imported:
         monkeypatch.delitem(sys.modules, "numba")
     assert small_job() == expected
@@ -67,8 +69,10 @@ def test_the_cache_knows_the_kernels_by_their_names():
     ltvkf.smooth(ltvkf.Model(1, 1, 1, 1), [1, 2], 0, 1, engine="numba")
     if not any(folder.is_dir() for folder in cache._folders()):
         pytest.skip("No cache can be written here.")
-    assert all(_numba.is_cached(_engines._KERNELS[work][0]) for work in ("covariance", "smoother"))
-    assert not _numba.is_cached("no_such_kernel")
+    assert all(
+        numba_loader.is_cached(_engines._KERNELS[work][0]) for work in ("covariance", "smoother")
+    )
+    assert not numba_loader.is_cached("no_such_kernel")
 
 
 def test_forcing_numba_does_not_make_auto_choose_it_for_huge_models(chooser):

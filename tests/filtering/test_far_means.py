@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import ltvkf
 from ltvkf import AccuracyWarning, Model, kalman_filter
-from ltvkf.filtering import _far_means
+from ltvkf._core.run import far_means
 from support.variants import every_engine
 
 STEPS, FAR = 3000, 2.0**29
@@ -100,7 +100,7 @@ def test_a_stream_of_long_blocks_is_right():
 
 
 def test_ordinary_records_are_filtered_once(monkeypatch):
-    monkeypatch.setattr(_far_means, "recentred", None)
+    monkeypatch.setattr(far_means, "recentred", None)
     tracker = Model([[1, 1], [0, 1]], [[1, 0]], np.diag([0, 1e-4]), 1)
     kalman_filter(tracker, NOISE + 6.4e6, [6.4e6, 0], 1)
     kalman_filter(Model(1, 1, 0, 1), NOISE + 1e3, 0, 1e6)

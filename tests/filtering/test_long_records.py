@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 
 import ltvkf
 from ltvkf import Model, kalman_filter
-from ltvkf._kernels import threads
-from ltvkf._kernels.compiled import covariance, launch
-from ltvkf.filtering import _driver
+from ltvkf._core.kalman.numba import covariance, launch
+from ltvkf._core.run import driver
+from ltvkf._core.system import threads
 from support import oracle
 from support.problems import random_problem, seeds
 from support.textbook import textbook
@@ -82,7 +82,7 @@ def test_long_records_in_square_root_form(seed, noise_rank, series, gate):
 def test_ample_noise_spares_no_check_that_is_needed(engine, spoiled, monkeypatch):
     """One step leaves a prediction that is singular to ten digits, but has healthy variances."""
     if engine == "numpy":
-        monkeypatch.delitem(sys.modules, "ltvkf._kernels.compiled.checks", raising=False)
+        monkeypatch.delitem(sys.modules, "ltvkf._core.kalman.numba.checks", raising=False)
     problem = random_problem(0, 3, 2, 8000, gain=0.5)
     if spoiled == "Q":
         problem.terms["A"][5000], problem.terms["Q"][5000] = 0, 1 + 1e-10 * np.eye(3)
@@ -90,14 +90,14 @@ def test_ample_noise_spares_no_check_that_is_needed(engine, spoiled, monkeypatch
         problem.terms["A"][5000] = 1e5
     assert problem.model._terms["Q"].ample == (spoiled != "Q")
     failures = []
-    monkeypatch.setattr(_driver.Run, "_note_failure", lambda run, steps, k: failures.append(k))
+    monkeypatch.setattr(driver.Run, "_note_failure", lambda run, steps, k: failures.append(k))
     problem.run(kalman_filter, engine=engine)
     assert failures[:1] == ([5000] if spoiled else [])
 
 
 @every_engine
 def test_blocks_join_up(engine, monkeypatch):
-    monkeypatch.setattr(_driver, "_BLOCK_NUMBERS", 4000)
+    monkeypatch.setattr(driver, "_BLOCK_NUMBERS", 4000)
     problem = random_problem(1, steps=300, extras=["S"])
     oracle.assert_matches(
         problem.run(kalman_filter, engine=engine).filtered, textbook(problem).filtered

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ltvkf
-from ltvkf._kernels import covariance_filter, covariance_smoother
+from ltvkf._core.kalman.numpy import covariance_filter, covariance_smoother
 from support.problems import TRANSITIONS, random_problem, seeds
 from support.textbook import assert_all_match, textbook
 

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ltvkf
 from ltvkf import KalmanFilter, Model
-from ltvkf.filtering import _plans, _stream, _warm_up
+from ltvkf._core.stream import plans, warm_up
+from ltvkf.filtering import _stream
 from support import oracle
 from support.problems import random_problem, seeds
 from support.variants import every_engine
@@ -241,17 +242,17 @@ def test_a_prediction_is_the_callers_own(engine):
 
 
 def test_a_long_stream_changes_to_numba_without_waiting_for_it(monkeypatch):
-    warm_up, allowed, compiled, callers = _warm_up.WarmUp(), threading.Event(), _plans.compiled, []
+    loader, allowed, compiled, callers = warm_up.WarmUp(), threading.Event(), plans.compiled, []
 
     def held_back():
         callers.append(threading.current_thread())
         allowed.wait(60)
         return compiled()
 
-    monkeypatch.setattr(_warm_up, "_WORTH_IMPORTING", 0.002)
-    monkeypatch.setattr(_warm_up, "_WORTH_LOADING", 0.002)
-    monkeypatch.setattr(_plans, "WARM_UP", warm_up)
-    for module in (_plans, _warm_up):
+    monkeypatch.setattr(warm_up, "_WORTH_IMPORTING", 0.002)
+    monkeypatch.setattr(warm_up, "_WORTH_LOADING", 0.002)
+    monkeypatch.setattr(plans, "WARM_UP", loader)
+    for module in (plans, warm_up):
         monkeypatch.setattr(module, "compiled", held_back)
     problem = random_problem(4, 12, steps=1, gain=0.5)
     model, y = first_model(problem), np.random.default_rng(0).normal(size=(400, 2))
@@ -260,7 +261,7 @@ def test_a_long_stream_changes_to_numba_without_waiting_for_it(monkeypatch):
         kf.step(row)
     assert threading.current_thread() not in callers
     allowed.set()
-    warm_up.wait()
+    loader.wait()
     for row in y[200:]:
         kf.step(row)
     assert [caller is threading.current_thread() for caller in callers] == [False, True]

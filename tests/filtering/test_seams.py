@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ltvkf
-from ltvkf._kernels import threads
-from ltvkf._kernels.beliefs import agree
-from ltvkf._kernels.compiled import launch
-from ltvkf._kernels.layout import Moments
+from ltvkf._core.kalman.beliefs import agree
+from ltvkf._core.kalman.numba import launch
+from ltvkf._core.kalman.records import Moments
+from ltvkf._core.system import threads
 from support.hard import in_units
 from support.problems import random_problem, seeds
 from support.smoothers import batch_of

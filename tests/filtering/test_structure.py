@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ltvkf
-from ltvkf.filtering._driver import Run
+from ltvkf._core.run.driver import Run
 from support import oracle
 from support.hard import in_units
 from support.problems import random_problem, seeds, structured_problem

@@ -26,7 +26,7 @@ def fail(error):
 def after_loading():
     from ltvkf.filtering import _numba
     _numba.load()
-    from ltvkf._kernels.compiled import jit
+    from ltvkf._core.kalman.numba.ir import jit
     jit._Compiler.compile = lambda *_: fail(RuntimeError("no code"))
 
 def job(engine):

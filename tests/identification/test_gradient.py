@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ltvkf
-from ltvkf._kernels.compiled import launch
+from ltvkf._core.kalman.numba import launch
 from support import hard
 from support.criteria import random_direction, worst_error
 from support.problems import problems, random_problem, seeds

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ltvkf._kernels import allocation
+from ltvkf._core.system import allocation
 
 MEGABYTE = 1 << 17
 

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from ltvkf._kernels.compiled import cache, jit, notice
+from ltvkf._core.kalman.numba.ir import cache, jit, notice
 from support import processes
 from support.manual import PACKAGE
 
@@ -84,8 +84,8 @@ def test_a_long_compilation_says_so_once_and_a_load_never(folder, quiet, monkeyp
 
 SCRIPT = """
 import sys
-from ltvkf._kernels.compiled.jit import kernel
-from ltvkf._kernels.linalg import EPS
+from ltvkf._core.kalman.numba.ir.jit import kernel
+from ltvkf._core.tolerances import EPS
 
 @kernel
 def scaled(size):
@@ -115,5 +115,5 @@ def test_a_new_release_in_a_zip_replaces_the_old_kernels(tmp_path):
         shutil.make_archive(tmp_path / "app", "zip", tree.parent)
         assert processes.run(SCRIPT, 1, **settings) == [expected]
         assert len(list(tmp_path.glob("cache/*/*"))) == 1
-        with (tree / "_kernels" / "linalg.py").open("a") as source:
+        with (tree / "_core" / "tolerances.py").open("a") as source:
             source.write("EPS *= 2\n")

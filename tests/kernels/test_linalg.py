@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from ltvkf._kernels import lanes, linalg
-from ltvkf._kernels.compiled import calls
+from ltvkf._core.kalman.numba import calls
+from ltvkf._core.linalg import batch_last, stacks
 from support.problems import random_covariance, seeds
 
 
-@pytest.mark.parametrize("factor", [linalg.factor_semidefinite, calls.factor_semidefinite])
+@pytest.mark.parametrize("factor", [stacks.factor_semidefinite, calls.factor_semidefinite])
 @given(seeds, st.integers(1, 7), st.integers(0, 7))
 def test_factors_have_the_rank_of_the_matrix_in_any_units(factor, seed, n, rank):
     rng = np.random.default_rng(seed)
@@ -22,12 +22,12 @@ def test_factors_have_the_rank_of_the_matrix_in_any_units(factor, seed, n, rank)
 @given(seeds, st.sampled_from([1, 3, 13]), st.sampled_from([1, 70]), st.floats(-1, 0))
 def test_definiteness_by_lane_agrees_with_eigenvalues(seed, n, count, shift):
     P = random_covariance(np.random.default_rng(seed), n, steps=(count,))
-    ours = lanes.is_definite(lanes.to_lanes(P, blas=False), np.full((n, count), shift))
+    ours = batch_last.is_definite(batch_last.to_lanes(P, blas=False), np.full((n, count), shift))
     np.testing.assert_array_equal(ours, np.linalg.eigvalsh(P)[:, 0] + shift > 0)
 
 
 @given(seeds, st.integers(1, 5), st.sampled_from([1, 70]), st.booleans())
 def test_inverse_cholesky_whitens(seed, m, count, blas):
     S = random_covariance(np.random.default_rng(seed), m, steps=(count,))
-    inverse = lanes.from_lanes(lanes.inverse_cholesky(lanes.to_lanes(S, blas), blas))
+    inverse = batch_last.from_lanes(batch_last.inverse_cholesky(batch_last.to_lanes(S, blas), blas))
     assert_allclose(inverse, np.linalg.inv(np.linalg.cholesky(S)), atol=1e-12)

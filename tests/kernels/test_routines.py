@@ -5,11 +5,12 @@ import itertools
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ltvkf._kernels.compiled import sparse, vector
-from ltvkf._kernels.compiled.algebra import is_definite, symmetrize, whiten
-from ltvkf._kernels.compiled.jit import kernel
-from ltvkf._kernels.compiled.launch import new_arena
-from ltvkf._kernels.compiled.matrix import piece, scratch
+from ltvkf._core.kalman.numba.ir import vector
+from ltvkf._core.kalman.numba.ir.jit import kernel
+from ltvkf._core.kalman.numba.ir.matrix import piece, scratch
+from ltvkf._core.kalman.numba.launch import new_arena
+from ltvkf._core.kalman.numba.parts import sparse
+from ltvkf._core.kalman.numba.parts.algebra import is_definite, symmetrize, whiten
 
 SIZES = [*range(1, 19), 37]
 PRODUCT, SPARSE, GRAM, TRANSPOSE, SYMMETRIZE, DEFINITE, WHITEN = range(7)

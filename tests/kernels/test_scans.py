@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ltvkf._kernels.scans import prefix_scan, product, sliding_scan, suffix_scan
+from ltvkf._core.scan.scans import prefix_scan, product, sliding_scan, suffix_scan
 from support.problems import seeds
 
 

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ltvkf._kernels.lanes import empty_lanes, from_lanes, lane_arithmetic, to_lanes
-from ltvkf._kernels.tape import Tape
+from ltvkf._core.kalman.numpy.call_plan import Tape
+from ltvkf._core.linalg.batch_last import empty_lanes, from_lanes, lane_arithmetic, to_lanes
 from support.problems import random_covariance, seeds
 
 sizes, lane_counts = st.integers(1, 6), st.sampled_from([1, 2, 20, 300, 2500])

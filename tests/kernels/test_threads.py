@@ -10,8 +10,8 @@ import time
 import numpy as np
 import pytest
 
-from ltvkf._kernels import threads
-from ltvkf._kernels.interrupts import uninterrupted
+from ltvkf._core.system import threads
+from ltvkf._core.system.interrupts import uninterrupted
 from support import processes
 
 
@@ -104,7 +104,7 @@ import numpy as np
 counts = set()
 os.register_at_fork(before=lambda: counts.add(len(os.listdir("/proc/self/task"))))
 import ltvkf
-from ltvkf._kernels.threads import run_all
+from ltvkf._core.system.threads import run_all
 ltvkf.Model(np.full((600_000, 2, 2), 0.1), [1, 0], 1, 1)
 for _ in range(200):
     run_all(abs, range(4))

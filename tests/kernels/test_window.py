@@ -3,11 +3,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from ltvkf._kernels.enclosure import Enclosure, compose_enclosures
-from ltvkf._kernels.extremes import largest_variance, smallest_variance
-from ltvkf._kernels.root_window import RootWindow, compose_roots
-from ltvkf._kernels.scans import product
-from ltvkf._kernels.window import Window, compose
+from ltvkf._core.bounds.enclosure import Enclosure, compose_enclosures
+from ltvkf._core.bounds.extremes import largest_variance, smallest_variance
+from ltvkf._core.scan.root_window import RootWindow, compose_roots
+from ltvkf._core.scan.scans import product
+from ltvkf._core.scan.window import Window, compose
 from support.problems import TRANSITIONS, random_covariance, random_transitions, seeds
 
 sizes, kinds = st.integers(1, 4), st.sampled_from(TRANSITIONS)

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ltvkf
-from ltvkf._kernels import threads
-from ltvkf._kernels.compiled import checks
-from ltvkf.model import _checked_copy
+from ltvkf._core.inputs import checked_copy
+from ltvkf._core.kalman.numba import checks
+from ltvkf._core.system import threads
 from support.problems import random_covariance, seeds
 
 FLAWS = {
@@ -33,11 +33,11 @@ def test_one_flaw_anywhere_is_found_and_named(engine, n, steps, seed, flaw, plac
         int(place * (steps - 1)),
     )
     Q[k] = FLAWS[flaw](Q[k])
-    copier = checks.checked_copy if engine == "numba" else _checked_copy.numpy_checked_copy
+    copier = checks.checked_copy if engine == "numba" else checked_copy.numpy_checked_copy
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LTVKF_THREADS", "3")
         patch.setattr(threads, "_SHORTEST_SHARE", 1e-9)
-        patch.setattr(_checked_copy, "_quick_copier", lambda covariance, large: large and copier)
+        patch.setattr(checked_copy, "_quick_copier", lambda covariance, large: large and copier)
         for name, refused in (("Q", ("skewed", "indefinite", "nan", "inf")), ("A", ("nan", "inf"))):
             terms = {"A": np.eye(n), "C": np.ones(n), "Q": 1, "R": 1, name: Q}
             if flaw in refused:

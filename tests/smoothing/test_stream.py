@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ltvkf
-from ltvkf._kernels.sliding_product import SlidingProduct
+from ltvkf._core.scan.queue import SlidingProduct
 from ltvkf.smoothing._stream_forms import Links
 from support import oracle
 from support.problems import problems, random_problem

@@ -7,8 +7,8 @@ import pytest
 
 import ltvkf
 from ltvkf import Model
-from ltvkf._kernels.enclosure import Enclosure, compose_enclosures, proved_inverse_root
-from ltvkf._kernels.linalg import EPS
+from ltvkf._core.bounds.enclosure import Enclosure, compose_enclosures, proved_inverse_root
+from ltvkf._core.tolerances import EPS
 from ltvkf.stability._certify import _root_above
 from ltvkf.stability._detectability import is_detectable
 from ltvkf.stability._envelope import Reference, envelope

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ltvkf
-from ltvkf._kernels.compiled.jit import CHECKED, kernel
-from ltvkf._kernels.compiled.matrix import piece, row, scratch, size_of, view
-from ltvkf._kernels.compiled.vector import copy, multiply, transpose
+from ltvkf._core.kalman.numba.ir.jit import CHECKED, kernel
+from ltvkf._core.kalman.numba.ir.matrix import piece, row, scratch, size_of, view
+from ltvkf._core.kalman.numba.ir.vector import copy, multiply, transpose
 from support.problems import random_problem, structured_problem
 
 EVERYTHING = ("inputs", "offsets", "G", "S")

@@ -43,8 +43,14 @@ def anchors(page):
     return {re.sub(r"[\s-]+", "-", heading.strip()) for heading in words}
 
 
+def module_name(path):
+    """The dotted name of a source file."""
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
 def public_modules():
     """ltvkf, and each module below it with no leading underscore in its path."""
-    files = (path.relative_to(PACKAGE.parent).with_suffix("") for path in PACKAGE.rglob("*.py"))
-    names = (".".join(file.parts).removesuffix(".__init__") for file in files)
+    names = map(module_name, PACKAGE.rglob("*.py"))
     return [importlib.import_module(name) for name in sorted(names) if "._" not in name]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, congruence, diagonal
+from ltvkf._core.linalg.stacks import Array, congruence, diagonal
 from ltvkf.continuous._covariances import inverse_of, is_singular
 from ltvkf.continuous._definite import are_definite, time_scales
 from ltvkf.continuous._dynamics import Dynamics

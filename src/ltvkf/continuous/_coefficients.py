@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ltvkf._kernels.linalg import Array, Indices, symmetrize
+from ltvkf._core.inputs.arrays import as_real, check_finite
+from ltvkf._core.inputs.covariance import rounding_allowance
+from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.inputs.solver_rounding import as_covariances
+from ltvkf._core.linalg.stacks import Array, Indices, symmetrize
 from ltvkf.continuous._covariances import is_singular
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import as_real, check_finite
-from ltvkf.model._covariance import rounding_allowance
-from ltvkf.model._shapes import expand
-from ltvkf.model._solver_rounding import as_covariances
 
 CoefficientLike: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
 

@@ -7,9 +7,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ltvkf._kernels.linalg import EPS, Array, Indices, Mask
-from ltvkf._kernels.scans import concatenate, map_arrays, take
-from ltvkf._kernels.window import Window
+from ltvkf._core.linalg.stacks import Array, Indices, Mask
+from ltvkf._core.scan.scans import concatenate, map_arrays, take
+from ltvkf._core.scan.window import Window
+from ltvkf._core.tolerances import EPS
 from ltvkf.continuous._flow import derivative, envelope, identity_like, put
 from ltvkf.continuous._times import Intervals
 

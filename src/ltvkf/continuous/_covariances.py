@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ltvkf._kernels.lanes import is_definite
-from ltvkf._kernels.linalg import Array, Mask, diagonal, gram, matvec, rank_tolerance
+from ltvkf._core.linalg.batch_last import is_definite
+from ltvkf._core.linalg.stacks import Array, Mask, diagonal, gram, matvec, rank_tolerance
 
 # Well inside what `Model` allows, and well above the rounding of a singular covariance.
 _INDEFINITE = 1e-12

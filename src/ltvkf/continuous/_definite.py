@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, Mask, diagonal, matvec
-from ltvkf._kernels.window import Window
+from ltvkf._core.linalg.stacks import Array, Mask, diagonal, matvec
+from ltvkf._core.scan.window import Window
+from ltvkf._core.tolerances import EPS
 from ltvkf.continuous._collocation import peaks, rule, sample
 from ltvkf.continuous._covariances import correlation
 from ltvkf.continuous._dynamics import Dynamics

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.continuous._coefficients import CoefficientLike, read_coefficients
 from ltvkf.continuous._dynamics import Dynamics
 from ltvkf.continuous._solver import read_integration

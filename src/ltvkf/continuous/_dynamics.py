@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ltvkf._kernels.linalg import (
-    EPS,
+from ltvkf._core.linalg.stacks import (
     Array,
     Indices,
     Mask,
@@ -16,9 +15,10 @@ from ltvkf._kernels.linalg import (
     gram,
     symmetrize,
 )
-from ltvkf._kernels.scans import map_arrays, take
-from ltvkf._kernels.window import Window
-from ltvkf._warn import warn
+from ltvkf._core.scan.scans import map_arrays, take
+from ltvkf._core.scan.window import Window
+from ltvkf._core.system.warn import warn
+from ltvkf._core.tolerances import EPS
 from ltvkf.continuous._coefficients import Coefficient
 from ltvkf.continuous._constant import constant_windows
 from ltvkf.continuous._covariances import correlation, indefinite, nearest_semidefinite

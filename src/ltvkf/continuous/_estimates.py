@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, diagonal
+from ltvkf._core.linalg.stacks import Array, diagonal
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import EPS, Array, diagonal
-from ltvkf._kernels.scans import take
-from ltvkf._kernels.window import Window
-from ltvkf._warn import warn
+from ltvkf._core.inputs.prior import read_prior_mean
+from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.scan.scans import take
+from ltvkf._core.scan.window import Window
+from ltvkf._core.system.warn import warn
+from ltvkf._core.tolerances import EPS
 from ltvkf.continuous._dynamics import Dynamics
 from ltvkf.continuous._estimates import ContinuousEstimate, FixedLagEstimate, RiccatiSolution
 from ltvkf.continuous._flow import identity_like, is_finite, join
@@ -19,7 +21,6 @@ from ltvkf.continuous._signals import read_signals, without_signals
 from ltvkf.continuous._solver import read_integration
 from ltvkf.continuous._times import read_duration, read_times
 from ltvkf.errors import AccuracyWarning, NumericalError
-from ltvkf.model._prior import read_prior_mean
 
 
 def solve_riccati(

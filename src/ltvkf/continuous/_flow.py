@@ -10,9 +10,9 @@ per unit time of a short stretch: (F, GQGᵀ, HᵀR⁻¹H, Bu, HᵀR⁻¹z). Whe
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, Mask, congruence, diagonal
-from ltvkf._kernels.scans import map_arrays
-from ltvkf._kernels.window import Window, compose
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, congruence, diagonal
+from ltvkf._core.scan.scans import map_arrays
+from ltvkf._core.scan.window import Window, compose
 from ltvkf.errors import NumericalError
 
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
-from ltvkf._kernels.scans import take
+from ltvkf._core.inputs.arrays import read_choice
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.scan.scans import take
 from ltvkf.continuous._definite import are_definite, gramian_of, is_complete, weakest
 from ltvkf.continuous._dynamics import Dynamics
 from ltvkf.continuous._model import ContinuousModel, bind, varying_terms
 from ltvkf.continuous._solver import Integration, read_integration
 from ltvkf.continuous._times import Intervals, read_duration, read_times
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import read_choice
 
 ALL_TIME = "all time"
 

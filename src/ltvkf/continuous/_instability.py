@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, diagonal, gram, matvec, symmetrize
+from ltvkf._core.inputs.arrays import read_array
+from ltvkf._core.linalg.stacks import Array, diagonal, gram, matvec, symmetrize
 from ltvkf.continuous._covariances import correlation
 from ltvkf.continuous._model import ContinuousModel, bind, read_initial_cov
 from ltvkf.continuous._pieces import efolds, subdivide
@@ -16,7 +17,6 @@ from ltvkf.continuous._solver import read_integration
 from ltvkf.continuous._stationary import constant_rates, stationary_filter
 from ltvkf.continuous._times import read_times
 from ltvkf.errors import InputError, NoSolutionError, NumericalError
-from ltvkf.model._arrays import read_array
 
 # Below this eigenvalue of a correlation matrix, its inverse would keep under four digits.
 _SINGULAR = 1e-12

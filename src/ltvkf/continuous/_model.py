@@ -4,12 +4,12 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, frozen
+from ltvkf._core.inputs.arrays import as_real
+from ltvkf._core.inputs.prior import read_prior_cov
+from ltvkf._core.linalg.stacks import Array, frozen
 from ltvkf.continuous._coefficients import CoefficientLike, read_coefficients
 from ltvkf.continuous._dynamics import Dynamics
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import as_real
-from ltvkf.model._prior import read_prior_cov
 
 _NAMES = "FHQRGB"
 

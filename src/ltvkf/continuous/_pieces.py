@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices
-from ltvkf._kernels.scans import take
-from ltvkf._kernels.window import Window
+from ltvkf._core.linalg.stacks import Array, Indices
+from ltvkf._core.scan.scans import take
+from ltvkf._core.scan.window import Window
 from ltvkf.continuous._collocation import sample
 from ltvkf.continuous._dynamics import Dynamics
 from ltvkf.continuous._flow import abscissa, hamiltonian, identity_like, is_measured, join, put

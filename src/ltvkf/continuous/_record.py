@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, TINY, Array, Indices, diagonal
-from ltvkf._kernels.scans import concatenate, prefix_scan, take
-from ltvkf._kernels.window import Window
-from ltvkf._warn import warn
+from ltvkf._core.linalg.stacks import Array, Indices, diagonal
+from ltvkf._core.scan.scans import concatenate, prefix_scan, take
+from ltvkf._core.scan.window import Window
+from ltvkf._core.system.warn import warn
+from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.continuous._dynamics import Dynamics
 from ltvkf.continuous._flow import hamiltonian, is_finite, join
 from ltvkf.continuous._pieces import efolds, subdivide

@@ -7,10 +7,11 @@ error made early in an interval can grow far beyond the result.
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import EPS, TINY, Array, Indices, congruence, diagonal
-from ltvkf._kernels.scans import take
-from ltvkf._kernels.window import Window
-from ltvkf._warn import warn
+from ltvkf._core.linalg.stacks import Array, Indices, congruence, diagonal
+from ltvkf._core.scan.scans import take
+from ltvkf._core.scan.window import Window
+from ltvkf._core.system.warn import warn
+from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.continuous._collocation import NODES, Rates, rule, sample
 from ltvkf.continuous._constant import constant_windows
 from ltvkf.continuous._flow import is_finite, put, radius, speed

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_array
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.continuous._coefficients import Coefficient
 from ltvkf.continuous._dynamics import Dynamics
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import read_array
 
 
 class Signals(NamedTuple):

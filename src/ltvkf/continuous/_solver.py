@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import EPS, TINY, Array
-from ltvkf._kernels.window import Window
+from ltvkf._core.inputs.arrays import read_choice, read_number
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.scan.window import Window
+from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.continuous._collocation import Rates
 from ltvkf.continuous._flow import derivative, identity_like
 from ltvkf.continuous._times import Intervals
 from ltvkf.errors import NumericalError
-from ltvkf.model._arrays import read_choice, read_number
 
 _METHODS = ("auto", "LSODA", "Radau", "BDF", "DOP853", "RK45")
 _MOST_STEPS = 200_000

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ltvkf._hidden_modes import TOLERANCE, Mode, hidden_mode, system_of
-from ltvkf._kernels.linalg import EPS, Array, diagonal, factor_semidefinite, gram, symmetrize
-from ltvkf._kernels.scans import map_arrays, take
-from ltvkf._kernels.window import Window
+from ltvkf._core.bounds.hidden_modes import TOLERANCE, Mode, hidden_mode, system_of
+from ltvkf._core.linalg.stacks import Array, diagonal, factor_semidefinite, gram, symmetrize
+from ltvkf._core.scan.scans import map_arrays, take
+from ltvkf._core.scan.window import Window
+from ltvkf._core.tolerances import EPS
 from ltvkf.continuous._covariances import indefinite, nearest_semidefinite
 from ltvkf.continuous._flow import abscissa, envelope, speed
 from ltvkf.continuous._model import ContinuousModel, bind, varying_terms

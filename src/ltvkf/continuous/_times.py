@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._kernels.linalg import EPS, Array, Indices
+from ltvkf._core.inputs.arrays import as_real, check_finite, read_choice
+from ltvkf._core.linalg.stacks import Array, Indices
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import as_real, check_finite, read_choice
 
 _UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
 _CLOCK_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)

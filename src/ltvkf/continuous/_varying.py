@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Mask
-from ltvkf._kernels.scans import concatenate, map_arrays, take
-from ltvkf._kernels.window import Window
-from ltvkf._warn import warn
+from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.scan.scans import concatenate, map_arrays, take
+from ltvkf._core.scan.window import Window
+from ltvkf._core.system.warn import warn
 from ltvkf.continuous._collocation import NODES, SHORT, Rates, collocate, peaks, rule, sample
 from ltvkf.continuous._flow import (
     abscissa,

@@ -7,14 +7,15 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import EPS, Array, Indices, Mask, diagonal, matvec
-from ltvkf._warn import warn
+from ltvkf._core.inputs.arrays import read_array, read_number
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal, matvec
+from ltvkf._core.linalg.whitening import RESOLVED, whiten
+from ltvkf._core.run.estimates import Estimates
+from ltvkf._core.run.results import FilterResult
+from ltvkf._core.system.warn import warn
+from ltvkf._core.tolerances import EPS
 from ltvkf.diagnostics._innovations import Standardized, read_sample
-from ltvkf.diagnostics._whitening import RESOLVED, whiten
 from ltvkf.errors import AccuracyWarning, InputError
-from ltvkf.filtering._estimates import Estimates
-from ltvkf.filtering._results import FilterResult
-from ltvkf.model._arrays import read_array, read_number
 
 # An exactly known combination is wrong if it is off by this many times what rounding can hide,
 # and by this share of the numbers that it is made of.

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._kernels.layout import LOG_2PI
-from ltvkf._kernels.linalg import EPS, Array, Indices
-from ltvkf.diagnostics._whitening import whiten
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.kalman.records import LOG_2PI
+from ltvkf._core.linalg.stacks import Array, Indices
+from ltvkf._core.linalg.whitening import whiten
+from ltvkf._core.run.results import FilterResult
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
-from ltvkf.filtering._results import FilterResult
-from ltvkf.model._arrays import read_count
 
 # Rounding moves a log-determinant by far less than this, and a variance of debris by far more.
 _SAME_LOG_DETERMINANT = 0.01

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import Array, Indices, Mask, diagonal
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
+from ltvkf._core.run.estimates import short
+from ltvkf._core.run.results import FilterResult
+from ltvkf._core.system.limits import check_memory
 from ltvkf.diagnostics._consistency import plain, read_level
 from ltvkf.diagnostics._innovations import read_sample
 from ltvkf.errors import InputError
-from ltvkf.filtering._estimates import short
-from ltvkf.filtering._results import FilterResult
-from ltvkf.model._arrays import read_count
-from ltvkf.model._memory import check_memory
 
 #: With fewer numbers than this, sample moments and correlations are not worth a p-value.
 FEWEST = 8

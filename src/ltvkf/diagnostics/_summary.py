@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.run.results import FilterResult
 from ltvkf.diagnostics._consistency import Consistency, nis_of, plain, read_level
 from ltvkf.diagnostics._innovations import read_sample
 from ltvkf.diagnostics._residuals import (
@@ -18,7 +19,6 @@ from ltvkf.diagnostics._residuals import (
     normality_of,
     whiteness_of,
 )
-from ltvkf.filtering._results import FilterResult
 
 _MOST_PRINTED = 12
 

@@ -1,9 +1,9 @@
 """The Kalman filter: of whole records, and as a stream."""
 
-from ltvkf.filtering._estimates import Estimates
+from ltvkf._core.run.estimates import Estimates
+from ltvkf._core.run.forecast import Forecast
+from ltvkf._core.run.results import FilterResult
 from ltvkf.filtering._filter import kalman_filter, loglik
-from ltvkf.filtering._forecast import Forecast
-from ltvkf.filtering._results import FilterResult
 from ltvkf.filtering._step_result import StepResult
 from ltvkf.filtering._stream import KalmanFilter
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ltvkf.filtering._driver import Form
-from ltvkf.filtering._engines import EngineName
-from ltvkf.filtering._executor import compute
-from ltvkf.filtering._job import Job, read_arguments
-from ltvkf.filtering._results import FilterResult, result_fields
-from ltvkf.filtering._short import loglik_of_one
-from ltvkf.model._model import Model
+from ltvkf._core.model.model import Model
+from ltvkf._core.run.driver import Form
+from ltvkf._core.run.engines import EngineName
+from ltvkf._core.run.executor import compute
+from ltvkf._core.run.job import Job, read_arguments
+from ltvkf._core.run.results import FilterResult, result_fields
+from ltvkf._core.run.short import loglik_of_one
 
 
 def kalman_filter(

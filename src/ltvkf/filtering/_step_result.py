@@ -5,12 +5,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ltvkf._kernels.layout import History
-from ltvkf._kernels.linalg import Array, diagonal
-from ltvkf._kernels.packed import value_slices
-from ltvkf.filtering._estimates import Estimates, describe, short
+from ltvkf._core.kalman.flat_step import value_slices
+from ltvkf._core.kalman.records import History
+from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.run.estimates import Estimates, describe, short
 
-#: The step, n, m, and the step's values as `_kernels.packed` lays them out.
+#: The step, n, m, and the step's values as `kalman.flat_step` lays them out.
 StepData: TypeAlias = tuple[int, int, int, Any]
 
 _POSITIONS = {name: position for position, name in enumerate(History._fields)}

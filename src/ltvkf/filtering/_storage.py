@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._kernels.layout import Diffuse, DiffusePart, Information, Moments, Root
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import check_finite, read_choice, read_count, read_number
+from ltvkf._core.inputs.covariance import check_covariance
+from ltvkf._core.kalman.records import Diffuse, DiffusePart, Information, Moments, Root
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.model import Model
+from ltvkf._core.run.diffuse import AnyBelief
+from ltvkf._core.run.driver import FORMS, Belief
+from ltvkf._core.run.engines import EngineName
+from ltvkf._core.stream.state import PHASES, Pending, Settings, State
 from ltvkf.errors import InputError
-from ltvkf.filtering._diffuse import AnyBelief
-from ltvkf.filtering._driver import FORMS, Belief
-from ltvkf.filtering._engines import EngineName
-from ltvkf.filtering._stream_state import PHASES, Pending, Settings, State
-from ltvkf.model._arrays import check_finite, read_choice, read_count, read_number
-from ltvkf.model._covariance import check_covariance
-from ltvkf.model._model import Model
 
 FORMAT = 2
 _KIND = "ltvkf.KalmanFilter"

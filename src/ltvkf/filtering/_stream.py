@@ -1,43 +1,44 @@
 """The Kalman filter, one step or one block at a time."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.blas_step import load_blas
-from ltvkf._kernels.layout import Moments
-from ltvkf._kernels.packed import pack, pack_belief, unpack_belief
-from ltvkf.errors import InputError
-from ltvkf.filtering import _files, _storage
-from ltvkf.filtering._diffuse import moments_of, starting_belief
-from ltvkf.filtering._driver import FORMS, Form
-from ltvkf.filtering._engines import EngineName, read_engine
-from ltvkf.filtering._estimates import Estimates
-from ltvkf.filtering._far_means import check_stream
-from ltvkf.filtering._forecast import Forecast, Origin, forecast_from
-from ltvkf.filtering._plans import Plans, QuickEvent, Terms
-from ltvkf.filtering._results import FilterResult
-from ltvkf.filtering._shortcut import NOTHING, Shortcut, plain_numbers, prepare
-from ltvkf.filtering._step_result import StepData, StepResult
-from ltvkf.filtering._stream_block import run_block
-from ltvkf.filtering._stream_state import (
+from ltvkf._core.inputs.regressors import nan_rows, with_unknown
+from ltvkf._core.kalman.flat_step import pack, pack_belief, unpack_belief
+from ltvkf._core.kalman.numpy.blas_step import load_blas
+from ltvkf._core.kalman.records import Moments
+from ltvkf._core.model.model import Model
+from ltvkf._core.model.step_terms import Part, check_names, terms_at
+from ltvkf._core.model.stretch import check_model
+from ltvkf._core.run.diffuse import moments_of
+from ltvkf._core.run.driver import Form
+from ltvkf._core.run.engines import EngineName, read_engine
+from ltvkf._core.run.estimates import Estimates
+from ltvkf._core.run.far_means import check_stream
+from ltvkf._core.run.forecast import Forecast, Origin, forecast_from
+from ltvkf._core.run.results import FilterResult
+from ltvkf._core.stream.listeners import Stream
+from ltvkf._core.stream.plans import Plans, QuickEvent, Terms
+from ltvkf._core.stream.shortcut import NOTHING, Shortcut, plain_numbers, prepare
+from ltvkf._core.stream.state import (
     Event,
     Settings,
     State,
     advance,
     check_covered,
     read_data,
+    read_start,
 )
-from ltvkf.model._arrays import read_choice, read_count, read_number
-from ltvkf.model._instant import Part, check_names, terms_at
-from ltvkf.model._model import Model
-from ltvkf.model._prior import read_prior
-from ltvkf.model._regressors import nan_rows, with_unknown
-from ltvkf.model._stretch import check_model
+from ltvkf._core.system import files
+from ltvkf.errors import InputError
+from ltvkf.filtering import _storage
+from ltvkf.filtering._step_result import StepData, StepResult
+from ltvkf.filtering._stream_block import run_block
 
 _BOTH, _UPDATE, _PREDICT = Part.BOTH, Part.UPDATE, Part.PREDICT
 _NO_MEASUREMENT = float("nan")
@@ -46,7 +47,7 @@ _NO_MEASUREMENT = float("nan")
 _LARGEST_UNROLLED = {"numpy": 8, "auto": 6, "numba": 0}
 
 
-class KalmanFilter:
+class KalmanFilter(Stream):
     """A Kalman filter that is fed as data arrive, in constant memory.
 
     However a record is cut into steps and blocks, the results are those of `kalman_filter`, up to
@@ -85,15 +86,10 @@ class KalmanFilter:
         gate: float | None = None,
         series: int | None = None,
     ) -> None:
-        held = check_model(model).n_series
-        series = held if series is None else read_count("series", series)
-        if held not in (None, series):
-            raise InputError(f"series is {series}, but the model holds {held} series.")
-        form = read_choice("form", form, FORMS)
-        gate = None if gate is None else read_number("gate", gate, 0.0, 1.0)
-        belief = starting_belief(read_prior(x0, P0, model.n_states, series), series or 1, form)
-        settings = Settings(model, form, read_engine(engine), gate, series)
-        self._start(settings, State(belief, 0, np.zeros(series or 1)))
+        settings, belief = read_start(
+            model, x0, P0, form=form, engine=engine, gate=gate, series=series
+        )
+        self._start(settings, State(belief, 0, np.zeros(settings.series or 1)))
 
     def _start(self, settings: Settings, state: State) -> None:
         self._settings = settings
@@ -105,8 +101,7 @@ class KalmanFilter:
         if settings.engine != "numba" and settings.form != "sqrt" and not settings.series:
             load_blas()
         self._unrolled = self._n + settings.model.n_outputs <= _LARGEST_UNROLLED[settings.engine]
-        #: Called with each event once the filter has moved on. Monitors attach here.
-        self._listeners: list[Callable[[Event | QuickEvent], None]] = []
+        self._listeners = []
         self._next_check: float = state.step + 1
         self._commit(state, [])
 
@@ -219,7 +214,7 @@ class KalmanFilter:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state to an .npz file, atomically and without pickle. The model stays out."""
-        _files.write_file(path, _storage.to_arrays(self._settings, self._state))
+        files.write_file(path, _storage.to_arrays(self._settings, self._state))
 
     @classmethod
     def load(
@@ -229,7 +224,7 @@ class KalmanFilter:
 
         Raises `InputError` if the file is damaged, or is for a model of another size.
         """
-        arrays, new = _files.read_file(path), cls.__new__(cls)
+        arrays, new = files.read_file(path), cls.__new__(cls)
         new._start(
             *_storage.from_arrays(arrays, check_model(model), read_engine(engine), str(path))
         )

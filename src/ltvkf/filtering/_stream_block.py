@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._kernels.layout import History
+from ltvkf._core.inputs.arrays import as_real
+from ltvkf._core.kalman.records import History
+from ltvkf._core.model.model import Model, terms_of
+from ltvkf._core.model.record import Record, read_inputs, read_outputs
+from ltvkf._core.model.step_terms import Part, check_names, has_term, part_of, steps_left
+from ltvkf._core.model.stretch import check_length
+from ltvkf._core.model.terms import STATE_TERMS
+from ltvkf._core.run.diffuse import DiffuseRun
+from ltvkf._core.run.driver import spans
+from ltvkf._core.run.estimates import index_of
+from ltvkf._core.run.far_means import check_stream_block
+from ltvkf._core.run.forecast import Origin
+from ltvkf._core.run.job import checked_history, filter_record, read_gate
+from ltvkf._core.run.results import FilterResult, result_fields
+from ltvkf._core.stream.state import Event, Pending, Settings, State, check_covered
 from ltvkf.errors import InputError
-from ltvkf.filtering._diffuse import DiffuseRun
-from ltvkf.filtering._driver import spans
-from ltvkf.filtering._estimates import index_of
-from ltvkf.filtering._far_means import check_stream_block
-from ltvkf.filtering._forecast import Origin
-from ltvkf.filtering._job import checked_history, filter_record, read_gate
-from ltvkf.filtering._results import FilterResult, result_fields
-from ltvkf.filtering._stream_state import Event, Pending, Settings, State, check_covered
-from ltvkf.model._arrays import as_real
-from ltvkf.model._instant import Part, check_names, has_term, part_of, steps_left
-from ltvkf.model._model import Model
-from ltvkf.model._record import Record, read_inputs, read_outputs
-from ltvkf.model._stretch import check_length
-from ltvkf.model._terms import STATE_TERMS
 
 
 def run_block(
@@ -72,7 +72,7 @@ def _pending(record: Record, origin: Origin) -> Pending | None:
     k = record.first + last
     if not has_term(record.model, "S", k):
         return None
-    S = record.model._terms["S"].take(k, k + 1, record.model.periodic)
+    S = terms_of(record.model)["S"].take(k, k + 1, record.model.periodic)
     block = record.take(last, last + 1).block
     return Pending(origin.belief, block.C, block.R, S, block.shift, origin.y)
 
@@ -109,7 +109,7 @@ def _block_model(model: Model, k: int, length: int, given: Mapping[str, Any]) ->
     """The model of the block alone, with its row 0 at step k."""
     moves, last = _moves(model, k, length, given), k + length - 1
     terms = dict(given)
-    for name, term in model._terms.items():
+    for name, term in terms_of(model).items():
         if name not in given:
             whole = name in ("Q", "S") and model.S is not None and has_term(model, name, last)
             rows = moves if name in STATE_TERMS and not whole else length

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, Indices, Mask
+from ltvkf._core.inputs.prior import Prior
+from ltvkf._core.linalg.stacks import Array, Indices, Mask
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
 from ltvkf.identification._family import Family, nudged
 from ltvkf.identification._pass import Terms
 from ltvkf.identification._records import Records, Setup, models_of, shapes_of
-from ltvkf.model._prior import Prior
 
 # Terms are affine in the parameters while the Jacobian predicts their change to this share.
 _AFFINE = 1e-7

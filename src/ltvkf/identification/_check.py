@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Mask
+from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf.identification._curvature import Curvature, curvature
 from ltvkf.identification._family import Family, nudged
 from ltvkf.identification._information import Information, information

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Mask, symmetrize
+from ltvkf._core.linalg.stacks import Array, Mask, symmetrize
 from ltvkf.identification._family import Family
 from ltvkf.identification._information import Information
 from ltvkf.identification._objective import Objective, Point

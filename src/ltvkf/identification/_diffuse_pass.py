@@ -10,13 +10,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ltvkf._kernels.adjoint import Seeds, Slopes
-from ltvkf._kernels.diffuse.information import Posterior
-from ltvkf._kernels.layout import Diffuse
-from ltvkf._kernels.linalg import Array
-from ltvkf.filtering._augmented import GivenDelta, prepared
-from ltvkf.filtering._driver import Run
-from ltvkf.model._record import Steps
+from ltvkf._core.kalman.diffuse.information import Posterior
+from ltvkf._core.kalman.numpy.adjoint import Seeds, Slopes
+from ltvkf._core.kalman.records import Diffuse
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.record import Steps
+from ltvkf._core.run.augmented import GivenDelta, prepared
+from ltvkf._core.run.driver import Run
 
 
 class DiffusePass(NamedTuple):

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, frozen
+from ltvkf._core.inputs.arrays import read_count, read_names, read_number
+from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf._core.model.model import Model, terms_of
+from ltvkf._core.model.stretch import check_model
+from ltvkf._core.run.engines import CHOOSER, EngineName
 from ltvkf.errors import ContradictionError, InputError, NumericalError
-from ltvkf.filtering._engines import CHOOSER, EngineName
 from ltvkf.identification._em_steps import COVARIANCES, MEANS, new_covariances, new_means
 from ltvkf.identification._em_verdict import Judge
 from ltvkf.identification._records import read_records
 from ltvkf.identification._report import read_progress
-from ltvkf.model._arrays import read_count, read_names, read_number
-from ltvkf.model._model import Model
-from ltvkf.model._stretch import check_model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -161,7 +161,7 @@ def _read_choices(model: Model, estimate: object, diagonal: object) -> tuple[set
     if not names:
         raise InputError("estimate is empty, but it must name at least one term.")
     for name in sorted(names):
-        term = model._terms.get(name)
+        term = terms_of(model).get(name)
         if term is None:
             raise InputError(f"estimate names {name}, but the model has none to start from.")
         if not term.is_constant or getattr(model, name).ndim > len(term.shape):

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import TINY, Array, Mask, factor_semidefinite, gram
+from ltvkf._core.linalg.stacks import Array, Mask, factor_semidefinite, gram
+from ltvkf._core.model.model import joint_noise
+from ltvkf._core.tolerances import TINY
 from ltvkf.errors import NumericalError
 from ltvkf.identification._check import check, follow_flat, survey
 from ltvkf.identification._em_steps import COVARIANCES, MEANS
@@ -13,7 +15,6 @@ from ltvkf.identification._family import INVALID, Family
 from ltvkf.identification._objective import Objective
 from ltvkf.identification._pass import Terms
 from ltvkf.identification._records import Records, Setup
-from ltvkf.model._model import joint_noise
 
 #: The check keeps dense matrices of the estimated entries, and filters a few times for each.
 MOST_ENTRIES = 4000

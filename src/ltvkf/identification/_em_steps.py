@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, diagonal, factor_semidefinite, gram, rank_tolerance
+from ltvkf._core.linalg.stacks import Array, diagonal, factor_semidefinite, gram, rank_tolerance
+from ltvkf._core.model.model import Model, joint_noise
 from ltvkf.errors import InputError, NumericalError
 from ltvkf.identification._records import Data, Records, Setup
-from ltvkf.model._model import Model, joint_noise
-from ltvkf.smoothing._smooth import smooth
+from ltvkf.smoothing import smooth
 
 COVARIANCES = ("Q", "R", "S")
 _STATE, _OUTPUT = ("A", "B", "state_offset"), ("C", "D", "output_offset")

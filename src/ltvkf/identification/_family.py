@@ -4,10 +4,10 @@ import abc
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.regressors import UsedNaNError
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.identification._pass import Names, Terms
 from ltvkf.identification._records import Setup
-from ltvkf.model._regressors import UsedNaNError
 
 #: What a trial with an invalid model raises, in the user's code or in ours.
 INVALID = (ValueError, ArithmeticError)

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import as_real, read_array, read_count, read_number
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.model import Model
+from ltvkf._core.run.engines import CHOOSER, EngineName
 from ltvkf.errors import InputError, LimitError
-from ltvkf.filtering._engines import CHOOSER, EngineName
 from ltvkf.identification._built import Built
 from ltvkf.identification._family import INVALID
 from ltvkf.identification._objective import Objective
@@ -18,8 +20,6 @@ from ltvkf.identification._records import models_of, read_records
 from ltvkf.identification._report import read_progress
 from ltvkf.identification._result import FitResult, common_fields, uncertainty, verdict
 from ltvkf.identification._search import Search
-from ltvkf.model._arrays import as_real, read_array, read_count, read_number
-from ltvkf.model._model import Model
 
 #: The search keeps dense matrices of the parameters, and filters once for each in every round.
 MOST_PARAMETERS = 1000

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array
-from ltvkf.filtering._engines import EngineName
+from ltvkf._core.inputs.arrays import as_real
+from ltvkf._core.inputs.regressors import undefined_slopes
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.model import Model, terms_of
+from ltvkf._core.model.stretch import check_model
+from ltvkf._core.model.terms import Term
+from ltvkf._core.run.engines import EngineName
 from ltvkf.identification._pass import Criterion, Pass
 from ltvkf.identification._records import is_several, read_records
-from ltvkf.model._arrays import as_real
-from ltvkf.model._model import Model
-from ltvkf.model._regressors import undefined_slopes
-from ltvkf.model._stretch import check_model
-from ltvkf.model._terms import Term
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,7 +101,7 @@ def gradient(
     (setup,) = records.setups(model, records.prior(x0, P0, model.n_states))
     done = Pass(records.task(setup, records.data[0], trial=False))
     length = records.data[0].y.shape[1]
-    stacks = {name: term for name, term in model._terms.items() if not term.is_constant}
+    stacks = {name: term for name, term in terms_of(model).items() if not term.is_constant}
     slopes = done.gradient(
         {name: length if term.rows == length else length - 1 for name, term in stacks.items()}
     )
@@ -113,7 +113,7 @@ def gradient(
                     :, : slopes[name].shape[1]
                 ]
                 slopes[name] = np.where(where, np.nan, slopes[name])
-    fields = {name: _as_given(term, slopes[name]) for name, term in model._terms.items()}
+    fields = {name: _as_given(term, slopes[name]) for name, term in terms_of(model).items()}
     for name in ("x0", "P0"):
         fields[name] = slopes[name][:, 0] if len(slopes[name]) > 1 else slopes[name][0, 0]
     value = done.errors.loglik if criterion == "loglik" else done.errors.squared_error

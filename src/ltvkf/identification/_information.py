@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, Mask, matvec
+from ltvkf._core.linalg.stacks import Array, Mask, matvec
+from ltvkf._core.system.limits import check_memory
+from ltvkf._core.tolerances import EPS
 from ltvkf.identification._family import Family, nudged
 from ltvkf.identification._objective import Objective, Point
-from ltvkf.model._memory import check_memory
 
 #: With a unit diagonal, an eigenvalue of the information below this is taken for zero.
 FLAT = 1e-9

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, TINY, Array, Mask, diagonal, gram, matvec
+from ltvkf._core.linalg.stacks import Array, Mask, diagonal, gram, matvec
+from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.identification._pass import Errors, Terms
 
 # Less than this share of an output's variance, left by the outputs before it, is rounding.

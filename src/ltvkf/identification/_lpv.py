@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ltvkf._core.inputs.arrays import read_count, read_flag, read_names, read_number
+from ltvkf._core.run.engines import EngineName
 from ltvkf.errors import InputError, LimitError
-from ltvkf.filtering._engines import EngineName
 from ltvkf.identification._fit import MOST_PARAMETERS
 from ltvkf.identification._innovations import unbounded
 from ltvkf.identification._lpv_data import Signals, Units, read_signals
@@ -20,9 +21,8 @@ from ltvkf.identification._records import Data, Records, check_history, read_opt
 from ltvkf.identification._report import read_progress
 from ltvkf.identification._result import common_fields, uncertainty, verdict
 from ltvkf.identification._search import Outcome, Search
-from ltvkf.model._arrays import read_count, read_flag, read_names, read_number
-from ltvkf.model._lpv import LPVModel
-from ltvkf.stability._certify import certify
+from ltvkf.model import LPVModel
+from ltvkf.stability import certify
 
 # The first models are compared on this many steps, after this many iterations each.
 _SCREENED_STEPS = 3000

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_array
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.errors import InputError
 from ltvkf.identification._records import one_each
-from ltvkf.model._arrays import read_array
 
 
 class Signals(NamedTuple):

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import Array, Mask, gram
+from ltvkf._core.inputs.arrays import subscript
+from ltvkf._core.linalg.stacks import Array, Mask, gram
+from ltvkf._core.model.model import joint_noise
 from ltvkf.errors import NumericalError
 from ltvkf.identification._family import Family
 from ltvkf.identification._lpv_data import Units
 from ltvkf.identification._lpv_start import EQUATIONS, Coefficients, Start, in_plain_basis
 from ltvkf.identification._pass import Pass, Terms
 from ltvkf.identification._records import Records, Setup
-from ltvkf.model._arrays import subscript
-from ltvkf.model._model import joint_noise
 
 #: The noise has at least this share of the first model's error variance in every direction, which
 #: keeps the predictor's covariance regular, as the certificate needs.

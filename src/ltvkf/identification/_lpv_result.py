@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.run.engines import EngineName, read_engine
 from ltvkf.errors import InputError, NumericalError
-from ltvkf.filtering._engines import EngineName, read_engine
-from ltvkf.filtering._filter import kalman_filter
+from ltvkf.filtering import kalman_filter
 from ltvkf.identification._lpv_data import Signals, read_signals
 from ltvkf.identification._report import Report
 from ltvkf.identification._result import FitResult
-from ltvkf.model._arrays import read_count
-from ltvkf.model._lpv import LPVModel
-from ltvkf.model._simulate import simulate
-from ltvkf.stability._certificate import Certificate
+from ltvkf.model import LPVModel, simulate
+from ltvkf.stability import Certificate
 
 # Unless the user says otherwise, this many first steps, or a fifth of them, are not scored.
 _SKIP = 50

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import Array, congruence
+from ltvkf._core.linalg.stacks import Array, congruence
 from ltvkf.identification._lpv_data import Signals
 
 #: Each term of the mean as a stack of coefficients. An offset is a matrix of one column.

@@ -7,7 +7,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ltvkf._kernels.linalg import TINY, Array, Mask, diagonal
+from ltvkf._core.linalg.stacks import Array, Mask, diagonal
+from ltvkf._core.tolerances import TINY
 from ltvkf.errors import InputError, NumericalError
 from ltvkf.identification._family import INVALID, Family
 from ltvkf.identification._innovations import ROUNDING, Whitened, exact_outputs, whiten
@@ -51,7 +52,7 @@ class Point:
 def _is_independent_noise(R: Array) -> bool:
     """Whether every output has a noise of its own, so that none can be known exactly."""
     variances = diagonal(R)
-    return np.count_nonzero(R) == np.count_nonzero(variances) == variances.size
+    return bool(np.count_nonzero(R) == np.count_nonzero(variances) == variances.size)
 
 
 def _covers(point: Point, names: Names) -> bool:

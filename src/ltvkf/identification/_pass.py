@@ -7,19 +7,19 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ltvkf._kernels.adjoint import Seeds, Slopes
-from ltvkf._kernels.allocation import empty_arrays
-from ltvkf._kernels.hard_adjoint import hard_adjoint
-from ltvkf._kernels.hard_steps import hard_stretches
-from ltvkf._kernels.layout import Diffuse, History, new_history
-from ltvkf._kernels.linalg import Array, Mask, congruence, diagonal, frozen
+from ltvkf._core.inputs.prior import Prior
+from ltvkf._core.kalman.numpy.adjoint import Seeds, Slopes
+from ltvkf._core.kalman.numpy.ill_conditioned import hard_stretches
+from ltvkf._core.kalman.numpy.precise_adjoint import hard_adjoint
+from ltvkf._core.kalman.records import Diffuse, History, new_history
+from ltvkf._core.linalg.stacks import Array, Mask, congruence, diagonal, frozen
+from ltvkf._core.model.record import assemble, no_gate
+from ltvkf._core.model.terms import STATE_TERMS
+from ltvkf._core.run.diffuse import DiffuseRun, starting_belief
+from ltvkf._core.run.engines import EngineName
+from ltvkf._core.system.allocation import empty_arrays
 from ltvkf.errors import NumericalError
-from ltvkf.filtering._diffuse import DiffuseRun, starting_belief
-from ltvkf.filtering._engines import EngineName
 from ltvkf.identification._diffuse_pass import DiffusePass
-from ltvkf.model._prior import Prior
-from ltvkf.model._record import assemble, no_gate
-from ltvkf.model._terms import STATE_TERMS
 
 Criterion: TypeAlias = Literal["loglik", "squared_error"]
 CRITERIA: tuple[Criterion, ...] = ("loglik", "squared_error")

@@ -9,10 +9,17 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Mask
-from ltvkf._kernels.threads import split
+from ltvkf._core.inputs.arrays import read_choice, read_count
+from ltvkf._core.inputs.prior import Prior, read_prior
+from ltvkf._core.inputs.regressors import filled_inputs, has_nan
+from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.model.model import Model, has_nan_regressors
+from ltvkf._core.model.record import read_record
+from ltvkf._core.model.stretch import check_length, check_model, take_terms
+from ltvkf._core.run.engines import EngineName, read_engine
+from ltvkf._core.system.limits import check_memory
+from ltvkf._core.system.threads import split
 from ltvkf.errors import ExecutorError, InputError, LtvkfError
-from ltvkf.filtering._engines import EngineName, read_engine
 from ltvkf.identification._pass import (
     CRITERIA,
     Criterion,
@@ -25,13 +32,6 @@ from ltvkf.identification._pass import (
     errors_of,
     gradient_of,
 )
-from ltvkf.model._arrays import read_choice, read_count
-from ltvkf.model._memory import check_memory
-from ltvkf.model._model import Model
-from ltvkf.model._prior import Prior, read_prior
-from ltvkf.model._record import read_record
-from ltvkf.model._regressors import filled_inputs, has_nan
-from ltvkf.model._stretch import check_length, check_model, take_terms
 
 Result = TypeVar("Result")
 
@@ -118,9 +118,9 @@ class Records:
         for index, model in enumerate(models_of(built, len(self.data))):
             y, _, u = self.data[index]
             length = y.shape[1]
-            if (id(model), length) not in shared or model._gaps:
+            if (id(model), length) not in shared or has_nan_regressors(model):
                 check_length(model, length, f"y has {length} rows")
-                observed = ~np.isnan(y) if model._gaps else None
+                observed = ~np.isnan(y) if has_nan_regressors(model) else None
                 shared[id(model), length] = take_terms(model, 0, length, length - 1, observed)
             if u is not None:  # Other parameters may use a NaN that the first did not.
                 filled_inputs(shared[id(model), length], u, ~np.isnan(y), 0, length - 1)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ltvkf._kernels.linalg import Mask
+from ltvkf._core.linalg.stacks import Mask
 from ltvkf.errors import InputError
 
 _SECONDS_BETWEEN_LINES = 1.0

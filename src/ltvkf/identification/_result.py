@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Mask
+from ltvkf._core.inputs.arrays import read_number
+from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf.identification._family import Family
 from ltvkf.identification._objective import Objective, Point
 from ltvkf.identification._report import Report, listed
 from ltvkf.identification._search import Outcome
-from ltvkf.model._arrays import read_number
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.identification._family import Family, nudged
 from ltvkf.identification._information import FLAT, Information
 from ltvkf.identification._objective import Objective, Point

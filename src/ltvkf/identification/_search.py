@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Mask
+from ltvkf._core.linalg.stacks import Mask
 from ltvkf.identification._check import (
     Check,
     Survey,

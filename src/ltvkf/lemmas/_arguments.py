@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._kernels.linalg import EPS, Array, symmetrize
+from ltvkf._core.inputs.arrays import as_real, read_array
+from ltvkf._core.inputs.covariance import rounding_allowance
+from ltvkf._core.linalg.stacks import Array, symmetrize
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
 from ltvkf.lemmas._rounded import Rounded
-from ltvkf.model._arrays import as_real, read_array
-from ltvkf.model._covariance import rounding_allowance
 
 #: The roundings that each entry is taken to have been through.
 _ROUNDINGS = 16

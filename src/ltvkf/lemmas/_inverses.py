@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltvkf._core.inputs.arrays import read_count, read_flag
 from ltvkf.errors import InputError
 from ltvkf.lemmas._arguments import read_matrix, read_square
 from ltvkf.lemmas._order import Comparison, Relation, equal, ordered, positive
 from ltvkf.lemmas._rounded import Rounded, balance, blocks, exact, inverse, inverse_form, scalar
 from ltvkf.lemmas._verdict import Verdict, assume, slack
-from ltvkf.model._arrays import read_count, read_flag
 
 
 @np.errstate(all="ignore")

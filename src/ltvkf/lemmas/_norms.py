@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import as_real, read_array
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.errors import InputError
 from ltvkf.lemmas._arguments import doubt_of, read_matrix, read_vector
 from ltvkf.lemmas._order import Comparison, ordered, positive
 from ltvkf.lemmas._rounded import Rounded, blocks, scalar
 from ltvkf.lemmas._verdict import Verdict, assume, slack
-from ltvkf.model._arrays import as_real, read_array
 
 
 @np.errstate(all="ignore")

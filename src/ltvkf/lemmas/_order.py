@@ -6,11 +6,12 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import EPS, Array, frozen
+from ltvkf._core.inputs.arrays import read_flag
+from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
 from ltvkf.lemmas._arguments import read_symmetric
 from ltvkf.lemmas._rounded import Rounded, exact
-from ltvkf.model._arrays import read_flag
 
 Relation: TypeAlias = Literal["<=", "<", "=="]
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, TINY, Array, symmetrize
+from ltvkf._core.linalg.stacks import Array, symmetrize
+from ltvkf._core.tolerances import EPS, TINY
 
 _BALANCING_ROUNDS = 12
 # The Neumann series is summed to the power 2⁶, by which it must have died away.

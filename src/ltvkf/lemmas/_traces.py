@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import EPS, TINY
+from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.lemmas._arguments import read_square
 from ltvkf.lemmas._order import Comparison, ordered
 from ltvkf.lemmas._rounded import Rounded, inverse, scalar

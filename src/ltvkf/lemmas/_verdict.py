@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.lemmas._arguments import read_symmetric
 from ltvkf.lemmas._order import Comparison, Relation, equal, positive
 from ltvkf.lemmas._rounded import Rounded

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-from ltvkf._kernels.linalg import Array, Mask
+from ltvkf._core.linalg.stacks import Array, Mask
 
 Kind: TypeAlias = Literal["silence", "observability", "ceiling", "floor", "contraction", "nis"]
 KINDS: tuple[Kind, ...] = ("silence", "observability", "ceiling", "floor", "contraction", "nis")

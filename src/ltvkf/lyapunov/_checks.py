@@ -5,10 +5,11 @@ from typing import Generic, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ltvkf._kernels.enclosure import Enclosure, compose_enclosures, proved_inverse_root
-from ltvkf._kernels.extremes import square_sum
-from ltvkf._kernels.linalg import EPS, Array, Indices, Mask
-from ltvkf._kernels.scans import Stack, concatenate, map_arrays, sliding_scan, take
+from ltvkf._core.bounds.enclosure import Enclosure, compose_enclosures, proved_inverse_root
+from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.linalg.stacks import Array, Indices, Mask
+from ltvkf._core.scan.scans import Stack, concatenate, map_arrays, sliding_scan, take
+from ltvkf._core.tolerances import DOUBT, EPS
 from ltvkf.diagnostics._consistency import limits
 from ltvkf.lyapunov._alarms import Reading
 from ltvkf.lyapunov._loop import (
@@ -21,7 +22,6 @@ from ltvkf.lyapunov._loop import (
     top_eigenvalue,
 )
 from ltvkf.lyapunov._steps import Steps
-from ltvkf.stability._steps import DOUBT
 
 Check: TypeAlias = Callable[[Steps], Reading]
 

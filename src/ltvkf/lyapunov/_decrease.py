@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.extremes import square_sum
-from ltvkf._kernels.linalg import Array, Indices, Mask, congruence, symmetrize
-from ltvkf._kernels.scans import take
-from ltvkf.diagnostics._whitening import Whitening, whiten
+from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.inputs.arrays import read_number
+from ltvkf._core.inputs.covariance import are_covariances
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, congruence, symmetrize, unit_direction
+from ltvkf._core.linalg.whitening import Whitening, whiten
+from ltvkf._core.model.model import Model
+from ltvkf._core.scan.scans import take
 from ltvkf.lyapunov._dynamics import ErrorDynamics, check_dynamics, cov_of, error_dynamics
 from ltvkf.lyapunov._loop import (
     ROUNDINGS,
@@ -20,10 +23,6 @@ from ltvkf.lyapunov._loop import (
     metric,
     top_eigenvalue,
 )
-from ltvkf.model._arrays import read_number
-from ltvkf.model._covariance import are_covariances
-from ltvkf.model._model import Model
-from ltvkf.stability._gramians import unit_direction
 
 # Where rounding can move the margin by more than this, a margin near zero shows nothing.
 _LARGEST_ROUNDING = 1e-3

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, Mask, diagonal, frozen, matvec
-from ltvkf._kernels.scans import take
+from ltvkf._core.linalg.stacks import Array, Mask, diagonal, frozen, matvec
+from ltvkf._core.model.model import Model
+from ltvkf._core.model.stretch import check_model, given_over, take_stretch
+from ltvkf._core.run.results import FilterResult
+from ltvkf._core.scan.scans import take
 from ltvkf.errors import InputError, NumericalError
-from ltvkf.filtering._results import FilterResult
 from ltvkf.lyapunov._log import Log, optimal_log, own_covariance, read_log, result_log
 from ltvkf.lyapunov._loop import chain, correction, revealed_noise, transition
-from ltvkf.model._model import Model
-from ltvkf.model._stretch import check_model, given_over, take_stretch
 
 
 class Parts(NamedTuple):

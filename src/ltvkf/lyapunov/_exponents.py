@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import EPS, Array, diagonal
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.run.estimates import short
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
-from ltvkf.filtering._estimates import short
 from ltvkf.lyapunov._dynamics import ErrorDynamics, check_dynamics
-from ltvkf.model._arrays import read_count
 
 # A direction that is left with this share of its terms, for each state, has been wiped out.
 _WIPED_OUT = 16 * EPS

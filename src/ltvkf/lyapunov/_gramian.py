@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ltvkf._core.model.model import Model
 from ltvkf.lyapunov._dynamics import ErrorDynamics, check_dynamics
-from ltvkf.model._model import Model
 from ltvkf.stability import GramianCheck, observability
 
 

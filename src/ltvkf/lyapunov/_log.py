@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._kernels.linalg import EPS, Array, Mask, congruence, diagonal, symmetrize
+from ltvkf._core.inputs.arrays import as_real, check_finite
+from ltvkf._core.inputs.prior import read_prior_cov
+from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.linalg.stacks import Array, Mask, congruence, diagonal, symmetrize
+from ltvkf._core.model.model import Model, without_signals
+from ltvkf._core.model.stretch import Stretch, read_observed, read_steps
+from ltvkf._core.run.results import FilterResult, origin_of
+from ltvkf._core.system.limits import check_memory
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError, NumericalError
-from ltvkf.filtering._results import FilterResult
-from ltvkf.filtering._stream import KalmanFilter
-from ltvkf.model._arrays import as_real, check_finite
-from ltvkf.model._memory import check_memory
-from ltvkf.model._model import Model, without_signals
-from ltvkf.model._prior import read_prior_cov
-from ltvkf.model._shapes import expand
-from ltvkf.model._stretch import Stretch, read_observed, read_steps
+from ltvkf.filtering import KalmanFilter
 
 # The most arrays of T (n + m)² numbers that an analysis holds at a time.
 _ARRAYS = 16
@@ -43,7 +44,7 @@ def result_log(model: Model, result: object) -> Log:
             f"(T, {model.n_states}, {model.n_outputs}). For series i of many, give "
             "gain=result.gain[i], cov=result.predicted.cov[i] and observed=result.observed[i]."
         )
-    steps, origin = len(result.gain), result._origin
+    steps, origin = len(result.gain), origin_of(result)
     if (first := origin.step + origin.y.shape[1] - steps) and model.period != 1:
         raise InputError(
             f"result starts at step {first} of a model that varies in time. Give a model that "

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.extremes import square_sum
-from ltvkf._kernels.linalg import EPS, TINY, Array, Mask, diagonal
-from ltvkf.diagnostics._whitening import Whitening, whiten
+from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.linalg.stacks import Array, Mask, diagonal
+from ltvkf._core.linalg.whitening import Whitening, whiten
+from ltvkf._core.tolerances import EPS, TINY
 
 #: The roundings that each given number is taken to have been through.
 ROUNDINGS = 4

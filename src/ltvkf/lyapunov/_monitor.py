@@ -8,17 +8,23 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Mask
+from ltvkf._core.inputs.arrays import read_choice, read_count, read_number
+from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.stream.listeners import (
+    add_listener,
+    awaits_measurement,
+    remove_listener,
+    settings_of,
+)
+from ltvkf._core.stream.plans import QuickEvent
+from ltvkf._core.stream.state import Event
+from ltvkf._core.system.limits import check_memory
 from ltvkf.diagnostics._consistency import plain
 from ltvkf.errors import InputError
-from ltvkf.filtering._plans import QuickEvent
-from ltvkf.filtering._stream import KalmanFilter
-from ltvkf.filtering._stream_state import Event
+from ltvkf.filtering import KalmanFilter
 from ltvkf.lyapunov import _checks, _screens
 from ltvkf.lyapunov._alarms import KINDS, Alarm, Kind
 from ltvkf.lyapunov._steps import Gatherer, Steps, single, stacked
-from ltvkf.model._arrays import read_choice, read_count, read_number
-from ltvkf.model._memory import check_memory
 
 # The most arrays of one window's n × n matrices that the checks hold at a time.
 _ARRAYS = 48
@@ -90,13 +96,13 @@ class Monitor:
             raise InputError(f"kf must be a KalmanFilter, but is a {type(kf).__name__}.")
         if on_alarm is not None and not callable(on_alarm):
             raise InputError(f"on_alarm must be a function of an Alarm, but is {on_alarm!r:.60}.")
-        n, self._series = kf.model.n_states, kf._settings.series
+        n, self._series = kf.model.n_states, settings_of(kf).series
         window = max(50, 4 * n) if window is None else read_count("window", window)
         check_memory(_ARRAYS * window * (self._series or 1) * n * n, "Take a shorter window.")
         rate = read_number("rate", rate, 0.0, 1 + 1e-15)
         false_alarm = read_number("false_alarm", false_alarm, 0.0, 0.5)
         # A step that has been measured in part is not watched.
-        self._first = kf.k + (kf._phase != "predicted")
+        self._first = kf.k + (not awaits_measurement(kf))
         self._window, self._settled = window, self._first + window
         self._makers: dict[Kind, _Maker] = {
             "silence": _maker(_checks.silence, _screens.Silence, window),
@@ -115,7 +121,7 @@ class Monitor:
         self._failing: dict[Kind, Mask] = {}
         self._readings: dict[Kind, Array] = {}
         self._active: dict[tuple[Kind, int | None, int | None], Alarm] = {}
-        self._gatherer = Gatherer(n, kf.model.n_outputs, kf._settings.gate)
+        self._gatherer = Gatherer(n, kf.model.n_outputs, settings_of(kf).gate)
         self._kf, self._on_alarm, self._steps = kf, on_alarm, 0
 
         # Single steps of one series go to the screens, and reach a check only when they must.
@@ -127,8 +133,7 @@ class Monitor:
         #: `_failing` in plain numbers, or None while the check has unsettled steps.
         self._verdicts: dict[Kind, Any] = dict.fromkeys(self._makers, False)
         self._verdicts["silence"] = [False] * kf.model.n_outputs
-        # The list is replaced, not changed, so that a callback may attach or detach a monitor.
-        kf._listeners = [*kf._listeners, self._listen]
+        add_listener(kf, self._listen)
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:
@@ -162,7 +167,7 @@ class Monitor:
 
     def detach(self) -> None:
         """Stop watching, which gives the filter its speed back. A `with` block ends with this."""
-        self._kf._listeners = [each for each in self._kf._listeners if each != self._listen]
+        remove_listener(self._kf, self._listen)
 
     def __enter__(self) -> Self:
         return self

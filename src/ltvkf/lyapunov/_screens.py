@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ltvkf._kernels.enclosure import compose_enclosures
-from ltvkf._kernels.linalg import EPS, TINY, Array, Mask, frozen
-from ltvkf._kernels.scans import product
-from ltvkf._kernels.sliding_product import SlidingProduct
+from ltvkf._core.bounds.enclosure import compose_enclosures
+from ltvkf._core.linalg.stacks import Array, Mask, frozen
+from ltvkf._core.scan.queue import SlidingProduct
+from ltvkf._core.scan.scans import product
+from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.diagnostics._consistency import limits
 from ltvkf.lyapunov import _checks
 from ltvkf.lyapunov._loop import ROUNDINGS, UNDERFLOW

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._kernels.layout import History, over_steps
-from ltvkf._kernels.linalg import EPS, Array, Indices, Mask
-from ltvkf._kernels.packed import value_slices
+from ltvkf._core.kalman.flat_step import value_slices
+from ltvkf._core.kalman.records import History, over_steps
+from ltvkf._core.linalg.stacks import Array, Indices, Mask
+from ltvkf._core.model.step_terms import Part
+from ltvkf._core.stream.plans import QuickEvent
+from ltvkf._core.stream.state import Event
+from ltvkf._core.tolerances import EPS
 from ltvkf.diagnostics._innovations import standardize, undo_gate
-from ltvkf.filtering._plans import QuickEvent
-from ltvkf.filtering._stream_state import Event
 from ltvkf.lyapunov._loop import Factor, chain, correction, revealed_noise, transition
-from ltvkf.model._instant import Part
 
 # Entries of one array handled at a time, so that a long block takes no more memory than a short.
 _CHUNK = 1 << 16

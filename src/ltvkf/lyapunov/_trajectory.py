@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import EPS, Array, Indices, congruence, matvec, symmetrize
+from ltvkf._core.inputs.arrays import read_array, read_count
+from ltvkf._core.linalg.stacks import Array, Indices, congruence, matvec, symmetrize
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
 from ltvkf.lyapunov._dynamics import ErrorDynamics, check_dynamics
 from ltvkf.lyapunov._loop import correction, is_diffuse, is_underflowing, metric
-from ltvkf.model._arrays import read_array, read_count
 
 # Any float times 2 to this power is out of range, so larger powers need not be told apart.
 _WIDEST_POWER = 5000

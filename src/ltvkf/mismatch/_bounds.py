@@ -5,7 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_array, read_count, read_number
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.errors import InputError, LimitError, NumericalError
 from ltvkf.mismatch import _norms
 from ltvkf.mismatch._design import Filter, check_no_drift, read_filter, read_plant
@@ -19,7 +20,6 @@ from ltvkf.mismatch._stability import is_unstable, least_stable
 from ltvkf.mismatch._system import ErrorSystem, state_scale
 from ltvkf.mismatch._upper import FilterError, filter_error
 from ltvkf.model import Model
-from ltvkf.model._arrays import read_array, read_count, read_number
 
 MAX_BUDGET = 10**6
 MAX_SIZE = 500

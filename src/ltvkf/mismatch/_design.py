@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, Mask, symmetrize
+from ltvkf._core.inputs.arrays import read_array
+from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, symmetrize
+from ltvkf._core.model.model import joint_noise, period_of
+from ltvkf._core.model.stretch import check_model, take_terms
 from ltvkf.errors import InputError, NoSolutionError
 from ltvkf.mismatch._enclosure import Enclosure, exact
 from ltvkf.mismatch._lyapunov import spectral_radius
 from ltvkf.model import Model
-from ltvkf.model._arrays import read_array
-from ltvkf.model._model import joint_noise, period_of
-from ltvkf.model._shapes import expand
-from ltvkf.model._stretch import check_model, take_terms
 from ltvkf.riccati import steady_state
 
 

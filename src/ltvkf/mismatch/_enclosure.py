@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, Indices, Mask, diagonal
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
+from ltvkf._core.tolerances import EPS
 
 # More than any sum of products loses to underflow, and itself clear of the slow subnormals.
 _UNDERFLOW = 1e-280

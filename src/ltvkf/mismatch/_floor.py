@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, symmetrize
+from ltvkf._core.linalg.stacks import Array, Indices, symmetrize
 from ltvkf.mismatch._enclosure import (
     Enclosure,
     diagonal_matrix,

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, congruence, matvec
+from ltvkf._core.inputs.arrays import read_array
+from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.linalg.stacks import Array, Indices, congruence, matvec
+from ltvkf._core.model.stretch import take_stretch, take_terms
+from ltvkf._core.system.limits import check_memory
 from ltvkf.errors import InputError
 from ltvkf.mismatch._design import check_one_model, upstream
 from ltvkf.model import Model
-from ltvkf.model._arrays import read_array
-from ltvkf.model._memory import check_memory
-from ltvkf.model._shapes import expand
-from ltvkf.model._stretch import take_stretch, take_terms
 
 
 def check_pair(design: object, truth: object) -> None:

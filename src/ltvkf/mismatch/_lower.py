@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, Mask
+from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.tolerances import EPS
 from ltvkf.mismatch._enclosure import Enclosure, correlation_eigen, exact, surely_definite
 from ltvkf.mismatch._floor import Plants
 from ltvkf.mismatch._lyapunov import Lyapunov, typical_sizes

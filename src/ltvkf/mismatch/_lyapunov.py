@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, Indices, Mask, diagonal, symmetrize
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal, symmetrize
+from ltvkf._core.tolerances import EPS
 from ltvkf.mismatch._enclosure import (
     Enclosure,
     diagonal_matrix,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, congruence, diagonal, frozen, matvec
+from ltvkf._core.linalg.stacks import Array, congruence, diagonal, frozen, matvec
 from ltvkf.errors import NumericalError
 from ltvkf.mismatch._joint import Joint
 

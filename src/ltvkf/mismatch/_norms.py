@@ -7,7 +7,8 @@ from fractions import Fraction
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import EPS, Array, diagonal
+from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.tolerances import EPS
 from ltvkf.mismatch._design import Filter, Plant
 from ltvkf.mismatch._enclosure import Enclosure, exact, round_up
 from ltvkf.mismatch._lyapunov import ceiling, natural_scale

@@ -6,7 +6,8 @@ are indefinite, and a poor one costs only tightness, so nothing is raised.
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, diagonal, rank_tolerance, symmetrize
+from ltvkf._core.linalg.stacks import Array, diagonal, rank_tolerance, symmetrize
+from ltvkf._core.tolerances import EPS
 from ltvkf.mismatch._enclosure import Enclosure, correlation_eigen, dominating_diagonal, exact
 
 _DOUBLINGS = 40

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, Indices, Mask, diagonal
+from ltvkf._core.inputs.arrays import read_array, subscript
+from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
 from ltvkf.mismatch._design import Plant
 from ltvkf.mismatch._enclosure import Enclosure, correlation_eigen
-from ltvkf.model._arrays import read_array, subscript
-from ltvkf.model._shapes import expand
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, Mask
+from ltvkf._core.linalg.stacks import Array, Indices, Mask
 
 _CLIMBS = 12
 _STRIDES = np.array([1.0, 0.4, 0.1, 0.02])

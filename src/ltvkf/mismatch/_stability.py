@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from ltvkf._hidden_modes import hidden_mode, system_of
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.bounds.hidden_modes import hidden_mode, system_of
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.mismatch._lyapunov import spectral_radius
 from ltvkf.mismatch._search import starting_points
 

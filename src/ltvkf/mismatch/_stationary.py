@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, congruence
+from ltvkf._core.linalg.stacks import Array, congruence
 from ltvkf.errors import InputError, NoSolutionError, NumericalError
 from ltvkf.mismatch._design import check_stable_filter
 from ltvkf.mismatch._joint import Joint, Steps, check_pair, check_size, read_gains

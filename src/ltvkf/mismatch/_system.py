@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import Array, Indices, diagonal
+from ltvkf._core.linalg.stacks import Array, Indices, diagonal
 from ltvkf.mismatch._design import Filter, Plant, upstream
 from ltvkf.mismatch._enclosure import Enclosure, exact, round_up
 from ltvkf.mismatch._lyapunov import Lyapunov, natural_scale

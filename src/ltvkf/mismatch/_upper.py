@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, Indices, diagonal
+from ltvkf._core.linalg.stacks import Array, Indices, diagonal
+from ltvkf._core.tolerances import EPS
 from ltvkf.mismatch._enclosure import Enclosure, exact, round_up
 from ltvkf.mismatch._lyapunov import Lyapunov, ceiling, deviations, residual, spectral_radius
 from ltvkf.mismatch._ranges import Ranges

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, frozen
+from ltvkf._core.inputs.arrays import as_real, read_array
+from ltvkf._core.inputs.covariance import rounding_allowance
+from ltvkf._core.inputs.shapes import AXES, expand, infer_sizes
+from ltvkf._core.inputs.solver_rounding import as_covariances
+from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf._core.model.model import Model, given_terms
+from ltvkf._core.model.terms import with_precision
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import as_real, read_array
-from ltvkf.model._covariance import rounding_allowance
-from ltvkf.model._model import Model, given_terms
-from ltvkf.model._shapes import AXES, expand, infer_sizes
-from ltvkf.model._solver_rounding import as_covariances
-from ltvkf.model._terms import with_precision
 
 
 class LPVModel:
@@ -136,8 +136,11 @@ class LPVModel:
             name: with_precision(name, M, self._dtypes[name]) for name, M in self._terms.items()
         }
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self._arguments(),)
+    def __getstate__(self) -> dict[str, Any]:
+        return self._arguments()
+
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
+        LPVModel.__init__(self, **arguments)
 
     def __repr__(self) -> str:
         return (
@@ -147,4 +150,5 @@ class LPVModel:
 
 
 def _rebuild(terms: dict[str, Array]) -> LPVModel:
+    """The function that pickles of format 1 and 2 call."""
     return LPVModel(**terms)

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.layout import at_step
-from ltvkf._kernels.linalg import Array, factor_semidefinite, matvec
+from ltvkf._core.inputs.arrays import read_count, read_rng
+from ltvkf._core.inputs.prior import read_prior
+from ltvkf._core.kalman.records import at_step
+from ltvkf._core.linalg.stacks import Array, factor_semidefinite, matvec
+from ltvkf._core.model.model import Model
+from ltvkf._core.model.record import Record, no_gate, read_inputs
+from ltvkf._core.model.stretch import calling_time, check_model, read_steps
+from ltvkf._core.system.limits import check_memory, check_time
 from ltvkf.errors import InputError, NumericalError
-from ltvkf.model._arrays import read_count, read_rng
-from ltvkf.model._memory import check_memory, check_time
-from ltvkf.model._model import Model
-from ltvkf.model._prior import read_prior
-from ltvkf.model._record import Record, no_gate, read_inputs
-from ltvkf.model._stretch import calling_time, check_model, read_steps
 
 _BLOCK_NUMBERS = 1 << 20
 

@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_array, read_count
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import read_array, read_count
 
 Result = TypeVar("Result")
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Mask
+from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf.errors import InputError
 from ltvkf.plot._matplotlib import literal, matplotlib
 from ltvkf.plot._thinning import WHOLE, band_outlines, dot_rows, line_rows, span_outlines, visible

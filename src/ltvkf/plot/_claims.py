@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._kernels.linalg import Mask
+from ltvkf._core.linalg.stacks import Mask
 from ltvkf.errors import InputError
 from ltvkf.plot._arguments import read_result
-from ltvkf.stability import Certificate
-from ltvkf.stability.families import FamilyCertificate
+from ltvkf.stability import Certificate, FamilyCertificate
 
 AnyCertificate = Certificate | FamilyCertificate
 

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import EPS, Array
-from ltvkf._kernels.root_window import cholesky_or_nan, invert_triangle
+from ltvkf._core.inputs.arrays import read_number
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.run.estimates import labels_of
+from ltvkf._core.scan.root_window import cholesky_or_nan, invert_triangle
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import read_number
 from ltvkf.plot._arguments import read_position, read_result, read_series
 from ltvkf.plot._canvas import BLUE, GREY, ORANGE, RED, Canvas
 from ltvkf.plot._claims import AnyCertificate, covered, floor_of, read_certificate
@@ -137,7 +139,7 @@ def covariance(
     if state is not None or n == 1:
         state = read_position("state", 0 if state is None else state, n)
     lower, upper, claim = _limits(bounds, steps, n, state)
-    timeline = read_times(times, steps, index=getattr(chosen, "_index", None))
+    timeline = read_times(times, steps, index=labels_of(chosen))
     values = _eigenvalues(cov) if state is None else cov[:, state, state, None]
 
     canvas = Canvas(ax, timeline, log=True)

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.errors import InputError
 from ltvkf.lyapunov import Trajectory
-from ltvkf.model._arrays import read_count
 from ltvkf.plot._arguments import read_results
 from ltvkf.plot._canvas import BLUE, ORANGE, RED, Canvas
 from ltvkf.plot._claims import AnyCertificate, covered, floor_of, read_certificate

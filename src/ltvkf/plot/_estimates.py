@@ -8,9 +8,10 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_number
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.run.estimates import labels_of
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import read_number
 from ltvkf.plot._arguments import percent, read_column, read_position, read_series
 from ltvkf.plot._canvas import GREY, Canvas
 from ltvkf.plot._matplotlib import matplotlib
@@ -95,7 +96,7 @@ def estimates(
     if color is not None and not matplotlib("colors").is_color_like(color):
         raise InputError(f"color must be a Matplotlib colour, but is {color!r:.60}.")
     variance = chosen.cov[(*index, state)]
-    timeline = read_times(times, len(variance), index=getattr(chosen, "_index", None))
+    timeline = read_times(times, len(variance), index=labels_of(chosen))
 
     diffuse = np.isinf(variance)
     mean = chosen.mean[index]

@@ -8,11 +8,12 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_number
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.run.estimates import labels_of
 from ltvkf.diagnostics import Consistency, nis, standardized_innovations, whiteness
 from ltvkf.errors import InputError
 from ltvkf.filtering import FilterResult
-from ltvkf.model._arrays import read_number
 from ltvkf.plot._arguments import percent, read_position, read_result, read_series
 from ltvkf.plot._canvas import BLUE, GREY, ORANGE, RED, Canvas, dot_size
 from ltvkf.plot._times import Timeline, count_steps, read_times
@@ -56,7 +57,7 @@ def innovations(
     values, which = _one_output(result, output, series)
     level = read_number("level", level, 0, 1)
     limit = np.full(len(values), scipy.special.ndtri((1 + level) / 2))
-    canvas = Canvas(ax, read_times(times, len(values), index=result.filtered._index))
+    canvas = Canvas(ax, read_times(times, len(values), index=labels_of(result.filtered)))
     canvas.frame([-limit[0], limit[0]])
     _against_limits(canvas, values, -limit, limit, level)
     canvas.spans(result.rejected[which], "rejected", ORANGE)
@@ -89,7 +90,7 @@ def consistency(
     """
     index = None
     if isinstance(test, FilterResult):
-        index = test.filtered._index
+        index = labels_of(test.filtered)
         test = nis(test)
     test = read_result("test", test, Consistency, "diagnostics.nis, nees or kalman_filter")
     which = read_series(series, test.values, 1)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ltvkf._extras import require
+from ltvkf._core.system.extras import require
 
 
 def matplotlib(module: str = "") -> Any:

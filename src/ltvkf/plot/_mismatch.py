@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import diagonal
+from ltvkf._core.inputs.arrays import read_array
+from ltvkf._core.linalg.stacks import diagonal
 from ltvkf.errors import InputError
 from ltvkf.mismatch import ActualCovariance, MismatchBounds
-from ltvkf.model._arrays import read_array
 from ltvkf.plot._arguments import read_result, read_results
 from ltvkf.plot._canvas import BLUE, GREY, RED, Canvas
 from ltvkf.plot._matplotlib import matplotlib

@@ -50,7 +50,7 @@ def modes(
     array([0., 1., 1., 0.])
     """
     track = read_result("track", track, Track, "switching.observe")
-    steps, sensors = len(track.modes), len(track._terms[1])
+    steps, sensors = len(track.modes), track.n_sensors
     if names is None:
         names = [str(j) for j in range(sensors)]
     elif isinstance(names, str) or not isinstance(names, Collection) or len(names) != sensors:

@@ -5,7 +5,7 @@ Every x here is sorted. Bins are of equal width in x, so irregular sampling lose
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, Mask
+from ltvkf._core.linalg.stacks import Array, Indices, Mask
 
 _BINS = 2000
 #: Records up to this length are drawn whole.

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_array
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import read_array
 from ltvkf.plot._matplotlib import matplotlib
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, symmetrize
+from ltvkf._core.inputs.arrays import as_real, read_array
+from ltvkf._core.inputs.covariance import rounding_allowance
+from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.linalg.stacks import Array, symmetrize
+from ltvkf._core.model.model import joint_noise
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import as_real, read_array
-from ltvkf.model._covariance import rounding_allowance
-from ltvkf.model._model import joint_noise
-from ltvkf.model._shapes import expand
 from ltvkf.riccati._equation import ROUNDING
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, Indices, frozen
+from ltvkf._core.linalg.stacks import Array, Indices, frozen
 from ltvkf.riccati._arguments import read_equation
 from ltvkf.riccati._curvature import COARSE
 from ltvkf.riccati._diagnosis import CONTROL

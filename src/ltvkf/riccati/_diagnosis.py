@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._hidden_modes import TOLERANCE, Mode, System, confirm, hidden_mode, system_of
+from ltvkf._core.bounds.hidden_modes import TOLERANCE, Mode, System, confirm, hidden_mode, system_of
 from ltvkf.errors import LtvkfError, NoSolutionError, NumericalError
 from ltvkf.riccati._equation import Equation
 from ltvkf.riccati._newton import Failure

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, diagonal, factor_semidefinite, matvec
+from ltvkf._core.linalg.stacks import Array, Indices, diagonal, factor_semidefinite, matvec
 from ltvkf.riccati._extended import Extended, extend
 from ltvkf.riccati._units import natural_units, spread_of
 

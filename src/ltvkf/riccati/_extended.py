@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.linalg.stacks import Array
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import EPS, Array, congruence, symmetrize
-from ltvkf._kernels.scans import prefix_scan, product, suffix_scan
+from ltvkf._core.linalg.stacks import Array, congruence, symmetrize
+from ltvkf._core.scan.scans import prefix_scan, product, suffix_scan
+from ltvkf._core.tolerances import EPS
 
 #: A loop that a relative change this small in its entries could destabilise is not stable.
 MARGIN = 64 * EPS

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, matvec, symmetrize
+from ltvkf._core.linalg.stacks import Array, matvec, symmetrize
 from ltvkf.riccati._curvature import COARSE, decompose, rank_threshold
 from ltvkf.riccati._equation import Equation, following, relative_size
 from ltvkf.riccati._extended import Extended, extend

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import Array, congruence
+from ltvkf._core.linalg.stacks import Array, congruence
 from ltvkf.riccati._curvature import Curvature, decompose, rank_threshold
 from ltvkf.riccati._equation import Equation, relative_size
 from ltvkf.riccati._extended import Extended, extend

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import EPS, Array, Indices, symmetrize
+from ltvkf._core.linalg.stacks import Array, Indices, symmetrize
+from ltvkf._core.tolerances import EPS
 from ltvkf.riccati._curvature import COARSE
 from ltvkf.riccati._equation import least_correlation, relative_size
 from ltvkf.riccati._extended import extend

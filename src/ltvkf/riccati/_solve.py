@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, diagonal, frozen
+from ltvkf._core.linalg.stacks import Array, Indices, diagonal, frozen
 from ltvkf.errors import NumericalError
 from ltvkf.riccati._diagnosis import Wording, explain
 from ltvkf.riccati._equation import Equation, is_semidefinite

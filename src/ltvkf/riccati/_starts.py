@@ -3,9 +3,9 @@
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import Array, congruence, diagonal, symmetrize
-from ltvkf._kernels.scans import concatenate, prefix_scan, product
-from ltvkf._kernels.window import compose, covariance_window
+from ltvkf._core.linalg.stacks import Array, congruence, diagonal, symmetrize
+from ltvkf._core.scan.scans import concatenate, prefix_scan, product
+from ltvkf._core.scan.window import compose, covariance_window
 from ltvkf.riccati._curvature import COARSE, decompose
 from ltvkf.riccati._equation import Equation
 from ltvkf.riccati._extended import extend

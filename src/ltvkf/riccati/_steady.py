@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices
+from ltvkf._core.linalg.stacks import Array, Indices
+from ltvkf._core.model.model import joint_noise, period_of, terms_of
+from ltvkf._core.model.stretch import check_model, take_stretch
 from ltvkf.errors import InputError, LimitError, NumericalError
 from ltvkf.model import Model
-from ltvkf.model._model import joint_noise, period_of
-from ltvkf.model._stretch import check_model, take_stretch
 from ltvkf.riccati._curvature import decompose
 from ltvkf.riccati._diagnosis import FILTERING
 from ltvkf.riccati._equation import Equation, following, pose
@@ -116,7 +116,9 @@ def steady_state(model: Model) -> SteadyState:
     array([2., 1.])
     """
     period = _read_period(check_model(model))
-    stacked = not all(model._terms[name].is_constant for name in _TERMS if name in model._terms)
+    stacked = not all(
+        terms_of(model)[name].is_constant for name in _TERMS if name in terms_of(model)
+    )
 
     def publish(stack: Array, rows: Indices, columns: Indices) -> Array:
         return in_given_units(stack[::-1] if stacked else stack[0], rows, columns)

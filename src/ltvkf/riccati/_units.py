@@ -5,7 +5,7 @@ All sizes here are base-2 logarithms, with −inf for zero.
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, Mask, diagonal
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
 
 
 def natural_units(A: Array, B: Array, cost: Array) -> Indices:

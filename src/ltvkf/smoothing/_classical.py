@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.covariance_lag import corrected, evidence_of
-from ltvkf._kernels.covariance_smoother import Evidence, chain
-from ltvkf._kernels.layout import History, Moments
-from ltvkf._kernels.linalg import Array, Mask, congruence, diagonal, matvec
-from ltvkf._kernels.scans import product, sliding_scan, take
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.kalman.numpy.covariance_lag import corrected, evidence_of
+from ltvkf._core.kalman.numpy.covariance_smoother import Evidence, chain
+from ltvkf._core.kalman.records import History, Moments
+from ltvkf._core.linalg.stacks import Array, Mask, congruence, diagonal, matvec
+from ltvkf._core.model.model import Model
+from ltvkf._core.run.estimates import describe
+from ltvkf._core.run.job import Job, read_arguments
+from ltvkf._core.scan.scans import product, sliding_scan, take
 from ltvkf.errors import NoSolutionError
-from ltvkf.filtering._estimates import describe
-from ltvkf.filtering._job import Job, read_arguments
-from ltvkf.model._arrays import read_count
-from ltvkf.model._model import Model
 
 # Past this condition number, in units of standard deviations, an inverse keeps under four digits.
 _SINGULAR = 1e-12

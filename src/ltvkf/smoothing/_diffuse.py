@@ -10,19 +10,19 @@ from typing import Self
 
 import numpy as np
 
-from ltvkf._kernels.beliefs import to_moments
-from ltvkf._kernels.diffuse.estimates import Effect, effect_of, joined, with_infinities
-from ltvkf._kernels.diffuse.information import Posterior, after_each, solve
-from ltvkf._kernels.layout import UNWANTED, Diffuse, Moments, Root, Smoothed
-from ltvkf._kernels.linalg import Array, Indices, diagonal, frozen, matvec, symmetrize
-from ltvkf._kernels.scans import take
-from ltvkf.filtering._augmented import GivenDelta, prepared
-from ltvkf.filtering._diffuse import DiffuseRun
-from ltvkf.filtering._driver import Run
-from ltvkf.filtering._job import Job
-from ltvkf.model._memory import check_memory
-from ltvkf.model._model import Model
-from ltvkf.model._record import Record, Steps
+from ltvkf._core.kalman.beliefs import to_moments
+from ltvkf._core.kalman.diffuse.estimates import Effect, effect_of, joined, with_infinities
+from ltvkf._core.kalman.diffuse.information import Posterior, after_each, solve
+from ltvkf._core.kalman.records import UNWANTED, Diffuse, Moments, Root, Smoothed
+from ltvkf._core.linalg.stacks import Array, Indices, diagonal, frozen, matvec, symmetrize
+from ltvkf._core.model.model import Model
+from ltvkf._core.model.record import Record, Steps
+from ltvkf._core.run.augmented import GivenDelta, prepared
+from ltvkf._core.run.diffuse import DiffuseRun
+from ltvkf._core.run.driver import Run
+from ltvkf._core.run.job import Job
+from ltvkf._core.scan.scans import take
+from ltvkf._core.system.limits import check_memory
 from ltvkf.smoothing import _passes
 from ltvkf.smoothing._passes import SHARES, Forward
 
@@ -251,8 +251,8 @@ def _in_two_parts(filtered: Forward) -> Smoothed | None:
     evidence = np.concatenate([N, known[..., None]], axis=-1)
     if smoother(steps.block, history, 0, evidence, out, SHARES["auto"]) >= 0:
         return None
-    states = given.engine.move_backward(steps.block, history, given.followed.whitener, columns, end)
-    states = np.concatenate([states.states, (X + P @ end)[:, None]], axis=1)
+    back = given.engine.move_backward(steps.block, history, given.followed.whitener, columns, end)
+    states = np.concatenate([back.states, (X + P @ end)[:, None]], axis=1)
     last = out.mean[:, row].copy(), out.cov[:, row].copy()
     _add(out, _effect(posterior, states, columns.predicted, history.predicted_cov))
     out.mean[:, row], out.cov[:, row] = last

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels import links
-from ltvkf._kernels.covariance_lag import corrected, evidence_of
-from ltvkf._kernels.covariance_smoother import Evidence, chain
-from ltvkf._kernels.layout import Moments
-from ltvkf._kernels.linalg import Array
-from ltvkf._kernels.scans import concatenate, prefix_scan, take
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.kalman.numpy import sqrt_smoother
+from ltvkf._core.kalman.numpy.covariance_lag import corrected, evidence_of
+from ltvkf._core.kalman.numpy.covariance_smoother import Evidence, chain
+from ltvkf._core.kalman.records import Moments
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.model import Model
+from ltvkf._core.run.driver import Form
+from ltvkf._core.run.engines import EngineName
+from ltvkf._core.run.estimates import Estimates, labelled
+from ltvkf._core.run.job import read_arguments
+from ltvkf._core.run.results import FilterResult, result_fields
+from ltvkf._core.scan.scans import concatenate, prefix_scan, take
 from ltvkf.errors import InputError
-from ltvkf.filtering._driver import Form
-from ltvkf.filtering._engines import EngineName
-from ltvkf.filtering._estimates import Estimates
-from ltvkf.filtering._job import read_arguments
-from ltvkf.filtering._results import FilterResult, result_fields
-from ltvkf.model._arrays import read_count
-from ltvkf.model._model import Model
 from ltvkf.smoothing import _diffuse
 from ltvkf.smoothing._passes import SHARES, Forward, put
 
@@ -82,7 +82,7 @@ def fixed_point_smooth(
         mean, cov = mean[0], cov[0]
     index = range(step, length) if job.index is None else job.index[step:]
     fields = result_fields(forward.history, forward.run, forward.origin, job.index, job.record)
-    return FixedPointResult(**fields, smoothed=Estimates(mean, cov, _index=index), step=step)
+    return FixedPointResult(**fields, smoothed=labelled(Estimates(mean, cov), index), step=step)
 
 
 def smooth_point(forward: Forward, step: int) -> Moments:
@@ -111,19 +111,23 @@ def _from_finite_start(forward: Forward, step: int) -> Moments:
 def _by_links(forward: Forward, step: int, stop: int, out: Moments) -> Array:
     """Write the rows that end before `stop`. Return cov(x[step], x[stop]) given those steps."""
     root, n = forward.link(stop), out.mean.shape[-1]
-    own = links.states(links.unpack(forward.links[:, step : step + 1], n)[0])
+    own = sqrt_smoother.states(sqrt_smoother.unpack(forward.links[:, step : step + 1], n)[0])
     size = own.T.shape[-1]
-    across = links.identity_link((1, len(out.mean)), size)
+    across = sqrt_smoother.identity_link((1, len(out.mean)), size)
     # Each piece starts at a step that the product so far already covers.
     for start in range(step, stop, forward.scan_steps()):
         rows = np.s_[:, start : min(stop, start + forward.scan_steps() + 1)]
-        link, centers = links.unpack(forward.links[rows], n)
-        later = links.coordinates(take(link, np.s_[1:]))
-        products = prefix_scan(concatenate([across, later]), links.chain)
-        closed = links.apply(products, links.prior_link(centers))
-        put(out, start - step, links.moments(links.repeated(own, len(centers)), closed))
+        link, centers = sqrt_smoother.unpack(forward.links[rows], n)
+        later = sqrt_smoother.coordinates(take(link, np.s_[1:]))
+        products = prefix_scan(concatenate([across, later]), sqrt_smoother.chain)
+        closed = sqrt_smoother.apply(products, sqrt_smoother.prior_link(centers))
+        put(
+            out,
+            start - step,
+            sqrt_smoother.moments(sqrt_smoother.repeated(own, len(centers)), closed),
+        )
         across = take(products, np.s_[-1:])
-    cross: Array = links.cross_covariance(own, across, root.factor)[0]
+    cross: Array = sqrt_smoother.cross_covariance(own, across, root.factor)[0]
     return cross
 
 

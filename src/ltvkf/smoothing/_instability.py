@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ltvkf._kernels.linalg import EPS, Array, Mask, congruence, gram
-from ltvkf._kernels.scans import prefix_scan, product, take
+from ltvkf._core.inputs.arrays import read_number
+from ltvkf._core.linalg.stacks import Array, Mask, congruence, gram
+from ltvkf._core.model.model import Model, without_signals
+from ltvkf._core.model.stretch import Stretch, check_model, read_observed, read_steps, take_stretch
+from ltvkf._core.scan.scans import prefix_scan, product, take
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError, NumericalError
-from ltvkf.model._arrays import read_number
-from ltvkf.model._model import Model, without_signals
-from ltvkf.model._stretch import Stretch, check_model, read_observed, read_steps, take_stretch
 from ltvkf.smoothing._classical import homogeneous
 from ltvkf.smoothing._without_data import job_without_data
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, diagonal
+from ltvkf._core.inputs.arrays import read_count, read_number
+from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.model.model import Model, without_signals
+from ltvkf._core.model.stretch import check_model, covered_steps, read_observed, read_steps
+from ltvkf._core.run.driver import Form
+from ltvkf._core.run.engines import EngineName
 from ltvkf.errors import InputError
-from ltvkf.filtering._driver import Form
-from ltvkf.filtering._engines import EngineName
-from ltvkf.model._arrays import read_count, read_number
-from ltvkf.model._model import Model, without_signals
-from ltvkf.model._stretch import check_model, covered_steps, read_observed, read_steps
 from ltvkf.smoothing._fixed_point import smooth_point
 from ltvkf.smoothing._passes import Forward
 from ltvkf.smoothing._without_data import job_without_data

@@ -8,21 +8,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels import links
-from ltvkf._kernels.allocation import empty_arrays
-from ltvkf._kernels.beliefs import is_well_conditioned, to_moments, to_root
-from ltvkf._kernels.covariance_lag import corrected, covariance_lag, evidence_of
-from ltvkf._kernels.covariance_smoother import chain
-from ltvkf._kernels.layout import UNWANTED, Diffuse, History, Moments, Root, Smoothed, new_history
-from ltvkf._kernels.linalg import Array, gram, matvec, symmetrize
-from ltvkf._kernels.scans import concatenate, prefix_scan, suffix_scan, take
-from ltvkf._kernels.sqrt_filter import link_shape
-from ltvkf._warn import warn
+from ltvkf._core.kalman.beliefs import is_well_conditioned, to_moments, to_root
+from ltvkf._core.kalman.numpy import sqrt_smoother
+from ltvkf._core.kalman.numpy.covariance_lag import corrected, covariance_lag, evidence_of
+from ltvkf._core.kalman.numpy.covariance_smoother import chain
+from ltvkf._core.kalman.numpy.sqrt_filter import link_shape
+from ltvkf._core.kalman.records import (
+    UNWANTED,
+    Diffuse,
+    History,
+    Moments,
+    Root,
+    Smoothed,
+    new_history,
+)
+from ltvkf._core.linalg.stacks import Array, gram, matvec, symmetrize
+from ltvkf._core.model.model import sizes_of
+from ltvkf._core.run.driver import Run, spans
+from ltvkf._core.run.forecast import Origin
+from ltvkf._core.run.job import Job
+from ltvkf._core.scan.scans import concatenate, prefix_scan, suffix_scan, take
+from ltvkf._core.system.allocation import empty_arrays
+from ltvkf._core.system.limits import check_memory
+from ltvkf._core.system.warn import warn
 from ltvkf.errors import AccuracyWarning
-from ltvkf.filtering._driver import Run, spans
-from ltvkf.filtering._forecast import Origin
-from ltvkf.filtering._job import Job
-from ltvkf.model._memory import check_memory
 
 #: The smallest share of its terms that a smoothed variance may be, in covariance form. It is
 #: stricter than the filter's, because the filter's errors are in those terms already.
@@ -84,7 +93,7 @@ class Forward:
 
 def new_links(job: Job, steps: int) -> Array:
     """Room for the links of `steps` steps."""
-    sizes = job.record.model._sizes
+    sizes = sizes_of(job.record.model)
     shape = link_shape(sizes.states, sizes.outputs + sizes.noises)
     check_memory(
         job.record.series * steps * shape[0] * shape[1],
@@ -112,7 +121,7 @@ def smooth_interval(forward: Forward) -> Smoothed:
         steps = min(steps, length)
         root = forward.link(steps)
         if steps == length:
-            end = links.prior_link(root.center[None])
+            end = sqrt_smoother.prior_link(root.center[None])
         elif (end := _junction(root, out, steps)) is None:
             steps *= 4
     _sqrt_pass(forward, steps, end, out)
@@ -138,7 +147,7 @@ def covariance_pass(forward: Forward, first: int, out: Smoothed) -> tuple[int, A
     return first, evidence
 
 
-def _junction(root: Root, out: Smoothed, step: int) -> links.Link | None:
+def _junction(root: Root, out: Smoothed, step: int) -> sqrt_smoother.Link | None:
     """The smoothed state at `step` in the root's coordinates; None if that would lose digits."""
     if not is_well_conditioned(gram(root.factor), SHARES["auto"] / 100):
         return None
@@ -152,15 +161,17 @@ def _junction(root: Root, out: Smoothed, step: int) -> links.Link | None:
         return None
     # The root's own mean, whose rounding errors then cancel.
     center = root.center + matvec(inverse, out.mean[:, step] - to_moments(root).mean)
-    return links.prior_link(center[None])._replace(Z=np.asarray(np.linalg.cholesky(cov[None])))
+    return sqrt_smoother.prior_link(center[None])._replace(
+        Z=np.asarray(np.linalg.cholesky(cov[None]))
+    )
 
 
-def _sqrt_pass(forward: Forward, stop: int, end: links.Link, out: Smoothed) -> None:
+def _sqrt_pass(forward: Forward, stop: int, end: sqrt_smoother.Link, out: Smoothed) -> None:
     n = out.mean.shape[-1]
     while True:
         start = max(0, stop - forward.scan_steps())
-        link, _ = links.unpack(forward.links[:, start:stop], n)
-        moments, cross, posterior = links.smooth_links(link, end)
+        link, _ = sqrt_smoother.unpack(forward.links[:, start:stop], n)
+        moments, cross, posterior = sqrt_smoother.smooth_links(link, end)
         put(out, start, moments)
         out.cross_cov[:, start : stop - 1] = cross.swapaxes(0, 1)
         if not start:
@@ -198,8 +209,8 @@ def smooth_with_lag(forward: Forward, lag: int) -> Moments:
         forward.link(min(length, hard + lag))
     for start in range(0, hard, piece):
         count = min(piece, hard - start)
-        link, centers = links.unpack(forward.links[:, start : start + count + lag], n)
-        put(out, start, links.lag_links(link, centers, lag, count))
+        link, centers = sqrt_smoother.unpack(forward.links[:, start : start + count + lag], n)
+        put(out, start, sqrt_smoother.lag_links(link, centers, lag, count))
     return out
 
 
@@ -208,19 +219,24 @@ def _lag_across_junction(
 ) -> bool:
     """Smooth `count` steps by links up to `junction` and evidence after it, if that is safe."""
     record, root = forward.job.record, forward.link(junction)
-    link, _ = links.unpack(forward.links, record.model.n_states)
+    link, _ = sqrt_smoother.unpack(forward.links, record.model.n_states)
     series, size = record.series, link.T.shape[-1]
-    later = [links.coordinates(take(link, np.s_[1:])), links.identity_link((1, series), size)]
-    across = take(suffix_scan(concatenate(later), links.chain), np.s_[:count])
-    own = links.states(take(link, np.s_[:count]))
+    later = [
+        sqrt_smoother.coordinates(take(link, np.s_[1:])),
+        sqrt_smoother.identity_link((1, series), size),
+    ]
+    across = take(suffix_scan(concatenate(later), sqrt_smoother.chain), np.s_[:count])
+    own = sqrt_smoother.states(take(link, np.s_[:count]))
     center = np.broadcast_to(root.center, (count, *root.center.shape))
-    known = links.moments(own, links.apply(across, links.prior_link(center)))
+    known = sqrt_smoother.moments(
+        own, sqrt_smoother.apply(across, sqrt_smoother.prior_link(center))
+    )
     stop = min(record.length, count + lag)
     with np.errstate(all="ignore"):
         maps, _ = evidence_of(record.take(junction, stop).block, forward.history, junction)
         ends = np.minimum(np.arange(count) + lag, stop - 1) - junction
         evidence = prefix_scan(maps, chain).own[ends]
-        B = links.cross_covariance(own, across, root.factor)
+        B = sqrt_smoother.cross_covariance(own, across, root.factor)
         moments, safe = corrected(known, B, evidence, SHARES["auto"])
     put(out, 0, moments)
     return bool(safe.all())

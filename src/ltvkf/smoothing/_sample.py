@@ -3,17 +3,17 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels import links
-from ltvkf._kernels.diffuse.columns import Columns
-from ltvkf._kernels.hard_steps import history_whitener
-from ltvkf._kernels.layout import Diffuse
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_count, read_rng
+from ltvkf._core.kalman.diffuse.columns import Columns
+from ltvkf._core.kalman.numpy import sqrt_smoother
+from ltvkf._core.kalman.numpy.ill_conditioned import history_whitener
+from ltvkf._core.kalman.records import Diffuse
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.model import Model
+from ltvkf._core.run.engines import EngineName
+from ltvkf._core.run.job import Job, read_arguments
+from ltvkf._core.system.limits import check_memory
 from ltvkf.errors import NoSolutionError
-from ltvkf.filtering._engines import EngineName
-from ltvkf.filtering._job import Job, read_arguments
-from ltvkf.model._arrays import read_count, read_rng
-from ltvkf.model._memory import check_memory
-from ltvkf.model._model import Model
 from ltvkf.smoothing._diffuse import Augmented, filtered_steps, smoothed_columns
 from ltvkf.smoothing._passes import Forward
 
@@ -132,15 +132,15 @@ def _by_links(forward: Forward, count: int, generator: np.random.Generator) -> A
     series, length, n = forward.history.filtered_mean.shape
     paths = np.empty((count, series, length, n))
 
-    def drawn(link: links.Link) -> links.Link:
+    def drawn(link: sqrt_smoother.Link) -> sqrt_smoother.Link:
         shape = (*link.Z.shape[:2], link.Z.shape[-1], count)
-        return links.drawn(link, generator.standard_normal(shape))
+        return sqrt_smoother.drawn(link, generator.standard_normal(shape))
 
-    end = drawn(links.prior_link(forward.link(length).center[None]))
+    end = drawn(sqrt_smoother.prior_link(forward.link(length).center[None]))
     piece = max(1, forward.scan_steps() * n // (n + count))
     for stop in range(length, 0, -piece):
         start = max(0, stop - piece)
-        link, _ = links.unpack(forward.links[:, start:stop], n)
-        states, end = links.sample_links(drawn(link), end)
+        link, _ = sqrt_smoother.unpack(forward.links[:, start:stop], n)
+        states, end = sqrt_smoother.sample_links(drawn(link), end)
         paths[:, :, start:stop] = states.transpose(3, 1, 0, 2)
     return paths

@@ -7,15 +7,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array
-from ltvkf.filtering._driver import Form
-from ltvkf.filtering._engines import EngineName
-from ltvkf.filtering._estimates import Estimates
-from ltvkf.filtering._executor import compute
-from ltvkf.filtering._job import Job, read_arguments
-from ltvkf.filtering._results import FilterResult, result_fields
-from ltvkf.model._arrays import read_count
-from ltvkf.model._model import Model
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.model import Model
+from ltvkf._core.run.driver import Form
+from ltvkf._core.run.engines import EngineName
+from ltvkf._core.run.estimates import Estimates, labelled
+from ltvkf._core.run.executor import compute
+from ltvkf._core.run.job import Job, read_arguments
+from ltvkf._core.run.results import FilterResult, result_fields
 from ltvkf.smoothing._diffuse import smooth_interval, smooth_with_lag
 from ltvkf.smoothing._passes import Forward
 
@@ -123,4 +123,4 @@ def _fields(forward: Forward, mean: Array, cov: Array) -> dict[str, Any]:
     if not job.record.batched:
         mean, cov = mean[0], cov[0]
     fields = result_fields(forward.history, forward.run, forward.origin, job.index, job.record)
-    return fields | {"smoothed": Estimates(mean, cov, _index=job.index)}
+    return fields | {"smoothed": labelled(Estimates(mean, cov), job.index)}

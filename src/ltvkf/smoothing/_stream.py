@@ -6,20 +6,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.layout import Diffuse, DiffusePart, Information, Moments, Root
-from ltvkf._kernels.linalg import factor_semidefinite
-from ltvkf._warn import warn
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.kalman.records import (
+    belief_as_data,
+    belief_from_data,
+)
+from ltvkf._core.linalg.stacks import factor_semidefinite
+from ltvkf._core.model.model import Model
+from ltvkf._core.model.step_terms import Part, check_correlation, check_names, terms_at
+from ltvkf._core.run.diffuse import AnyBelief
+from ltvkf._core.run.driver import Form
+from ltvkf._core.run.engines import EngineName
+from ltvkf._core.run.estimates import labelled
+from ltvkf._core.run.far_means import check_stream
+from ltvkf._core.stream.shortcut import NOTHING, plain_numbers, prepare
+from ltvkf._core.stream.state import Settings, check_covered, read_data, read_start
+from ltvkf._core.system.warn import warn
 from ltvkf.errors import AccuracyWarning, InputError
-from ltvkf.filtering._diffuse import AnyBelief
-from ltvkf.filtering._driver import Form
-from ltvkf.filtering._engines import EngineName
-from ltvkf.filtering._far_means import check_stream
-from ltvkf.filtering._shortcut import NOTHING, plain_numbers, prepare
-from ltvkf.filtering._stream import KalmanFilter
-from ltvkf.filtering._stream_state import Settings, check_covered, read_data
-from ltvkf.model._arrays import read_count
-from ltvkf.model._instant import Part, check_correlation, check_names, terms_at
-from ltvkf.model._model import Model
 from ltvkf.smoothing._stream_diffuse import DiffuseWindow, window_of
 from ltvkf.smoothing._stream_forms import Feed, FloatEvidence, Links
 from ltvkf.smoothing._stream_results import LaggedEstimate, RemainingEstimates
@@ -67,8 +70,10 @@ class FixedLagSmoother:
         gate: float | None = None,
         series: int | None = None,
     ) -> None:
-        start = KalmanFilter(model, x0, P0, form=form, engine=engine, gate=gate, series=series)
-        self._start(start._settings, read_count("lag", lag, minimum=0), start._state.belief)
+        settings, belief = read_start(
+            model, x0, P0, form=form, engine=engine, gate=gate, series=series
+        )
+        self._start(settings, read_count("lag", lag, minimum=0), belief)
 
     def _start(self, settings: Settings, lag: int, belief: AnyBelief) -> None:
         self._settings, self._lag, self._shortcut = settings, lag, NOTHING
@@ -124,7 +129,7 @@ class FixedLagSmoother:
         for row, each in enumerate(moments):
             mean[..., row, :], cov[..., row, :, :] = each
         steps = range(self._k - len(moments), self._k)
-        return RemainingEstimates(mean, cov, steps, _index=steps)
+        return labelled(RemainingEstimates(mean, cov, steps), steps)
 
     def flush(self) -> RemainingEstimates:
         """Return what `peek` does, and let go of those steps.
@@ -137,13 +142,10 @@ class FixedLagSmoother:
 
     def __getstate__(self) -> dict[str, Any]:
         # Only data are kept, so that a pickle outlives changes to the private classes.
-        window, belief = self._window, self._window.first_belief
-        finite, part = belief if isinstance(belief, Diffuse) else (belief, None)
-        return {
+        window = self._window
+        return belief_as_data(window.first_belief) | {
             "settings": dict(vars(self._settings)),
             "lag": self._lag,
-            "belief": finite._asdict(),
-            "diffuse": part and part._asdict() | {"information": part.information._asdict()},
             "feeds": [tuple(feed) for feed in window.feeds()],
             "junction": window.junction if isinstance(window, Window) else None,
             "older": window.older if isinstance(window, Window) else 0,
@@ -151,13 +153,7 @@ class FixedLagSmoother:
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        belief: AnyBelief = (Moments if "cov" in saved["belief"] else Root)(
-            *saved["belief"].values()
-        )
-        if (part := saved.get("diffuse")) is not None:
-            assert not isinstance(belief, Diffuse)
-            information = Information(**part["information"])
-            belief = Diffuse(belief, DiffusePart(**part | {"information": information}))
+        belief = belief_from_data(saved)
         self._start(Settings(**saved["settings"]), saved["lag"], belief)
         self._k, self._ended, self._warned, self._retry = saved["progress"]
         feeds = [Feed(*feed) for feed in saved["feeds"]]

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.diffuse.estimates import joined
-from ltvkf._kernels.layout import Block, Diffuse, new_history
-from ltvkf._kernels.linalg import Array, frozen
-from ltvkf.filtering._diffuse import AnyBelief, DiffuseRun
-from ltvkf.filtering._job import Job
-from ltvkf.filtering._stream_state import Settings
-from ltvkf.model._model import Model
-from ltvkf.model._record import Steps, no_gate
+from ltvkf._core.kalman.diffuse.estimates import joined
+from ltvkf._core.kalman.records import Block, Diffuse, new_history
+from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf._core.model.model import Model
+from ltvkf._core.model.record import Steps, no_gate
+from ltvkf._core.run.diffuse import AnyBelief, DiffuseRun
+from ltvkf._core.run.job import Job
+from ltvkf._core.stream.state import Settings
 from ltvkf.smoothing._diffuse import Augmented, HeldRecord, smoothed_effect
 from ltvkf.smoothing._stream_forms import Feed, assembled
 from ltvkf.smoothing._stream_window import Window, in_both_forms, in_sqrt_form

@@ -5,24 +5,24 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ltvkf._kernels import links
-from ltvkf._kernels.covariance_lag import corrected, evidence_of
-from ltvkf._kernels.covariance_smoother import Evidence, chain
-from ltvkf._kernels.layout import Moments, Root, new_history
-from ltvkf._kernels.linalg import Array
-from ltvkf._kernels.packed import pack_belief, unpack_belief
-from ltvkf._kernels.sqrt_filter import link_shape
-from ltvkf._kernels.unrolled_evidence import (
+from ltvkf._core.kalman.flat_step import pack_belief, unpack_belief
+from ltvkf._core.kalman.numpy import sqrt_smoother
+from ltvkf._core.kalman.numpy.covariance_lag import corrected, evidence_of
+from ltvkf._core.kalman.numpy.covariance_smoother import Evidence, chain
+from ltvkf._core.kalman.numpy.sqrt_filter import link_shape
+from ltvkf._core.kalman.numpy.unrolled_smoother import (
     MOST_STATES,
     unrolled_chain,
     unrolled_correction,
     unrolled_evidence,
 )
-from ltvkf.filtering._driver import GUARDS, Belief, Run
-from ltvkf.filtering._job import read_gate
-from ltvkf.filtering._shortcut import Shortcut, shortcut_for
-from ltvkf.filtering._stream_state import Settings
-from ltvkf.model._record import Steps, assemble
+from ltvkf._core.kalman.records import Moments, Root, new_history
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.record import Steps, assemble
+from ltvkf._core.run.driver import GUARDS, Belief, Run
+from ltvkf._core.run.job import read_gate
+from ltvkf._core.stream.shortcut import Shortcut, shortcut_for
+from ltvkf._core.stream.state import Settings
 from ltvkf.smoothing._passes import SHARES
 
 
@@ -164,7 +164,7 @@ class Links:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self.chain: Callable[[Any, Any], Any] = np.errstate(all="ignore")(links.chain)
+        self.chain: Callable[[Any, Any], Any] = np.errstate(all="ignore")(sqrt_smoother.chain)
 
     def hold(self, belief: Root) -> Root:
         return belief
@@ -178,8 +178,8 @@ class Links:
         table = np.empty((series, 1, *shape))
         run = Run(held, "sqrt", self._settings.engine, 1, step=feed.step, warned=quiet)
         run.advance(steps, new_history(series, 1, n, m), 0, table)
-        link = links.Link(*(array[0] for array in links.unpack(table, n)[0]))
-        return Filtered(links.states(link), links.coordinates(link), run.belief)
+        link = sqrt_smoother.Link(*(array[0] for array in sqrt_smoother.unpack(table, n)[0]))
+        return Filtered(sqrt_smoother.states(link), sqrt_smoother.coordinates(link), run.belief)
 
     def estimate(self, head: Any, product: Any, held: Root) -> tuple[Array, Array]:
         return _for_user(self._settings, self._moments(head, product, held))
@@ -187,16 +187,20 @@ class Links:
     def as_evidence(self, head: Any, product: Any, held: Root) -> tuple[Any, Evidence]:
         """The step in covariance form, as if it had absorbed the later ones that end in `held`."""
         series, n = held.offset.shape
-        across = links.identity_link((series,), head.T.shape[-1]) if product is None else product
+        across = (
+            sqrt_smoother.identity_link((series,), head.T.shape[-1]) if product is None else product
+        )
         with np.errstate(all="ignore"):
-            B = links.cross_covariance(head, across, held.factor)
+            B = sqrt_smoother.cross_covariance(head, across, held.factor)
         nothing = Evidence(np.tile(np.eye(n), (series, 1, 1)), np.zeros((series, n, n + 1)))
         return (*self._moments(head, product, held), B), nothing
 
     def _moments(self, head: Any, product: Any, held: Root) -> Moments:
-        closed = links.prior_link(held.center)
+        closed = sqrt_smoother.prior_link(held.center)
         with np.errstate(all="ignore"):
-            return links.moments(head, closed if product is None else links.apply(product, closed))
+            return sqrt_smoother.moments(
+                head, closed if product is None else sqrt_smoother.apply(product, closed)
+            )
 
 
 def covariance_form(settings: Settings) -> FloatEvidence | ArrayEvidence:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ltvkf.filtering._estimates import Estimates, describe
+from ltvkf._core.run.estimates import Estimates, describe, labelled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +46,7 @@ class RemainingEstimates(Estimates):
     def __getitem__(self, row: int | slice) -> Any:
         steps, mean, cov = self.steps[row], self.mean[..., row, :], self.cov[..., row, :, :]
         if isinstance(steps, range):
-            return RemainingEstimates(mean, cov, steps, _index=list(steps))
+            return labelled(RemainingEstimates(mean, cov, steps), list(steps))
         return LaggedEstimate(mean, cov, steps)
 
     def __iter__(self) -> Iterator[LaggedEstimate]:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._kernels.beliefs import is_well_conditioned, to_moments, to_root
-from ltvkf._kernels.layout import Root
-from ltvkf._kernels.linalg import Array, gram
-from ltvkf._kernels.sliding_product import SlidingProduct
-from ltvkf.filtering._driver import RETURN_SHARE, Belief
-from ltvkf.filtering._stream_state import Settings
-from ltvkf.model._instant import Part, terms_at
+from ltvkf._core.kalman.beliefs import is_well_conditioned, to_moments, to_root
+from ltvkf._core.kalman.records import Root
+from ltvkf._core.linalg.stacks import Array, gram
+from ltvkf._core.model.step_terms import Part, terms_at
+from ltvkf._core.run.driver import RETURN_SHARE, Belief
+from ltvkf._core.scan.queue import SlidingProduct
+from ltvkf._core.stream.state import Settings
 from ltvkf.smoothing._stream_forms import Feed, Links, StreamForm, covariance_form
 
 #: The form would lose its digits, and nothing was changed.

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Mask
+from ltvkf._core.inputs.arrays import read_choice
+from ltvkf._core.inputs.prior import read_prior
+from ltvkf._core.linalg.stacks import Mask
+from ltvkf._core.model.model import Model
+from ltvkf._core.model.record import Record, no_gate
+from ltvkf._core.model.stretch import calling_time
+from ltvkf._core.run.diffuse import starting_belief
+from ltvkf._core.run.driver import FORMS
+from ltvkf._core.run.engines import read_engine
+from ltvkf._core.run.job import Job
+from ltvkf._core.system.limits import check_memory, check_time
 from ltvkf.errors import InputError
-from ltvkf.filtering._diffuse import starting_belief
-from ltvkf.filtering._driver import FORMS
-from ltvkf.filtering._engines import read_engine
-from ltvkf.filtering._job import Job
-from ltvkf.model._arrays import read_choice
-from ltvkf.model._memory import check_memory, check_time
-from ltvkf.model._model import Model
-from ltvkf.model._prior import read_prior
-from ltvkf.model._record import Record, no_gate
-from ltvkf.model._stretch import calling_time
 from ltvkf.riccati import steady_state
 
 

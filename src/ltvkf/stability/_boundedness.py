@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.extremes import largest_eigenvalue, largest_variance, smallest_variance
-from ltvkf._kernels.linalg import Indices, congruence, diagonal, frozen
-from ltvkf._kernels.root_window import cholesky_or_nan
-from ltvkf.model._model import Model
+from ltvkf._core.bounds.extremes import largest_eigenvalue, largest_variance, smallest_variance
+from ltvkf._core.linalg.stacks import Indices, congruence, diagonal, frozen
+from ltvkf._core.model.model import Model
+from ltvkf._core.scan.root_window import cholesky_or_nan
 from ltvkf.stability._record import Record, read_record
 from ltvkf.stability._steps import exact_measurements
 

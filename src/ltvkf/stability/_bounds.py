@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, Mask, frozen
-from ltvkf._kernels.root_window import RootWindow, compose_roots
-from ltvkf._kernels.scans import sliding_scan, take
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.linalg.stacks import Array, Mask, frozen
+from ltvkf._core.model.model import Model
+from ltvkf._core.scan.root_window import RootWindow, compose_roots
+from ltvkf._core.scan.scans import sliding_scan, take
 from ltvkf.errors import InputError, NumericalError
-from ltvkf.model._arrays import read_count
-from ltvkf.model._model import Model
 from ltvkf.stability._gramians import check_controllability, check_observability
 from ltvkf.stability._margins import safe_ceiling, safe_floor, with_margin
 from ltvkf.stability._reasons import RANGE

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.extremes import square_sum
-from ltvkf._kernels.linalg import Array, Mask, diagonal, factor_semidefinite, rank_tolerance
-from ltvkf._kernels.root_window import triangle
-from ltvkf._kernels.scans import take
+from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.inputs.prior import read_prior_cov
+from ltvkf._core.linalg.stacks import Array, Mask, diagonal, factor_semidefinite, rank_tolerance
+from ltvkf._core.model.model import Model
+from ltvkf._core.scan.root_window import triangle
+from ltvkf._core.scan.scans import take
 from ltvkf.errors import InputError
-from ltvkf.model._model import Model
-from ltvkf.model._prior import read_prior_cov
 from ltvkf.stability import _reasons
 from ltvkf.stability._boundedness import check_boundedness
 from ltvkf.stability._certificate import Certificate

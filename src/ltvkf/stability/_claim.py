@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ltvkf._kernels.extremes import largest_variance, smallest_variance
-from ltvkf._kernels.linalg import EPS, Array, diagonal
-from ltvkf._kernels.root_window import filtered_root, triangle
+from ltvkf._core.bounds.extremes import largest_variance, smallest_variance
+from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.scan.root_window import filtered_root, triangle
+from ltvkf._core.tolerances import EPS
 from ltvkf.stability import _reasons
 from ltvkf.stability._bounds import sliding_windows
 from ltvkf.stability._certificate import Certificate

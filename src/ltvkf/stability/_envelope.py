@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.extremes import smallest_variance, square_sum
-from ltvkf._kernels.linalg import Array
-from ltvkf._kernels.root_window import RootSum, compose_sums
-from ltvkf._kernels.scans import concatenate, product, suffix_scan, take
+from ltvkf._core.bounds.extremes import smallest_variance, square_sum
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.scan.root_window import RootSum, compose_sums
+from ltvkf._core.scan.scans import concatenate, product, suffix_scan, take
 from ltvkf.stability._margins import SAFETY, TRUSTED
 
 #: 2^64 periods: whatever has not decayed by then does not decay in float64.

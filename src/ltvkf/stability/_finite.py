@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.extremes import largest_variance, square_sum
-from ltvkf._kernels.linalg import Array
-from ltvkf._kernels.root_window import (
+from ltvkf._core.bounds.extremes import largest_variance, square_sum
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.scan.root_window import (
     RootWindow,
     compose_roots,
     gap_root,
@@ -14,7 +14,7 @@ from ltvkf._kernels.root_window import (
     prior_window,
     update_root,
 )
-from ltvkf._kernels.scans import concatenate, prefix_scan, product, sliding_scan, take
+from ltvkf._core.scan.scans import concatenate, prefix_scan, product, sliding_scan, take
 from ltvkf.stability._envelope import Reference
 from ltvkf.stability._margins import is_resolved, scaled_condition
 from ltvkf.stability._steps import Steps

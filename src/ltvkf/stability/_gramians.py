@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.enclosure import Enclosure
-from ltvkf._kernels.extremes import largest_eigenvalue
-from ltvkf._kernels.linalg import Array, Indices, diagonal, frozen
-from ltvkf._kernels.scans import take
-from ltvkf.model._model import Model
+from ltvkf._core.bounds.enclosure import Enclosure
+from ltvkf._core.bounds.extremes import largest_eigenvalue
+from ltvkf._core.linalg.stacks import Array, Indices, diagonal, frozen, unit_direction
+from ltvkf._core.model.model import Model
+from ltvkf._core.scan.scans import take
+from ltvkf._core.tolerances import DOUBT
 from ltvkf.stability._record import Record, check_window, over, read_record, read_window
 from ltvkf.stability._search import Search
-from ltvkf.stability._steps import DOUBT, Steps, plain_steps
+from ltvkf.stability._steps import Steps, plain_steps
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -200,10 +201,3 @@ def _check(kind: str, search: Search, window: int | None, longest: int) -> Grami
         weakest_direction=frozen(unit_direction(direction)),
         failing_steps=frozen(np.sort(starts[failing])),
     )
-
-
-def unit_direction(vector: Array) -> Array:
-    """The vector at unit length, with its largest entry positive."""
-    scaled = vector / vector[np.abs(vector).argmax()]
-    direction: Array = scaled / np.linalg.norm(scaled) + 0.0
-    return direction

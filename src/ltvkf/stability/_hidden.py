@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ltvkf._hidden_modes import Mode, System, covariance_sizes, hidden_mode
-from ltvkf._kernels.linalg import Array, diagonal
-from ltvkf.model._model import joint_noise
+from ltvkf._core.bounds.hidden_modes import Mode, System, covariance_sizes, hidden_mode
+from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.model.model import joint_noise
 from ltvkf.stability._record import Record, over
 
 

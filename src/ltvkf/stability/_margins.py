@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ltvkf._kernels.extremes import largest_variance, smallest_variance, square_sum
-from ltvkf._kernels.linalg import EPS, Array, Mask, gram
-from ltvkf._kernels.root_window import RESOLUTION, invert_triangle
+from ltvkf._core.bounds.extremes import largest_variance, smallest_variance, square_sum
+from ltvkf._core.linalg.stacks import Array, Mask, gram
+from ltvkf._core.scan.root_window import RESOLUTION, invert_triangle
+from ltvkf._core.tolerances import EPS
 from ltvkf.stability._steps import Steps
 
 #: Results are moved outward by this many times their distance from those of a jittered twin.

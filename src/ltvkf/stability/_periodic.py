@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.extremes import square_sum
-from ltvkf._kernels.linalg import Array, Mask
-from ltvkf._kernels.root_window import (
+from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.scan.root_window import (
     RootWindow,
     compose_roots,
     prior_window,
     triangle,
     update_root,
 )
-from ltvkf._kernels.scans import concatenate, prefix_scan, product, take
+from ltvkf._core.scan.scans import concatenate, prefix_scan, product, take
 from ltvkf.stability._envelope import MAX_SQUARINGS, VANISHED, Reference, backward_sums
 from ltvkf.stability._finite import FORGOTTEN, Corridor, covariance_roots
 from ltvkf.stability._steps import Steps

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ltvkf._hidden_modes import TOLERANCE, Mode
-from ltvkf._kernels.linalg import Array, Indices
+from ltvkf._core.bounds.hidden_modes import TOLERANCE, Mode
+from ltvkf._core.linalg.stacks import Array, Indices, unit_direction
 from ltvkf.stability._boundedness import Boundedness
-from ltvkf.stability._gramians import GramianCheck, unit_direction
+from ltvkf.stability._gramians import GramianCheck
 
 ROUNDING = (
     "Undecided: no assumption was found to fail, but the bounds overflow or change with the last "

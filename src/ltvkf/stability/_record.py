@@ -4,11 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, Mask, symmetrize
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.linalg.stacks import Array, Mask, symmetrize
+from ltvkf._core.model.model import Model, period_of
+from ltvkf._core.model.stretch import (
+    check_model,
+    covered_steps,
+    read_observed,
+    read_steps,
+    take_terms,
+)
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError, LimitError
-from ltvkf.model._arrays import read_count
-from ltvkf.model._model import Model, period_of
-from ltvkf.model._stretch import check_model, covered_steps, read_observed, read_steps, take_terms
 
 #: The most entries, steps × states², in one stack of windows. Some thirty are held at a time.
 MAX_ENTRIES = 50_000_000

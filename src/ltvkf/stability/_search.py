@@ -8,10 +8,10 @@ proof of the next one, provided that the step between them is invertible.
 
 import numpy as np
 
-from ltvkf._kernels.enclosure import Enclosure, compose_enclosures, proved_inverse_root
-from ltvkf._kernels.extremes import square_sum
-from ltvkf._kernels.linalg import Array, Indices, Mask, diagonal
-from ltvkf._kernels.scans import prefix_scan, product, sliding_scan, take
+from ltvkf._core.bounds.enclosure import Enclosure, compose_enclosures, proved_inverse_root
+from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
+from ltvkf._core.scan.scans import prefix_scan, product, sliding_scan, take
 from ltvkf.stability._record import check_size
 
 # Matrix entries spent in each round on following a sample of starts through every length.

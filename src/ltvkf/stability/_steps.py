@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ltvkf._kernels.extremes import square_sum
-from ltvkf._kernels.linalg import (
-    EPS,
+from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.linalg.stacks import (
     Array,
     Indices,
     diagonal,
@@ -15,11 +14,10 @@ from ltvkf._kernels.linalg import (
     matvec,
     symmetrize,
 )
-from ltvkf._kernels.root_window import RootWindow, cholesky_or_nan, invert_triangle, triangle
+from ltvkf._core.scan.root_window import RootWindow, cholesky_or_nan, invert_triangle, triangle
+from ltvkf._core.tolerances import DOUBT, EPS
 from ltvkf.stability._record import Record, over
 
-#: The relative error that each number of a model may have gathered before it reached us.
-DOUBT = 16 * EPS
 # A measurement is exact if the others leave less than this fraction of its noise's variance.
 _EXACT = 1e-13
 # Standard deviations within 1e±100 keep variances, and their products with gains, in range.

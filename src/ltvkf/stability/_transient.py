@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Mask
-from ltvkf._kernels.root_window import RootWindow, gap_root, triangle
-from ltvkf._kernels.scans import concatenate, product, sliding_scan, suffix_scan, take
+from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.scan.root_window import RootWindow, gap_root, triangle
+from ltvkf._core.scan.scans import concatenate, product, sliding_scan, suffix_scan, take
 from ltvkf.stability._margins import is_resolved
 from ltvkf.stability._record import Record, over
 from ltvkf.stability._steps import Steps

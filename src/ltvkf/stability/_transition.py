@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
-from ltvkf._kernels.scans import product
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.model import Model, period_of, terms_of
+from ltvkf._core.model.stretch import check_model, covered_steps
+from ltvkf._core.scan.scans import product
 from ltvkf.errors import InputError, NumericalError
-from ltvkf.model._arrays import read_count
-from ltvkf.model._model import Model, period_of
-from ltvkf.model._stretch import check_model, covered_steps
 from ltvkf.stability._record import check_size, over
 
 
@@ -44,7 +44,7 @@ def transition_matrix(model: Model, stop: int, start: int = 0) -> Array:
     model = check_model(model)
     start = read_count("start", start, minimum=0)
     stop = read_count("stop", stop, minimum=start)
-    term = model._terms["A"]
+    term = terms_of(model)["A"]
     if term.series:
         raise InputError(f"A holds {term.series} series, but this call takes the model of one.")
     if stop > (limit := covered_steps(model)[1]):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.inputs.arrays import read_array
+from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import read_array
-from ltvkf.model._shapes import expand
 
 
 def read_system(A: object, sensors: object) -> tuple[Array, Array]:

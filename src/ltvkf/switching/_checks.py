@@ -9,9 +9,9 @@ import bisect
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import frozen
+from ltvkf._core.inputs.arrays import read_array, read_count
+from ltvkf._core.linalg.stacks import frozen
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import read_array, read_count
 from ltvkf.switching._arguments import read_state
 from ltvkf.switching._index_sets import annulled, check_budget
 from ltvkf.switching._paths import PathCheck, Paths

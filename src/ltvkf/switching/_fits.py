@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, Mask, matvec
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, matvec
 from ltvkf.switching._system import ROUNDING, Block, norm
 
 #: A direction is weak where a block sees it less than this, relative to an average block.

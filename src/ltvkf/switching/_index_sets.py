@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._kernels.linalg import Array, Mask
+from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf.errors import LimitError
 from ltvkf.switching._system import advance_rows, norm
 

@@ -7,10 +7,11 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import EPS, Array, frozen
+from ltvkf._core.inputs.arrays import read_array, read_count
+from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf._core.system.limits import check_time
+from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
-from ltvkf.model._arrays import read_array, read_count
-from ltvkf.model._memory import check_time
 from ltvkf.switching._system import check_range, norm
 
 StepFunction: TypeAlias = Callable[[int, Array], ArrayLike]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ltvkf._kernels.linalg import Array, Indices, Mask, frozen
+from ltvkf._core.inputs.arrays import read_flag
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, frozen
 from ltvkf.errors import InputError
 from ltvkf.model import Model
-from ltvkf.model._arrays import read_flag
 from ltvkf.switching._arguments import read_inputs, read_samples, read_system
 from ltvkf.switching._stream import Observer, default_block
 from ltvkf.switching._system import Block, System
@@ -61,6 +61,11 @@ class Track:
     alternatives: tuple[Array, ...]
     block: int
     _terms: tuple[Array, Array, Array | None] = field(kw_only=True)
+
+    @property
+    def n_sensors(self) -> int:
+        """How many sensors the modes choose among."""
+        return len(self._terms[1])
 
     def to_model(self, R: ArrayLike, *, Q: ArrayLike = 0.0) -> Model:
         """The `Model` whose C[k] is the sensor of `modes[k]`, for `smooth` and the rest.

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, Array, Indices, frozen
-from ltvkf.model._arrays import read_number
+from ltvkf._core.inputs.arrays import read_number
+from ltvkf._core.linalg.stacks import Array, Indices, frozen
+from ltvkf._core.tolerances import EPS
 from ltvkf.switching._arguments import read_system
 from ltvkf.switching._index_sets import (
     annulled,

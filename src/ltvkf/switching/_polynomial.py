@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import TINY, Array
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.tolerances import TINY
 from ltvkf.switching._arguments import (
     read_input_matrix,
     read_inputs,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.switching._fits import fit_paths
 from ltvkf.switching._noise import NoiseLevel
 from ltvkf.switching._polynomial import daa_newton_step

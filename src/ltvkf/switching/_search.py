@@ -7,7 +7,7 @@ exact data the true path fits perfectly, and is never displaced by one that does
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices
+from ltvkf._core.linalg.stacks import Array, Indices
 from ltvkf.switching._system import ROUNDING, Block, norm
 
 #: The largest mⁿ that is searched.

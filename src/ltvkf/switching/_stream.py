@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, frozen
+from ltvkf._core.inputs.arrays import read_array, read_count, read_flag, read_number
+from ltvkf._core.linalg.stacks import Array, frozen
 from ltvkf.errors import InputError, LimitError
-from ltvkf.model._arrays import read_array, read_count, read_flag, read_number
 from ltvkf.switching._arguments import (
     check_input_pair,
     read_input_matrix,

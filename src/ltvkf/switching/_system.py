@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltvkf._kernels.linalg import EPS, TINY, Array, Indices, Mask
+from ltvkf._core.linalg.stacks import Array, Indices, Mask
+from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.errors import NumericalError
 
 #: Singular values and misfits below this fraction of their scale are rounding.

@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.switching._fits import Fits, average_metric, refine
 from ltvkf.switching._noise import EXACT, NoiseLevel
 from ltvkf.switching._roots import Roots, distinct, find_roots, resolution

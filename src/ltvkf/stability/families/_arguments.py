@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Mask
+from ltvkf._core.inputs.arrays import as_real, read_array, read_number
+from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.model.model import Model, joint_noise, period_of
+from ltvkf._core.model.stretch import check_model, take_terms
 from ltvkf.errors import InputError, LimitError
-from ltvkf.model._arrays import as_real, read_array, read_number
-from ltvkf.model._model import Model, joint_noise, period_of
-from ltvkf.model._stretch import check_model, take_terms
 from ltvkf.stability import _reasons
 from ltvkf.stability._steps import exact_measurements, filter_steps
 from ltvkf.stability.families._family import Terms

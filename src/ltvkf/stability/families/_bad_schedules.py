@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ltvkf._kernels.extremes import square_sum
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.stability.families._boxes import Affine, corner_signs
 from ltvkf.stability.families._cycles import Defeat, confirmed, defeating_cycle
 from ltvkf.stability.families._family import step_cost

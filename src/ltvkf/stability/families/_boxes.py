@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.extremes import square_sum
-from ltvkf._kernels.linalg import Array, Mask, gram, symmetrize
-from ltvkf._kernels.root_window import cholesky_or_nan, invert_triangle, triangle
-from ltvkf.stability._steps import DOUBT
+from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.linalg.stacks import Array, Mask, gram, symmetrize
+from ltvkf._core.scan.root_window import cholesky_or_nan, invert_triangle, triangle
+from ltvkf._core.tolerances import DOUBT
 from ltvkf.stability.families._order import common_bound, top_eigenvalues
 
 #: At a budget of 1: the vertices that one search may examine.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.linalg.stacks import Array
 
 #: No rate is stated below this: the overshoot of a filter that is deadbeat grows as it falls.
 FASTEST = 0.1

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.extremes import square_sum
-from ltvkf._kernels.linalg import Array, Indices, Mask, gram
-from ltvkf._kernels.root_window import RootWindow, compose_roots
-from ltvkf._kernels.scans import concatenate, take
+from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, gram
+from ltvkf._core.scan.root_window import RootWindow, compose_roots
+from ltvkf._core.scan.scans import concatenate, take
 from ltvkf.stability import _reasons
 from ltvkf.stability._finite import covariance_roots
 from ltvkf.stability._hidden import unreached_mode, unseen_mode

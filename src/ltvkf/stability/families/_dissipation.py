@@ -13,13 +13,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ltvkf._kernels.linalg import (
-    Array,
-    congruence,
-    factor_semidefinite,
-    matvec,
-    symmetrize,
-)
+from ltvkf._core.linalg.stacks import Array, congruence, factor_semidefinite, matvec, symmetrize
 from ltvkf.stability.families._claims import FASTEST, Decay, fastest
 from ltvkf.stability.families._family import Family, Terms
 from ltvkf.stability.families._graph import Graph

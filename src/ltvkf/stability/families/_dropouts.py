@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Mask
-from ltvkf.model._arrays import read_count
-from ltvkf.model._model import Model
+from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.linalg.stacks import Mask
+from ltvkf._core.model.model import Model
 from ltvkf.stability.families._arguments import MAX_MODES, check_constant, check_limit
 from ltvkf.stability.families._result import FamilyCertificate
 from ltvkf.stability.families._switched import certify_switched

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, Mask, diagonal, symmetrize
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal, symmetrize
+from ltvkf._core.tolerances import DOUBT
 from ltvkf.stability._record import Record
-from ltvkf.stability._steps import DOUBT
 
 
 class Terms(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._kernels.linalg import Indices, Mask
+from ltvkf._core.linalg.stacks import Indices, Mask
 
 
 class Graph(NamedTuple):

@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, frozen
+from ltvkf._core.inputs.covariance import check_covariance
+from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf._core.tolerances import DOUBT
 from ltvkf.errors import InputError
-from ltvkf.model._covariance import check_covariance
-from ltvkf.model._lpv import LPVModel
+from ltvkf.model import LPVModel
 from ltvkf.stability import _reasons
-from ltvkf.stability._steps import DOUBT
 from ltvkf.stability.families._arguments import (
     MAX_SIZE,
     MAX_VARIABLES,

@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, congruence, matvec
+from ltvkf._core.linalg.stacks import Array, congruence, matvec
 from ltvkf.stability.families._centres import central_covariance
 from ltvkf.stability.families._claims import PRIOR_RANGE, Ceiling, lowest
 from ltvkf.stability.families._family import Family, Terms

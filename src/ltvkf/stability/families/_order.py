@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ltvkf._kernels.enclosure import proved_inverse_root
-from ltvkf._kernels.linalg import (
-    EPS,
+from ltvkf._core.bounds.enclosure import proved_inverse_root
+from ltvkf._core.linalg.stacks import (
     Array,
     Indices,
     Mask,
@@ -14,6 +13,7 @@ from ltvkf._kernels.linalg import (
     matvec,
     symmetrize,
 )
+from ltvkf._core.tolerances import EPS
 
 #: Each computed bound is widened by this fraction, so that it can be verified afterward.
 ROOM = 1e-9

@@ -11,18 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._kernels.enclosure import Enclosure, compose_enclosures
-from ltvkf._kernels.linalg import Array, Mask, gram
-from ltvkf._kernels.root_window import (
+from ltvkf._core.bounds.enclosure import Enclosure, compose_enclosures
+from ltvkf._core.linalg.stacks import Array, Mask, gram
+from ltvkf._core.scan.root_window import (
     RootWindow,
     compose_roots,
     filtered_root,
     gap_root,
     invert_triangle,
 )
-from ltvkf._kernels.scans import take
+from ltvkf._core.scan.scans import take
+from ltvkf._core.tolerances import DOUBT
 from ltvkf.stability._margins import SAFETY, TRUSTED, is_resolved
-from ltvkf.stability._steps import DOUBT, filter_steps, twin_steps
+from ltvkf.stability._steps import filter_steps, twin_steps
 from ltvkf.stability.families._claims import FASTEST, Ceiling, Decay
 from ltvkf.stability.families._family import Terms, step_cost
 from ltvkf.stability.families._order import (

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array
+from ltvkf._core.linalg.stacks import Array
 from ltvkf.stability._printing import as_html, as_text, format_rate
 from ltvkf.stability.families._claims import Ceiling, Decay
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ltvkf._kernels.linalg import Array, Indices, factor_semidefinite
-from ltvkf.model._lpv import LPVModel
-from ltvkf.model._model import joint_noise
+from ltvkf._core.linalg.stacks import Array, Indices, factor_semidefinite
+from ltvkf._core.model.model import joint_noise
+from ltvkf.model import LPVModel
 from ltvkf.stability.families._boxes import Affine, corner_signs
 from ltvkf.stability.families._family import Family, Terms, in_units
 from ltvkf.stability.families._order import deviations, outer, proved_ratio

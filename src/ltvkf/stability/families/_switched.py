@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._kernels.linalg import Array, Indices, Mask, congruence
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, congruence
+from ltvkf._core.model.model import Model
 from ltvkf.errors import InputError
-from ltvkf.model._model import Model
 from ltvkf.stability import _reasons
 from ltvkf.stability.families._arguments import (
     outside_theory,

@@ -1,0 +1,1 @@
+"""Arithmetic that bounds its own rounding, for claims that are proofs."""

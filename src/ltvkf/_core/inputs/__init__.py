@@ -1,0 +1,1 @@
+"""Users' numbers, read and checked."""

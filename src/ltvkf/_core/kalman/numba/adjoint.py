@@ -1,0 +1,190 @@
+"""The backward pass of the gradient, compiled. See `kalman.numpy.adjoint` for the equations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ltvkf._core.kalman.numba.covariance import history_at
+from ltvkf._core.kalman.numba.ir.jit import kernel, part
+from ltvkf._core.kalman.numba.ir.matrix import Matrix, Size, piece, scratch, size_of, view
+from ltvkf._core.kalman.numba.ir.vector import (
+    add_product,
+    add_scaled,
+    copy,
+    expect,
+    fill,
+    multiply,
+    multiply_symmetric,
+    scale,
+    subtract_product,
+    transpose,
+)
+from ltvkf._core.kalman.numba.launch import (
+    Pair,
+    Span,
+    estimated_seconds,
+    in_parts,
+    new_arena,
+    plan,
+    time_parts,
+)
+from ltvkf._core.kalman.numba.parts.algebra import symmetrize, whiten
+from ltvkf._core.kalman.numpy.adjoint import Seeds, Slopes
+from ltvkf._core.kalman.records import Block, History
+from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.system.threads import run_all, split
+
+
+def adjoint(
+    block: Block,
+    history: History,
+    seeds: Seeds,
+    steps: tuple[int, int],
+    state: tuple[Array, Array],
+    out: Slopes,
+) -> None:
+    """As `kalman.numpy.adjoint.adjoint`."""
+    series, _, n, m = history.gain.shape
+    seconds = estimated_seconds(series * (steps[1] - steps[0]), n + m)
+    sizes, _, threads = plan("adjoint", block, 2 * seconds)
+    known = (block.A, block.C, block.X, seeds.errors), tuple(history), seeds.first
+
+    def call(some: Span, span: Span, moved: Pair, into: Sequence[Array]) -> None:
+        _pull_back(sizes, *known, some, span, moved, tuple(into), new_arena(n, m))
+
+    if series > 1 or threads == 1:
+        run_all(lambda some: call(some, steps, state, out), split(0, series, threads))
+        return
+    # As in the filter, each earlier part starts from a guess that a stable predictor forgets.
+    parts, early = time_parts(*steps, threads)
+    sums: dict[Span, list[Array]] = {}
+
+    def run(span: Span, moved: Pair) -> None:
+        sums[span] = [field if field.shape[1] > 1 else np.zeros_like(field) for field in out]
+        call((0, 1), span, moved, sums[span])
+
+    def run_in(span: Span, moved: Pair) -> bool:
+        moved[0][:], moved[1][:] = 0.0, 0.0
+        call((0, 1), (span[1], span[1] + early), moved, [field[:, :1].copy() for field in out])
+        return True
+
+    state[0][:], state[1][:] = in_parts(parts[::-1], state, run_in, run, _same)[1]
+    for index, field in enumerate(out):
+        if field.shape[1] == 1:
+            field += sum(sums[span][index] for span in parts)
+
+
+def _same(a: Pair, b: Pair) -> bool:
+    size = np.sqrt(np.abs(diagonal(a[1])) + a[0] ** 2)
+    scales = size, size[..., None] * size[..., None, :]
+    return all((abs(x - y) <= 1e-13 * unit).all() for x, y, unit in zip(a, b, scales, strict=True))
+
+
+@part
+def _target(field: Array, s: int, k: int, like: Matrix) -> Matrix:
+    """Where to add a step's derivative. A row of its own is cleared, so a part can be redone."""
+    target = view(field, s, k, like.rows, like.cols)
+    if field.shape[1] > 1:
+        fill(target, 0.0)
+    return target
+
+
+@kernel
+def _pull_back(
+    sizes: tuple[Size, Size],
+    arrays: Any,
+    history: Any,
+    first: int,
+    series: tuple[int, int],
+    steps: tuple[int, int],
+    state: tuple[Array, Array],
+    out: Any,
+    work: Array,
+) -> None:
+    n, m = size_of(sizes[0]), size_of(sizes[1])
+    As, Cs, Xs, seeds = arrays
+    arena = piece(work, 0, 1, 1)
+    dx, dP, pulled = scratch(arena, 1, n), scratch(arena, n, n), scratch(arena, 1, n)
+    whitener, precision, dF = scratch(arena, m, m), scratch(arena, m, m), scratch(arena, m, m)
+    e, z, de = scratch(arena, 1, m), scratch(arena, 1, m), scratch(arena, 1, m)
+    through, g = scratch(arena, 1, m), scratch(arena, 1, n)
+    L, dPL, dX = scratch(arena, n, m), scratch(arena, n, m), scratch(arena, n, m)
+    Kt, dFC = scratch(arena, m, n), scratch(arena, m, n)
+    Phi, cross, product = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
+    used = arena[0, 0]
+    for s in range(series[0], series[1]):
+        copy(dx, view(state[0], s, 0, 1, n))
+        copy(dP, view(state[1], s, 0, n, n))
+        for k in range(steps[1] - 1, steps[0] - 1, -1):
+            arena[0, 0] = used
+            # The last step has no transition. It reads row 0, which λ = Λ = 0 then cancel.
+            A, C = view(As, s, k, n, n), view(Cs, s, k, m, n)
+            errors, now = view(seeds, s, k, 1, m), history_at(history, s, k, C)
+            counted = 1.0 if k >= first else 0.0
+            expect(A, -1)
+            expect(now[5], -1)
+            whiten(whitener, now[5], now[4], arena)
+            multiply(precision, whitener.T, whitener)
+            for i in range(m):
+                e[0, i] = 0.0 if math.isnan(now[4][0, i]) else now[4][0, i]
+            multiply(z, e, precision)
+            transpose(Kt, now[6])
+            multiply(L, A, now[6])
+            expect(now[3], -1)
+            multiply(cross, A, now[3])
+            if Xs.shape[1]:
+                X = view(Xs, s, k, n, m)
+                add_product(L, L, X, precision)
+                subtract_product(cross, cross, X, Kt)
+            subtract_product(Phi, A, L, C)
+            subtract_product(dF, precision, z.T, z)
+            scale(dF, -0.5 * counted, dF)
+            multiply(through, dx, L)
+            expect(C, -1)
+            multiply(dPL, dP, L)
+            expect(now[6], -1)
+            multiply(dX, dx.T, z)
+            add_scaled(dX, -2.0, dPL, dX)
+
+            dA, dC = _target(out[0], s, k, A), _target(out[1], s, k, C)
+            multiply(product, dP, cross)
+            add_scaled(dA, 2.0, product, dA)
+            add_product(dA, dA, dx.T, now[2])
+            add_scaled(de, -counted, z, through)
+            add_product(dC, dC, dX.T, cross)
+            subtract_product(dC, dC, de.T, now[2])
+            subtract_product(dC, dC, errors.T, now[0])
+            add_scaled(dC, -counted, Kt, dC)
+            dW, dR = _target(out[2], s, k, dP), _target(out[3], s, k, dF)
+            add_scaled(dW, 1.0, dP, dW)
+            add_scaled(dR, 1.0, dF, dR)
+            add_product(dR, dR, L.T, dPL)
+            subtract_product(dR, dR, through.T, z)
+            symmetrize(dR, dR, arena)
+            total, drift = _target(out[4], s, k, dX), _target(out[5], s, k, dx)
+            add_scaled(total, 1.0, dX, total)
+            add_scaled(drift, 1.0, dx, drift)
+            shift = _target(out[6], s, k, de)
+            add_scaled(de, 1.0, errors, de)
+            add_scaled(shift, -1.0, de, shift)
+
+            multiply(pulled, dx, Phi)
+            multiply(g, z, C)
+            add_scaled(de, -counted, z, errors)
+            subtract_product(dx, pulled, de, C)
+            expect(dA, -1)
+            multiply(product, dP, Phi)
+            expect(dW, -1)
+            multiply_symmetric(dP, Phi.T, product)
+            expect(dC, -1)
+            expect(dR, -1)
+            add_product(dP, dP, pulled.T, g)
+            multiply(dFC, dF, C)
+            add_product(dP, dP, C.T, dFC)
+            symmetrize(dP, dP, arena)
+        copy(view(state[0], s, 0, 1, n), dx)
+        copy(view(state[1], s, 0, n, n), dP)

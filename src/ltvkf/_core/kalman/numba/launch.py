@@ -1,0 +1,144 @@
+"""How a compiled kernel is launched: for which sizes, with what room, and on how many threads.
+
+Series are simply shared out. One long series is cut in time: each later part starts early, from
+a wrong belief that a stable filter forgets. It is accepted only if it then starts where the part
+before it ended, and is otherwise done again from there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ltvkf._core.kalman.numba.ir.matrix import Size
+from ltvkf._core.kalman.records import Block, Moments, over_steps
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.system.threads import run_all, split, thread_count
+
+Span: TypeAlias = tuple[int, int]
+Pair: TypeAlias = tuple[Array, Array]
+# Compiling for exact sizes takes seconds. A dense record gets that if one pass of the general
+# kernel would take the first of these times, and other work once it has taken the second in all.
+_LONG_RECORD, _WORTH_SPECIALISING = 0.02, 5.0
+# Beyond this size the shared routines are as fast.
+_LARGEST_SPECIALISED = 12
+# In seconds. A job below this does not repay even a look at its model.
+_SMALL_JOB = 2e-4
+_SHORTEST_RUN_IN = 96
+# Up to this many states, even a dense A is quicker in the kernels for sparse ones.
+_MOST_ALWAYS_SPARSE = 6
+#: How closely a part must start where the one before it ended, in standard deviations.
+TOLERANCE = 1e-13
+_spent: dict[tuple[Any, ...], float] = {}
+
+
+def sizes_for(kernel: str, seconds: float, *sizes: int) -> tuple[Size, ...]:
+    """The sizes to give a kernel, for work that would take its general form about this long."""
+    if max(sizes[:2]) > _LARGEST_SPECIALISED:
+        return sizes
+    key = (kernel, *sizes)
+    spent = _spent.get(key, 0.0) + seconds
+    _spent[key] = spent = max(spent, _WORTH_SPECIALISING) if seconds >= _LONG_RECORD else spent
+    return tuple((0,) * size for size in sizes) if spent >= _WORTH_SPECIALISING else sizes
+
+
+def plan(kernel: str, block: Block, seconds: float) -> tuple[tuple[Size, ...], bool | None, int]:
+    """The sizes, the argument `structure`, and the number of threads for a pass over a block."""
+    m, n = block.C.shape[2:]
+    if seconds < _SMALL_JOB and (kernel, n, m) not in _spent:
+        return (n, m), True, 1
+    sizes = (n, m) if _has_structure(block) else sizes_for(kernel, seconds, n, m)
+    general = sizes == (n, m)
+    # Exact sizes take a third of the time. Cutting one series costs a run-in and a comparison.
+    worth_sharing = seconds / (1 if general else 3) / (3 if len(block.y) == 1 else 1)
+    return sizes, True if general else None, thread_count(worth_sharing)
+
+
+def _has_structure(block: Block) -> bool:
+    """Whether the general kernel will save enough of the work to leave little to gain."""
+    m, n = block.C.shape[2:]
+    if max(term.shape[1] for term in block[:5]) == 1:
+        return True
+    nonzeros = np.count_nonzero(block.A[:1, -1:])
+    return bool(m > 2 * n + 4 or nonzeros <= max(n * n / 4, n if n > 1 else 0))
+
+
+def is_sparse(block: Block) -> bool:
+    """Whether products are quicker by the nonzeros of A, to judge by its last step."""
+    n = block.A.shape[-1]
+    return bool(n <= _MOST_ALWAYS_SPARSE or 4 * np.count_nonzero(block.A[:1, -1:]) <= n * n)
+
+
+def has_diagonal_noise(block: Block, start: int, stop: int) -> bool:
+    """Whether each output's noise is independent of all other noise, over these steps."""
+    R = over_steps(block.R, start, stop)
+    if block.X.shape[1] or R.shape[2] == 1:
+        return not block.X.shape[1]
+    # One matrix is usually enough to say no.
+    return all(np.count_nonzero(M) == np.count_nonzero(M.diagonal(0, 2, 3)) for M in (R[:1, :1], R))
+
+
+def estimated_seconds(steps: int, size: int) -> float:
+    """A rough time for the general covariance kernel, on a dense model."""
+    return steps * (2e-7 + 8e-9 * size**2 + 1e-10 * size**3)
+
+
+def new_arena(n: int, m: int = 0) -> Array:
+    """Room for a kernel's matrices: a step has fewer than 48, none larger than n × n or m × m."""
+    size = max(n, m)
+    work = np.empty(48 * (size * size + 8) + 16)
+    # Only rows that fill several cache lines gain from starting on one.
+    work[0] = 8 + (-work.ctypes.data % 64 // 8 if size >= 16 else 0)
+    return work
+
+
+def new_padded_arena(n: int, m: int) -> Array:
+    """Room for the matrices of `sparse_filter` or `sparse_smoother`."""
+    return np.empty((16 * n + 6 * m + 64) * (n + 4) + m * (m + 4) + 256)
+
+
+def own_discards(fields: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The results, with room of the thread's own for those that are discarded."""
+    return tuple(np.empty(field.shape) if field.shape[:2] == (1, 1) else field for field in fields)
+
+
+def copy_pair(pair: Pair) -> Pair:
+    return pair[0].copy(), pair[1].copy()
+
+
+def as_moments(state: Pair) -> Moments:
+    return Moments(state[0][:, 0], state[1][:, 0])
+
+
+def in_parts(
+    parts: Sequence[Span],
+    first: Pair,
+    run_in: Callable[[Span, Pair], bool],
+    run: Callable[[Span, Pair], int | None],
+    same: Callable[[Pair, Pair], bool],
+) -> tuple[int | None, Pair]:
+    """Run consecutive parts at once. `run` moves a state in place, and returns any unsafe step."""
+
+    def attempt(index: int) -> tuple[Pair, Pair, int | None] | None:
+        state = copy_pair(first)
+        if index and not run_in(parts[index], state):
+            return None
+        return copy_pair(state), state, run(parts[index], state)
+
+    state = first
+    for index, tried in enumerate(run_all(attempt, range(len(parts)))):
+        if tried is not None and (not index or same(state, tried[0])):
+            _, state, unsafe = tried
+        else:
+            unsafe = run(parts[index], state)
+        if unsafe is not None:
+            return unsafe, state
+    return None, state
+
+
+def time_parts(start: int, stop: int, threads: int) -> tuple[list[Span], int]:
+    """The parts of one series, and for how many steps each runs in."""
+    parts = split(start, stop, min(threads, (stop - start) // (4 * _SHORTEST_RUN_IN)))
+    return parts, max(_SHORTEST_RUN_IN, (stop - start) // len(parts) // 24)

@@ -1,0 +1,1 @@
+"""Pieces of steps, which are inlined into the kernels."""

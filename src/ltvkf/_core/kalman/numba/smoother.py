@@ -1,0 +1,182 @@
+"""The backward pass of the covariance form, compiled. See `covariance_smoother`.
+
+Compiled for all sizes, it uses a diagonal R of many outputs, and terms that are constant.
+`sparse_smoother` takes models with a sparse A and few outputs.
+"""
+
+import math
+from typing import Any
+
+from ltvkf._core.kalman.numba.covariance import history_at, is_constant
+from ltvkf._core.kalman.numba.ir.jit import kernel, part
+from ltvkf._core.kalman.numba.ir.matrix import Matrix, Size, piece, scratch, size_of, view
+from ltvkf._core.kalman.numba.ir.vector import (
+    add_product,
+    add_symmetric,
+    copy,
+    expect,
+    multiply,
+    multiply_symmetric,
+    square,
+    subtract_product,
+    subtract_symmetric,
+    transpose,
+)
+from ltvkf._core.kalman.numba.parts import sequential, sparse
+from ltvkf._core.kalman.numba.parts.algebra import count_observed, standardize, symmetrize, whiten
+from ltvkf._core.kalman.numba.parts.settling import SETTLED, are_equal, calm_steps
+from ltvkf._core.linalg.stacks import Array
+
+# For fewer outputs, the plain products are quicker.
+_FEWEST_IN_TURN = 12
+
+
+@part
+def _kept_digits(
+    cov: Matrix, Pf: Matrix, Bt: Matrix, N: Matrix, share: float, arena: Matrix
+) -> bool:
+    """Whether each variance in cov = Pf − B N Bᵀ is at least `share` of its terms."""
+    n = N.rows
+    own, terms, squares = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, n, n)
+    for i in range(n):
+        own[0, i] = N[i, i]
+    square(squares, Bt)
+    multiply(terms, own, squares)
+    safe = True
+    for i in range(n):
+        safe &= cov[i, i] >= share * (Pf[i, i] + terms[0, i])
+    return safe
+
+
+@kernel
+def smooth_steps(
+    sizes: tuple[Size, Size],
+    block: Any,
+    series: tuple[int, int],
+    steps: tuple[int, int],
+    evidence: tuple[Array, Array],
+    history: Any,
+    offset: int,
+    smoothed: Any,
+    share: float,
+    structure: bool | None,
+    work: Array,
+) -> int:
+    """Smooth these series back over these steps, moving (r, N), of shapes (N, 1, …), in place.
+
+    Return the last unsafe step of any series, or −1. `structure` is as for the filter.
+    """
+    n, m = size_of(sizes[0]), size_of(sizes[1])
+    As, Cs, Rs, Xs, moves = block[0], block[1], block[3], block[4], block[9]
+    arena = piece(work, 0, 1, 1)
+    r, pulled, mean = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
+    N, earlier, cov = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
+    Phi, Bt, BN = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
+    spare = scratch(arena, n, n)
+    whitener, white_C, AK = scratch(arena, m, m), scratch(arena, m, n), scratch(arena, n, m)
+    z, V, Xt = scratch(arena, 1, m), scratch(arena, m, n), scratch(arena, m, n)
+    if structure is not None:
+        U, roots, anchor = scratch(arena, m, n), scratch(arena, 1, m), scratch(arena, n, n)
+    exact, correlated = structure is None, Xs.shape[1] > 0
+    constant = is_constant(block)
+    may_go_in_turn = m >= max(_FEWEST_IN_TURN, 2 * n) and not correlated
+    used, unsafe = arena[0, 0], -1
+    for s in range(series[0], series[1]):
+        copy(r, view(evidence[0], s, 0, 1, n))
+        copy(N, view(evidence[1], s, 0, n, n))
+        calm, in_turn = 0, False
+        for k in range(steps[1] - 1, max(steps[0] - 1, unsafe), -1):
+            arena[0, 0] = used
+            A, C, at = view(As, s, k, n, n), view(Cs, s, k, m, n), offset + k
+            now = history_at(history, s, at, C)
+            Pf, e, K = now[3], now[4], now[6]
+            out_mean, out_cov = view(smoothed[0], s, at, 1, n), view(smoothed[1], s, at, n, n)
+            cross, following = view(smoothed[2], s, at, n, n), view(history[1], s, at + 1, n, n)
+            count = count_observed(e)
+            # A step of a constant model repeats the one after it if the filter had settled.
+            if structure is not None and calm:
+                later = view(history[3], s, at + 1, n, n)
+                same = count == m and are_equal(now[1], following) and are_equal(Pf, later)
+                calm = calm if same else 0
+            settled = calm >= SETTLED
+
+            # The step's own evidence, L⁻¹ C and L⁻¹ e.
+            if structure is not None and may_go_in_turn:
+                R = view(Rs, s, k, m, m)
+                if k == steps[1] - 1 or Rs.shape[1] > 1:
+                    in_turn = sparse.is_diagonal(R)
+                if in_turn:
+                    if not settled:
+                        sequential.condition(spare, now[1], C, R, e, U, roots)
+                        sequential.substitute(white_C, C, U, roots, arena)
+                    sequential.standardize(z, pulled, C, e, U, roots)
+            if not in_turn and (exact or count or k >= moves):
+                if not settled:
+                    expect(C, -1)
+                    expect(now[5], -1)
+                    whiten(whitener, now[5], e, arena)
+                    multiply(white_C, whitener, C)
+                standardize(z, whitener, e)
+            if k >= moves:
+                copy(out_mean, now[2])
+                copy(out_cov, Pf)
+                multiply(r, z, white_C)
+                multiply(N, white_C.T, white_C)
+                continue
+
+            # The covariances, and the N before this step.
+            safe, informed = True, exact or count > 0
+            if structure is not None and settled:
+                copy(out_cov, cov)
+                copy(cross, view(smoothed[2], s, at + 1, n, n))
+            else:
+                copy(Phi, A)
+                multiply(Bt, A, Pf)
+                if informed:
+                    expect(K, -1)
+                    multiply(AK, A, K)
+                    subtract_product(Phi, Phi, AK, C)
+                if informed and correlated:
+                    X = view(Xs, s, k, n, m)
+                    transpose(Xt, X)
+                    multiply(V, whitener, Xt)
+                    subtract_product(Phi, Phi, V.T, white_C)
+                    transpose(V, K)
+                    subtract_product(Bt, Bt, X, V)
+                expect(out_cov, -1)
+                multiply(BN, Bt.T, N)
+                expect(following, -1)
+                subtract_symmetric(cov, Pf, BN, Bt)
+                symmetrize(cov, cov, arena)
+                transpose(spare, Bt)
+                expect(cross, -1)
+                subtract_product(cross, spare, BN, following)
+                expect(A, -1)
+                multiply(spare, N, Phi)
+                expect(Pf, -1)
+                multiply_symmetric(earlier, Phi.T, spare)
+                copy(out_cov, cov)
+                safe = _kept_digits(cov, Pf, Bt, N, share, arena)
+                if informed:
+                    add_symmetric(earlier, earlier, white_C.T, white_C)
+
+            # The mean, and the r before this step.
+            add_product(mean, now[2], r, Bt)
+            copy(out_mean, mean)
+            for i in range(n):
+                safe &= math.isfinite(mean[0, i])
+            if not safe:
+                unsafe = k
+                break
+            multiply(pulled, r, Phi)
+            if informed:
+                add_product(r, pulled, z, white_C)
+            else:
+                copy(r, pulled)
+            if structure is not None and constant and count == m and not settled:
+                calm = calm_steps(calm, earlier, N, anchor, arena)
+            if calm < SETTLED:
+                copy(N, earlier)
+        copy(view(evidence[0], s, 0, 1, n), r)
+        copy(view(evidence[1], s, 0, n, n), N)
+    return unsafe

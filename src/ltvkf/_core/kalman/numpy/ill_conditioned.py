@@ -1,0 +1,62 @@
+"""Which steps the backward pass of the gradient cannot take in float64."""
+
+import numpy as np
+
+from ltvkf._core.kalman.numpy.adjoint import Pullback, chain, padded_rows
+from ltvkf._core.kalman.records import Block, History, over_steps
+from ltvkf._core.linalg.batch_last import from_lanes, to_lanes, whiten
+from ltvkf._core.linalg.stacks import Array, Mask, diagonal, matvec
+from ltvkf._core.scan.scans import suffix_scan
+
+#: A step may lose seven of its sixteen digits, as in the filter.
+LOSS = 1e7
+
+
+def safe_whitener(F: Array, seen: Mask, terms: Array) -> tuple[Array, Mask]:
+    """L⁻¹ for the observed part of each F = L Lᵀ, and where it kept its digits. Elsewhere it is 0.
+
+    `terms` is the size of what was summed to make the diagonal of F.
+    """
+    m = F.shape[-1]
+    lanes = whiten(to_lanes(F.reshape(-1, m, m), False), seen.reshape(-1, m).T, False)
+    whitener = from_lanes(lanes).reshape(F.shape)
+    safe = np.asarray((np.where(seen, terms * diagonal(whitener) ** 2, 0.0) < LOSS).all(axis=-1))
+    safe &= np.isfinite(whitener).all(axis=(-2, -1))
+    return np.ascontiguousarray(np.where(safe[..., None, None], whitener, 0.0)), safe
+
+
+def history_whitener(block: Block, history: History) -> tuple[Array, Mask]:
+    """`safe_whitener` for a finished filter, over as many steps as the history has."""
+    C, R = (over_steps(array, 0, history.nis.shape[1]) for array in (block.C, block.R))
+    terms = matvec(C * C, diagonal(history.predicted_cov)) + diagonal(R)
+    return safe_whitener(history.innovation_cov, ~np.isnan(history.innovations), terms)
+
+
+def hard_stretches(block: Block, history: History, suspects: int) -> list[tuple[int, int]]:
+    """The runs of hard steps, given that none is past the first `suspects` steps.
+
+    A step is hard if a state is diffuse, if the innovation covariance is nearly singular, or if a
+    variance is huge beside the information N that the following steps hold. Most steps that need
+    the square-root filter, such as those with exact sensors, are none of these.
+    """
+    if not suspects:
+        return []
+    _, length, n = history.predicted_mean.shape
+    stop = min(length, suspects + 2 * n + 4)
+    A, C = (padded_rows(array, 0, stop) for array in (block.A, block.C))
+    variances = diagonal(history.predicted_cov[:, :stop])
+    diffuse = np.isinf(variances).any(axis=-1)
+    whitener, safe = history_whitener(block, History(*(field[:, :stop] for field in history)))
+    white_C = whitener @ C
+    correction = A @ history.gain[:, :stop] @ C
+    if block.X.shape[1]:
+        correction += padded_rows(block.X, 0, stop) @ whitener.mT @ white_C
+    maps = Pullback((A - correction).swapaxes(0, 1), (white_C.mT @ white_C).swapaxes(0, 1))
+    information = diagonal(suffix_scan(maps, chain).own).swapaxes(0, 1)
+    reached = matvec(A * A + correction * correction, variances)
+    safe[:, :-1] &= (information[:, 1:] * reached[:, :-1]).sum(axis=-1) < LOSS
+    hard = np.asarray((diffuse | ~safe).any(axis=0))
+    # A run starts one step early, from a covariance that float64 still holds.
+    hard[:-1] |= hard[1:].copy()
+    edges = np.flatnonzero(np.diff(hard, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

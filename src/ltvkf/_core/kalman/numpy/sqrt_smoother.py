@@ -1,0 +1,135 @@
+"""The backward pass of the square-root form.
+
+Each step of the square-root filter is an orthogonal change of the independent sources behind the
+state. Read backward, it gives this step's coordinates ξ as an affine function of the next
+step's, plus noise that no later measurement sees: a link. Links multiply associatively, and
+smoothing with them neither inverts nor subtracts a covariance.
+
+Arrays here have time as their first axis and series as their second.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ltvkf._core.kalman.beliefs import clean_product
+from ltvkf._core.kalman.records import Moments
+from ltvkf._core.linalg.stacks import Array, gram, lower_triangle
+from ltvkf._core.scan.scans import concatenate, map_arrays, sliding_scan, suffix_scan, take
+
+
+class Link(NamedTuple):
+    """A stack of variables b + T ξ + Z ζ, where ζ ~ N(0, I) is independent of the rest."""
+
+    b: Array
+    T: Array
+    Z: Array
+
+
+def unpack(links: Array, n: int) -> tuple[Link, Array]:
+    """The kernels' links, whose targets are (x, ξ), and the mean of each next ξ."""
+    table = links.swapaxes(0, 1).mT
+    size = table.shape[-2] - n
+    link = Link(table[..., :1], table[..., 1 : 1 + size], table[..., 1 + size : -1])
+    return link, table[..., :n, -1]
+
+
+def states(link: Link) -> Link:
+    """The part of a kernel's link that gives x."""
+    return take(link, np.s_[..., : -link.T.shape[-1], :])
+
+
+def coordinates(link: Link) -> Link:
+    """The part of a kernel's link that gives ξ, square so that it can be scanned."""
+    b, T, Z = take(link, np.s_[..., -link.T.shape[-1] :, :])
+    return Link(b, T, _compress(Z))
+
+
+def prior_link(center: Array) -> Link:
+    """The coordinates before any further measurement: ξ ~ N(center, I)."""
+    _, identity, zero = identity_link(center.shape[:-1], center.shape[-1])
+    return Link(center[..., None], zero, identity)
+
+
+def identity_link(leading: tuple[int, ...], size: int) -> Link:
+    """The link across no steps."""
+    identity = np.broadcast_to(np.eye(size), (*leading, size, size))
+    return Link(np.zeros((*leading, size, 1)), identity, np.zeros_like(identity))
+
+
+def repeated(link: Link, count: int) -> Link:
+    """A stack of one, as a stack of `count`."""
+    return map_arrays(lambda array: np.broadcast_to(array, (count, *array.shape[1:])), link)
+
+
+def apply(early: Link, late: Link) -> Link:
+    """`early` with `late` put in for its coordinates. The sources of both stay apart."""
+    pushed = clean_product(early.T, late.Z)
+    return Link(
+        early.b + early.T @ late.b,
+        clean_product(early.T, late.T),
+        np.concatenate([early.Z, pushed], axis=-1),
+    )
+
+
+def chain(early: Link, late: Link) -> Link:
+    """The link across two stretches in a row."""
+    b, T, Z = apply(early, late)
+    return Link(b, T, _compress(Z))
+
+
+def moments(early: Link, closed: Link) -> Moments:
+    """The distribution of the targets of `early`, given that of its coordinates."""
+    b, _, Z = apply(early, closed)
+    return Moments(b[..., 0], gram(Z))
+
+
+def cross_covariance(early: Link, across: Link, factor: Array) -> Array:
+    """The covariance of the targets of `early` with the state `factor` ξ that follows `across`."""
+    return apply(early, across).T @ factor.mT
+
+
+def smooth_links(link: Link, end: Link) -> tuple[Moments, Array, Link]:
+    """The states' moments, the covariance of each with the next, and each step's coordinates.
+
+    `end`, a stack of one, is the distribution of the coordinates after the last step.
+    """
+    posterior = suffix_scan(concatenate([coordinates(link), end]), chain)
+    following = take(posterior, np.s_[1:])
+    own, n = states(link), link.T.shape[-2] - link.T.shape[-1]
+    joint = apply(take(link, np.s_[1:]), take(following, np.s_[1:])).Z
+    cross = clean_product(own.T[:-1], joint[..., n:, :]) @ joint[..., :n, :].mT
+    return moments(own, following), cross, posterior
+
+
+def lag_links(link: Link, centers: Array, lag: int, count: int) -> Moments:
+    """The first `count` states, each given `lag` more steps, or as many as there are."""
+    length, series, _, size = link.T.shape
+    still = identity_link((count + lag - length, series), size)
+    ahead = concatenate([coordinates(take(link, np.s_[1:])), still])
+    ends = prior_link(centers[np.minimum(np.arange(count) + lag, length - 1)])
+    return moments(states(take(link, np.s_[:count])), chain(sliding_scan(ahead, lag, chain), ends))
+
+
+def drawn(link: Link, normals: Array) -> Link:
+    """The link with values put in for its sources: one column of `normals` and of b per draw."""
+    return Link(link.b + link.Z @ normals, link.T, link.Z[..., :0])
+
+
+def sample_links(link: Link, end: Link) -> tuple[Array, Link]:
+    """Draws of the states, and of the first coordinates.
+
+    Both arguments are `drawn`. `end`, a stack of one, holds the coordinates after the last step.
+    """
+    own = take(link, np.s_[..., -link.T.shape[-1] :, :])
+    posterior = suffix_scan(concatenate([own, end]), apply)
+    following = take(posterior, np.s_[1:])
+    return apply(states(link), following).b, take(posterior, np.s_[:1])
+
+
+def _compress(Z: Array) -> Array:
+    """A square factor of Z Zᵀ."""
+    size, sources = Z.shape[-2:]
+    if sources <= size:
+        return np.concatenate([Z, np.zeros((*Z.shape[:-1], size - sources))], axis=-1)
+    return lower_triangle(Z, np.abs(Z).max(axis=-2))

@@ -1,0 +1,81 @@
+"""The terms and data of a stream's step in one array, which stays in place from call to call.
+
+The caller writes only what has changed, and a compiled call has few arguments to unpack.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ltvkf._core.kalman.records import history_shapes
+from ltvkf._core.linalg.stacks import Array
+
+#: Flags of a call: Q or G has changed; R has; the new Q, or R, is known to be a covariance.
+NEW_Q, NEW_R, VALID_Q, VALID_R = 1, 2, 4, 8
+#: How far a correlation may be from symmetric or semidefinite. It is half of what a model allows,
+#: so that whatever is near the limit is left to the model's own check.
+ALLOWANCE = 5e-9
+
+#: (previous values, values to fill, flags) ↦ the step's log-likelihood, or NaN if a term is not
+#: valid or the step is not safe. Values are as in `packed`; a prediction alone has only their end.
+TableStep: TypeAlias = Callable[[Array, Array, int], float]
+
+
+class StepShape(NamedTuple):
+    """What a step consists of."""
+
+    n: int
+    #: The number of outputs; 0 for a prediction alone.
+    m: int
+    #: The size of Q; 0 for an update alone.
+    g: int
+    p: int
+    has_G: bool
+
+    @property
+    def value_count(self) -> int:
+        """The length of the step's values."""
+        history = sum(map(math.prod, history_shapes(self.n, self.m))) if self.m else 0
+        return history + self.n * (self.n + 1)
+
+
+class Table:
+    """`numbers` holds all of the `slots`, one after another. Terms that are absent stay zero."""
+
+    def __init__(self, shape: StepShape, terms: Iterable[str] = ()) -> None:
+        n, m, g, p, has_G = self.shape = shape
+        moved, mixed = n if g else 0, n if has_G else 0
+        shapes: dict[str, tuple[int, ...]] = {
+            "A": (moved, n),
+            "Q": (g, g),
+            "G": (mixed, g),
+            "B": (moved, p),
+            "state_offset": (moved,),
+            "C": (m, n),
+            "R": (m, m),
+            "D": (m, p),
+            "output_offset": (m,),
+            "u": (p,),
+            "y": (m,),
+            # The largest accepted normalised innovation squared, by number of observed outputs.
+            "gate": (m + 1,),
+            # The kernel keeps G Q Gᵀ here, and the share of its variances that it is known to
+            # hold in every direction.
+            "W": (mixed, n),
+            "noise_share": (1,),
+        }
+        self.numbers, self.starts, self.slots = lay_out(shapes)
+        #: The names of the terms that are there.
+        self.terms = frozenset(terms)
+
+
+def lay_out(shapes: dict[str, tuple[int, ...]]) -> tuple[Array, dict[str, int], dict[str, Array]]:
+    """One array of zeros that holds arrays of these shapes; where each starts; and its view."""
+    numbers = np.zeros(sum(map(math.prod, shapes.values())))
+    starts, views, start = {}, {}, 0
+    for name, shape in shapes.items():
+        stop = start + math.prod(shape)
+        starts[name], views[name], start = start, numbers[start:stop].reshape(shape), stop
+    return numbers, starts, views

@@ -1,0 +1,1 @@
+"""The model, and its terms over a step, a range of steps or a record."""

@@ -1,0 +1,308 @@
+"""The state-space model."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ltvkf._core.inputs.arrays import read_flag
+from ltvkf._core.inputs.covariance import check_covariance
+from ltvkf._core.inputs.shapes import AXES, Sizes
+from ltvkf._core.inputs.statespace import read_statespace
+from ltvkf._core.linalg.stacks import Array, congruence, frozen
+from ltvkf._core.model.terms import STATE_TERMS, Term, read_terms
+from ltvkf.errors import InputError
+
+TermLike: TypeAlias = ArrayLike | Callable[[int], ArrayLike]
+
+_JOINT_CHECK_STEPS = 4096
+
+
+class Model:
+    """A linear Gaussian state-space model, which may vary in time.
+
+    ::
+
+        x[k+1] = A[k] x[k] + B[k] u[k] + state_offset[k]  + G[k] w[k]     cov(w) = Q[k]
+        y[k]   = C[k] x[k] + D[k] u[k] + output_offset[k] + v[k]          cov(v) = R[k]
+
+    Each term is a constant, a stack with time as its first axis, or a function of k. A stack in
+    the state equation may have T − 1 or T rows. A further axis in front gives each series its
+    own values: (N, T, ...), or (N, 1, ...) for constants. A scalar stands for that multiple of
+    the identity. The model copies its arrays, except memory maps, and cannot be changed.
+
+    Parameters
+    ----------
+    A : (n, n)
+        Transition matrix. It may be singular.
+    C : (m, n)
+        Output matrix.
+    Q : (g, g)
+        Covariance of the process noise w. Without `G`, g = n. It may be singular.
+    R : (m, m)
+        Covariance of the measurement noise v. It may be singular.
+    B, D : (n, p) and (m, p), optional
+        How the known input u enters the state and the output.
+    G : (n, g), optional
+        How the process noise enters the state.
+    S : (g, m), optional
+        cov(w[k], v[k]).
+    state_offset, output_offset : (n,) and (m,), optional
+        Known additive terms.
+    periodic : bool
+        Whether the stacks repeat for ever.
+
+    Raises
+    ------
+    InputError
+        If shapes or lengths disagree, an entry is not finite, or a covariance is not symmetric
+        and semidefinite up to rounding. Functions are checked at each k as they are called. A C, D
+        or `output_offset` that varies may hold NaN for outputs that are missing at that step.
+
+    Examples
+    --------
+    >>> Model(A=[[1, 1], [0, 1]], C=[1, 0], Q=0.01, R=[1.0, 4.0, 1.0])
+    Model(states=2, outputs=1, steps=3, varying=R)
+    """
+
+    __slots__ = ("_gaps", "_noise", "_periodic", "_series", "_sizes", "_terms", "_varying")
+
+    def __init__(
+        self,
+        A: TermLike,
+        C: TermLike,
+        Q: TermLike,
+        R: TermLike,
+        *,
+        B: TermLike | None = None,
+        D: TermLike | None = None,
+        G: TermLike | None = None,
+        S: TermLike | None = None,
+        state_offset: TermLike | None = None,
+        output_offset: TermLike | None = None,
+        periodic: bool = False,
+    ) -> None:
+        self._periodic = read_flag("periodic", periodic)
+        optional = {"B": B, "D": D, "G": G, "S": S}
+        optional["state_offset"], optional["output_offset"] = state_offset, output_offset
+        self._terms, self._sizes = read_terms(given_terms(A, C, Q, R, optional))
+        #: The terms that are more than one matrix.
+        self._varying = [term for term in self._terms.values() if term.fixed is None]
+        self._series: int | None = None
+        #: Whether a regressor may hold NaN.
+        self._gaps = False
+        #: What `constant_noise` has found.
+        self._noise: Array | None = None
+        if self._varying:
+            _check_lengths(self._varying, self._periodic)
+            self._series = max(term.series or 0 for term in self._varying) or None
+            self._gaps = any(term.gaps for term in self._varying)
+        if S is not None and not any(callable(self._terms[name].given) for name in "QRS"):
+            rows = [self._terms[name].rows for name in "QRS"]
+            known = [count for count in rows if count is not None]
+            steps = math.lcm(*known) if periodic else min(known, default=1)
+            for start in range(0, steps, _JOINT_CHECK_STEPS):
+                check_joint_noise(self, start, min(steps, start + _JOINT_CHECK_STEPS))
+
+    @classmethod
+    def from_statespace(cls, system: Any, Q: TermLike, R: TermLike, **terms: Any) -> "Model":
+        """The model of a discrete-time python-control or scipy.signal system, with noise added.
+
+        The system gives A, B, C and D. If its B and D are zero, the model takes no input.
+        `terms` are the other keyword arguments of `Model`. A system is refused if it is
+        continuous in time, or does not say whether it is.
+        """
+        return cls(Q=Q, R=R, **(read_statespace(system) | terms))
+
+    def replace(self, **terms: Any) -> "Model":
+        """A model like this one, with the named arguments changed. None removes a term."""
+        if unknown := sorted(terms.keys() - {*AXES, "periodic"}):
+            raise InputError(f"{unknown[0]} is not a term of a model, which has {', '.join(AXES)}.")
+        return Model(**(self._arguments() | terms))
+
+    def _arguments(self) -> dict[str, Any]:
+        arguments = {name: term.as_given(term.given) for name, term in self._terms.items()}
+        return arguments | {"periodic": self._periodic}
+
+    def _given(self, name: str) -> Any:
+        return self._terms[name].given if name in self._terms else None
+
+    A = property(lambda self: self._given("A"), doc="The transition matrix, stack or function.")
+    C = property(lambda self: self._given("C"), doc="The output matrix, stack or function.")
+    Q = property(lambda self: self._given("Q"), doc="The covariance of the process noise.")
+    R = property(lambda self: self._given("R"), doc="The covariance of the measurement noise.")
+    B = property(lambda self: self._given("B"), doc="The input's effect on the state, or None.")
+    D = property(lambda self: self._given("D"), doc="The input's effect on the output, or None.")
+    G = property(lambda self: self._given("G"), doc="The noise's effect on the state, or None.")
+    S = property(lambda self: self._given("S"), doc="cov(w[k], v[k]), or None.")
+    state_offset = property(lambda self: self._given("state_offset"), doc="The offset, or None.")
+    output_offset = property(lambda self: self._given("output_offset"), doc="The offset, or None.")
+
+    @property
+    def n_states(self) -> int:
+        """The length n of x."""
+        return self._sizes.states
+
+    @property
+    def n_outputs(self) -> int:
+        """The length m of y."""
+        return self._sizes.outputs
+
+    @property
+    def n_inputs(self) -> int:
+        """The length p of u; 0 where there is no input."""
+        return self._sizes.inputs
+
+    @property
+    def n_series(self) -> int | None:
+        """The number of series that have their own terms; None where all terms are shared."""
+        return self._series
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the stacks repeat for ever."""
+        return self._periodic
+
+    @property
+    def period(self) -> int | None:
+        """The number of steps after which the model repeats: 1 if constant, None if never."""
+        return period_of(self, self._terms)
+
+    @property
+    def steps(self) -> int | None:
+        """The length of the longest stack; None where the model goes on for ever."""
+        rows = [term.rows for term in self._terms.values() if term.rows is not None]
+        return None if self._periodic else max(rows, default=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Rebuilt from its arguments, so that a pickle outlives changes to private fields.
+        return self._arguments()
+
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
+        Model.__init__(self, **arguments)
+
+    def __repr__(self) -> str:
+        varying = " ".join(name for name, term in self._terms.items() if not term.is_constant)
+        fields = {
+            "states": self.n_states,
+            "outputs": self.n_outputs,
+            "inputs": self.n_inputs,
+            "series": self.n_series,
+            "steps": self.steps,
+            "period": self.period if self._periodic else None,
+            "varying": varying,
+        }
+        return f"Model({', '.join(f'{key}={value}' for key, value in fields.items() if value)})"
+
+
+def _rebuild(arguments: dict[str, Any]) -> Model:
+    """The function that pickles of format 1 and 2 call."""
+    return Model(**arguments)
+
+
+def given_terms(A: Any, C: Any, Q: Any, R: Any, optional: dict[str, Any]) -> dict[str, Any]:
+    """The terms that were given, by name."""
+    terms = {"A": A, "C": C, "Q": Q, "R": R}
+    for name, value in terms.items():
+        if value is None:
+            raise InputError(f"{name} is None, but a model needs it. For none at all, give 0.")
+    for name, value in optional.items():
+        if value is not None:
+            terms[name] = value
+    return terms
+
+
+def terms_of(model: Model) -> Mapping[str, Term]:
+    """The terms that the model has, by name."""
+    return model._terms
+
+
+def sizes_of(model: Model) -> Sizes:
+    """The lengths of x, y, u and w."""
+    return model._sizes
+
+
+def has_nan_regressors(model: Model) -> bool:
+    """Whether a regressor may hold NaN."""
+    return model._gaps
+
+
+def constant_noise(model: Model) -> Array | None:
+    """G Q Gᵀ, with axes of series and time, if the model has G and both are constant."""
+    if model._noise is None and "G" in model._terms:
+        G, Q = model._terms["G"].fixed, model._terms["Q"].fixed
+        if G is not None and Q is not None:
+            with np.errstate(all="ignore"):  # The filter reports an overflow, with its step.
+                model._noise = frozen(congruence(G, Q))
+    return model._noise
+
+
+def without_signals(model: Model) -> Model:
+    """The model without inputs and offsets, in which zero data are always possible."""
+    return model.replace(B=None, D=None, state_offset=None, output_offset=None)
+
+
+def period_of(model: Model, names: Iterable[str]) -> int | None:
+    """The period of the named terms alone: 1 if they are constant, None if they never repeat."""
+    terms = [model._terms[name] for name in names if name in model._terms]
+    if all(term.is_constant for term in terms):
+        return 1
+    return math.lcm(*(term.rows or 1 for term in terms)) if model.periodic else None
+
+
+def joint_noise(Q: Array, S: Array, R: Array) -> Array:
+    """The covariance [[Q, S], [Sᵀ, R]] of (w, v)."""
+    leading = np.broadcast_shapes(Q.shape[:-2], S.shape[:-2], R.shape[:-2])
+    Q, S, R = (np.broadcast_to(M, leading + M.shape[-2:]) for M in (Q, S, R))
+    return np.block([[Q, S], [S.mT, R]])
+
+
+def check_joint_noise(model: Model, start: int, stop: int) -> None:
+    """Refuse an S that is too large for Q and R, over these steps."""
+    terms = [model._terms[name] for name in "QSR"]
+    joint = joint_noise(*(term.take(start, stop, model.periodic) for term in terms))
+    check_covariance(
+        "S",
+        joint,
+        allowance=max(term.allowance for term in terms),
+        label=lambda position: (
+            f"S is too large at step {start + position % joint.shape[1]}: [[Q, S], [S.T, R]]"
+        ),
+    )
+
+
+def _check_lengths(terms: list[Term], periodic: bool) -> None:
+    if len(terms) == 1 and not periodic:
+        return
+    batched = [term for term in terms if term.series]
+    for term in batched:
+        if term.series != batched[0].series:
+            raise InputError(
+                f"{term.name} holds {term.series} series, "
+                f"but {batched[0].name} holds {batched[0].series}."
+            )
+    if periodic:
+        for term in terms:
+            if callable(term.given) or term.rows == 0:
+                raise InputError(
+                    f"periodic=True repeats stacks, but {term.name} is a function or is empty. "
+                    "Give one period of it as a stack."
+                )
+        return
+    stacks = [term for term in terms if term.rows is not None]
+    # The output equation fixes T. Without it, the longest stack does.
+    stacks.sort(key=lambda term: (term.name in STATE_TERMS, -(term.rows or 0)))
+    for term in stacks[1:]:
+        check_rows(term, stacks[0].rows or 0, f"{stacks[0].name} has {stacks[0].rows}")
+
+
+def check_rows(term: Term, steps: int, because: str) -> None:
+    """Refuse a stack that does not fit a record of `steps` steps."""
+    allowed = (steps - 1, steps) if term.name in STATE_TERMS else (steps,)
+    if term.rows is not None and term.rows not in allowed:
+        raise InputError(
+            f"{term.name} has {term.rows} rows over time, but {because}, "
+            f"so {term.name} needs {' or '.join(map(str, allowed))}."
+        )

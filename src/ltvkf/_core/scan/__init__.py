@@ -1,0 +1,1 @@
+"""Associative products over time: prefixes, sliding windows and repeated squaring."""

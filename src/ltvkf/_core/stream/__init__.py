@@ -1,0 +1,1 @@
+"""A filter that is fed one step at a time."""

@@ -1,0 +1,31 @@
+"""The paths by which pickles name classes and functions. Those paths must last for ever."""
+
+import sys
+from types import ModuleType
+
+#: Modules that older pickles name, and where their contents are now.
+_MOVED = {
+    "_kernels": "_core",
+    "_kernels.layout": "_core.kalman.records",
+    "filtering._estimates": "filtering",
+    "filtering._forecast": "_core.run.forecast",
+    "filtering._results": "filtering",
+    "model._model": "_core.model.model",
+}
+
+
+def use_public_paths(package: ModuleType) -> None:
+    """Have pickles name each export of the package, or of a subpackage, by its public path."""
+    exports = [getattr(package, name) for name in package.__all__]
+    for export in exports:
+        if "._" in getattr(export, "__module__", ""):
+            export.__module__ = package.__name__
+    for export in exports:
+        if isinstance(export, ModuleType):
+            use_public_paths(export)
+
+
+def keep_former_paths() -> None:
+    """Let `pickle` import the modules that have moved."""
+    for former, present in _MOVED.items():
+        sys.modules[f"ltvkf.{former}"] = sys.modules[f"ltvkf.{present}"]
