@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from ltvkf._core.bounds.enclosure import Enclosure, compose_enclosures
 from ltvkf._core.bounds.extremes import largest_variance, smallest_variance
+from ltvkf._core.bounds.gramians import GramianEnclosure, compose_enclosures
 from ltvkf._core.scan.root_window import RootWindow, compose_roots
 from ltvkf._core.scan.scans import product
 from ltvkf._core.scan.window import Window, compose
@@ -53,10 +53,10 @@ def test_an_enclosure_holds_every_model_within_its_doubt(seed, n, kind):
     rng = np.random.default_rng(seed)
     A, _, Z = random_steps(rng, n, kind, steps=9)
     J, doubt = Z @ Z.mT, 1e-3
-    whole = product(Enclosure(A, doubt * abs(A), J, doubt * abs(J)), compose_enclosures)
+    whole = product(GramianEnclosure(A, doubt * abs(A), J, doubt * abs(J)), compose_enclosures)
     # The bounds are sums of magnitudes, so positive entries all moved one way come closest.
     positive = product(
-        Enclosure(abs(A), doubt * abs(A), abs(J), doubt * abs(J)), compose_enclosures
+        GramianEnclosure(abs(A), doubt * abs(A), abs(J), doubt * abs(J)), compose_enclosures
     )
     signs = rng.choice([-1, 1], A.shape)
     for enclosure, moved_A, moved_J in (

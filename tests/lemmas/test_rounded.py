@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from ltvkf import lemmas
-from ltvkf.lemmas._rounded import exact, inverse
+from ltvkf._core.bounds.enclosure import exact
+from ltvkf.lemmas._rounded import inverse
 from support.exact import draws, fractions, invert, is_above
 
 

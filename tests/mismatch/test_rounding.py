@@ -5,9 +5,10 @@ from fractions import Fraction
 import numpy as np
 
 from ltvkf import Model
+from ltvkf._core.bounds.definite import dominating_diagonal, exact_below, proved_definite
+from ltvkf._core.bounds.enclosure import Enclosure, exact_stack
 from ltvkf.mismatch import _norms
 from ltvkf.mismatch._design import read_plant
-from ltvkf.mismatch._enclosure import Enclosure, dominating_diagonal, exact, surely_definite
 from ltvkf.mismatch._lyapunov import ceiling, deviations
 from ltvkf.mismatch._ranges import Ranges, read_limits
 from support.exact import draws, fractions, is_above, is_definite, squared_moduli
@@ -19,22 +20,22 @@ def test_operations_on_exact_numbers_enclose_their_results():
             A, B = size * rng.normal(size=(2, 1, 3, 3))
             a, b = fractions(A[0]), fractions(B[0])
             pairs = (
-                (exact(A) + exact(B), a + b),
-                (exact(A) @ exact(B), a @ b),
-                (exact(A).times(B), a * b),
+                (exact_stack(A) + exact_stack(B), a + b),
+                (exact_stack(A) @ exact_stack(B), a @ b),
+                (exact_stack(A).times(B), a * b),
             )
             for result, true in pairs:
-                assert (abs(true - fractions(result.mid[0])) <= result.radius[0]).all()
+                assert (abs(true - fractions(result.value[0])) <= result.error[0]).all()
 
 
 def test_extremes_are_rounded_outward():
     for rng in draws(20):
         mid, radius = rng.uniform(1, 2, (2, 1, 1, 1))
-        M = Enclosure(mid, None, 1e-3 * radius)
-        top, bottom = (Fraction(mid.item()) + s * Fraction(M.radius.item()) for s in (1, -1))
+        M = Enclosure(mid, 1e-3 * radius)
+        top, bottom = (Fraction(mid.item()) + s * Fraction(M.error.item()) for s in (1, -1))
         assert M.lowest.item() <= bottom < top <= min(M.highest.item(), M.magnitude.item())
-        assert M.below(np.ones((1, 1))).mid.item() <= bottom
-        assert Fraction(deviations(exact(mid)).item()) ** 2 >= mid.item()
+        assert exact_below(M, np.ones((1, 1))).value.item() <= bottom
+        assert Fraction(deviations(exact_stack(mid)).item()) ** 2 >= mid.item()
         sizes = rng.uniform(size=(3, 3))
         sums = fractions(np.maximum(sizes, sizes.T)).sum(axis=1)
         assert (dominating_diagonal(sizes, np.ones(3)) >= sums).all()
@@ -43,14 +44,14 @@ def test_extremes_are_rounded_outward():
 def test_only_definite_matrices_are_surely_definite():
     for rng in draws(60):
         root = rng.normal(size=(3, 2))
-        assert not surely_definite(M := root @ root.T) or is_definite(fractions(M))
-    assert surely_definite(np.eye(3))
+        assert not proved_definite(M := root @ root.T) or is_definite(fractions(M))
+    assert proved_definite(np.eye(3))
 
 
 def test_the_ceiling_is_above_the_exact_solution():
     for rng in draws(10):
         a = 1 - 10 ** rng.uniform(-9, -1)
-        Z, proved = ceiling(exact(np.full((1, 1), a)), exact(np.eye(1)), np.ones(1))
+        Z, proved = ceiling(exact_stack(np.full((1, 1), a)), exact_stack(np.eye(1)), np.ones(1))
         assert proved
         assert Z.highest.item() >= 1 / (1 - Fraction(a) ** 2)
 
@@ -87,5 +88,5 @@ def test_a_box_is_enclosed_to_its_edges():
     for rng in draws(20):
         low, high = -0.4 * rng.uniform(size=(1, 1)), 0.4 * rng.uniform(size=(1, 1)) ** 9
         errors, _ = ranges.enclose(low, high, np.zeros(0, np.intp))
-        mid, radius = Fraction(errors.mid[0, 0, 0]), Fraction(errors.radius[0, 0, 0])
+        mid, radius = Fraction(errors.value[0, 0, 0]), Fraction(errors.error[0, 0, 0])
         assert mid - radius <= low.item() < high.item() <= mid + radius

@@ -7,7 +7,8 @@ import pytest
 
 import ltvkf
 from ltvkf import Model
-from ltvkf._core.bounds.enclosure import Enclosure, compose_enclosures, proved_inverse_root
+from ltvkf._core.bounds.definite import proved_inverse_root
+from ltvkf._core.bounds.gramians import GramianEnclosure, compose_enclosures
 from ltvkf._core.tolerances import EPS
 from ltvkf.stability._certify import _root_above
 from ltvkf.stability._detectability import is_detectable
@@ -111,7 +112,7 @@ def test_composed_enclosures_hold_the_exact_products():
         F1, F2, O1, O2 = rng.normal(size=(4, 1, 2, 2))
         O1, O2 = (O1 + O1.mT) * rng.choice([1e-6, 1e6]), O2 + O2.mT
         both = compose_enclosures(
-            Enclosure(F1, 0 * F1, O1, 0 * O1), Enclosure(F2, 0 * F2, O2, 0 * O2)
+            GramianEnclosure(F1, 0 * F1, O1, 0 * O1), GramianEnclosure(F2, 0 * F2, O2, 0 * O2)
         )
         F1, F2, O1, O2, F, gramian = (
             fractions(M[0]) for M in (F1, F2, O1, O2, both.F, both.gramian)

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ltvkf._core.bounds.enclosure import Enclosure
 from ltvkf._core.inputs.arrays import as_real, read_array
 from ltvkf._core.inputs.covariance import rounding_allowance
 from ltvkf._core.linalg.stacks import Array, symmetrize
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
-from ltvkf.lemmas._rounded import Rounded
 
 #: The roundings that each entry is taken to have been through.
 _ROUNDINGS = 16
@@ -24,7 +24,7 @@ def doubt_of(array: NDArray[Any]) -> float:
 
 def read_matrix(
     name: str, value: object, rows: int | None = None, columns: int | None = None
-) -> Rounded:
+) -> Enclosure:
     """A matrix with the given sizes. A 1-D array is a column, unless only a row fits."""
     array = as_real(name, value)
     M = read_array(name, array)
@@ -33,10 +33,10 @@ def read_matrix(
     if M.ndim > 2 or not M.size or (rows or len(M), columns or M.shape[1]) != M.shape:
         wanted = f"({rows or 'rows'}, {columns or 'columns'})"
         raise InputError(f"{name} has shape {array.shape}, but it must be a matrix of {wanted}.")
-    return Rounded(M, doubt_of(array) * np.abs(M))
+    return Enclosure(M, doubt_of(array) * np.abs(M))
 
 
-def read_square(name: str, value: object, size: int | None = None) -> Rounded:
+def read_square(name: str, value: object, size: int | None = None) -> Enclosure:
     """A square matrix."""
     M = read_matrix(name, value, size, size)
     if len(M) != len(M.T):
@@ -47,7 +47,7 @@ def read_square(name: str, value: object, size: int | None = None) -> Rounded:
 class NearlySymmetric(NamedTuple):
     """A square matrix that ought to be symmetric."""
 
-    part: Rounded
+    part: Enclosure
     whole: Array
     #: The size of each entry's terms, and the asymmetry that their rounding can explain.
     terms: Array
@@ -65,9 +65,9 @@ def read_symmetric(name: str, value: object, size: int | None = None) -> NearlyS
     error = doubt_of(array) * terms
     if (np.abs(M - M.T) <= allowed).all():
         error += np.abs(M - M.T)
-    return NearlySymmetric(Rounded(symmetrize(M), error), M, terms, allowed)
+    return NearlySymmetric(Enclosure(symmetrize(M), error), M, terms, allowed)
 
 
-def read_vector(name: str, value: object, size: int | None = None) -> Rounded:
+def read_vector(name: str, value: object, size: int | None = None) -> Enclosure:
     """A vector, as a column."""
     return read_matrix(name, value, size, 1)

@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltvkf._core.bounds.enclosure import Enclosure, blocks, exact, scalar
 from ltvkf._core.inputs.arrays import read_count, read_flag
 from ltvkf.errors import InputError
 from ltvkf.lemmas._arguments import read_matrix, read_square
 from ltvkf.lemmas._order import Comparison, Relation, equal, ordered, positive
-from ltvkf.lemmas._rounded import Rounded, balance, blocks, exact, inverse, inverse_form, scalar
+from ltvkf.lemmas._rounded import balance, inverse, inverse_form
 from ltvkf.lemmas._verdict import Verdict, assume, slack
 
 
@@ -69,7 +70,7 @@ def block_inverse(A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike) -> Ver
     return Verdict("Zhang and Zhang, Lemma 7", tuple(given), (claim,))
 
 
-def _invert(given: list[Comparison], name: str, M: Rounded) -> Rounded:
+def _invert(given: list[Comparison], name: str, M: Enclosure) -> Enclosure:
     """M⁻¹, noting that it must exist: 1/ρ(|M⁻¹| |M|), a unit-free distance from singularity."""
     X, distance = inverse(M), 0.0
     if X.exists and np.isfinite(amplified := np.abs(X.value) @ np.abs(M.value)).all():

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltvkf._core.bounds.enclosure import Enclosure, blocks, scalar
 from ltvkf._core.inputs.arrays import as_real, read_array
 from ltvkf._core.linalg.stacks import Array
 from ltvkf.errors import InputError
 from ltvkf.lemmas._arguments import doubt_of, read_matrix, read_vector
 from ltvkf.lemmas._order import Comparison, ordered, positive
-from ltvkf.lemmas._rounded import Rounded, blocks, scalar
 from ltvkf.lemmas._verdict import Verdict, assume, slack
 
 
@@ -40,7 +40,7 @@ def norm_dominates_matrix(A: ArrayLike) -> Verdict:
     given: list[Comparison] = []
     M = assume(given, "A", A, "<=")
     norm, identity = M.norm(), np.eye(len(M))
-    claim = ordered("A <= |A| I", M, Rounded(norm.value * identity, norm.error * identity))
+    claim = ordered("A <= |A| I", M, Enclosure(norm.value * identity, norm.error * identity))
     return Verdict("Zhang and Zhang, Lemma 13", tuple(given), (claim,))
 
 
@@ -97,10 +97,10 @@ def integral_schwarz(B: ArrayLike, c: ArrayLike, dt: ArrayLike = 1.0) -> Verdict
         4 * (n + m) * max(map(doubt_of, arrays.values())),
     )
 
-    def rounded(M: Array) -> Rounded:
-        return Rounded(M, doubt * np.abs(M))
+    def rounded(M: Array) -> Enclosure:
+        return Enclosure(M, doubt * np.abs(M))
 
-    def integral_of_square(norms: Array) -> Rounded:
+    def integral_of_square(norms: Array) -> Enclosure:
         return rounded(norms[None] * weights) @ rounded(norms[:, None])
 
     row = (matrices * weights[:, None, None]).transpose(1, 0, 2).reshape(n, -1)

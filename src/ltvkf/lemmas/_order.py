@@ -6,12 +6,12 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltvkf._core.bounds.enclosure import Enclosure, exact
 from ltvkf._core.inputs.arrays import read_flag
 from ltvkf._core.linalg.stacks import Array, frozen
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
 from ltvkf.lemmas._arguments import read_symmetric
-from ltvkf.lemmas._rounded import Rounded, exact
 
 Relation: TypeAlias = Literal["<=", "<", "=="]
 
@@ -111,7 +111,7 @@ def loewner(left: ArrayLike, right: ArrayLike, *, strict: bool = False) -> Compa
     identity = np.eye(max(map(len, sides)))
     for i, value in enumerate((left, right)):
         if len(sides[i]) == 1 and not np.ndim(value):
-            sides[i] = Rounded(sides[i].value * identity, sides[i].error * identity)
+            sides[i] = Enclosure(sides[i].value * identity, sides[i].error * identity)
     if len(sides[0]) != len(sides[1]):
         raise InputError(f"left is {sides[0].value.shape}, but right is {sides[1].value.shape}.")
     return ordered(f"left {relation} right", sides[0], sides[1], relation)
@@ -119,12 +119,12 @@ def loewner(left: ArrayLike, right: ArrayLike, *, strict: bool = False) -> Compa
 
 def ordered(
     claim: str,
-    left: Rounded,
-    right: Rounded,
+    left: Enclosure,
+    right: Enclosure,
     relation: Relation = "<=",
     *,
     slack: float = 1.0,
-    size: Rounded | None = None,
+    size: Enclosure | None = None,
 ) -> Comparison:
     """Compare symmetric sides. `size` is that of their terms, where both may cancel to zero."""
     difference = (right - left).symmetric()
@@ -176,10 +176,10 @@ def equal(claim: str, left: Array, right: Array, allowed: Array, size: Array) ->
     return Comparison(claim, "==", *sides, margin, float(tolerances.flat[worst]), None, gap)
 
 
-def positive(name: str, M: Rounded, relation: Relation, slack: float = 1.0) -> Comparison:
+def positive(name: str, M: Enclosure, relation: Relation, slack: float = 1.0) -> Comparison:
     """The claim that M is positive definite, with "<", or semidefinite, with "<="."""
     return ordered(f"0 {relation} {name}", exact(np.zeros_like(M.value)), M, relation, slack=slack)
 
 
-def _shown(side: Rounded) -> Any:
+def _shown(side: Enclosure) -> Any:
     return side.value.item() if side.value.size == 1 else frozen(side.value.copy())

@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltvkf._core.bounds.enclosure import Enclosure, scalar
 from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.lemmas._arguments import read_square
 from ltvkf.lemmas._order import Comparison, ordered
-from ltvkf.lemmas._rounded import Rounded, inverse, scalar
+from ltvkf.lemmas._rounded import inverse
 from ltvkf.lemmas._verdict import Verdict, assume, slack
 
 
@@ -72,7 +73,7 @@ def weighted_norm_bounds_eigenvalues(A: ArrayLike, Phi: ArrayLike) -> Verdict:
     # The eigenvalues that are computed are those of a matrix near Φ in the units of A. They can
     # be far from Φ's own, as for a nilpotent Φ, but the lemma holds for that matrix too.
     unit = np.ldexp(1.0, np.frexp(np.sqrt(np.abs(weight.value.diagonal())))[1])
-    scaled = Rounded(move.value * unit / unit[:, None], move.error * unit / unit[:, None])
+    scaled = Enclosure(move.value * unit / unit[:, None], move.error * unit / unit[:, None])
     size, moduli = scaled.square_sum(), scalar(np.nan)
     if size.exists:
         total = float((np.abs(np.linalg.eigvals(scaled.value)) ** 2).sum())

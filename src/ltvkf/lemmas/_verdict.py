@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ltvkf._core.bounds.enclosure import Enclosure
 from ltvkf._core.linalg.stacks import Array
 from ltvkf.lemmas._arguments import read_symmetric
 from ltvkf.lemmas._order import Comparison, Relation, equal, positive
-from ltvkf.lemmas._rounded import Rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,7 @@ def assume(
     value: object,
     sign: Relation | None,
     size: int | None = None,
-) -> Rounded:
+) -> Enclosure:
     """Read a matrix, and add to `given` that it is symmetric and has this sign."""
     M, whole, terms, allowed = read_symmetric(name, value, size)
     if len(M) > 1:

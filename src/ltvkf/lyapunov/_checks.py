@@ -5,8 +5,9 @@ from typing import Generic, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ltvkf._core.bounds.enclosure import Enclosure, compose_enclosures, proved_inverse_root
+from ltvkf._core.bounds.definite import proved_inverse_root
 from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.bounds.gramians import GramianEnclosure, compose_enclosures
 from ltvkf._core.linalg.stacks import Array, Indices, Mask
 from ltvkf._core.scan.scans import Stack, concatenate, map_arrays, sliding_scan, take
 from ltvkf._core.tolerances import DOUBT, EPS
@@ -77,12 +78,12 @@ def stretch_lengths(window: int, n: int) -> list[int]:
     return sorted({min(n << i, window) for i in range(window.bit_length() + 1)})
 
 
-def enclosed(A: Array, seen: Array, seen_size: Array) -> Enclosure:
+def enclosed(A: Array, seen: Array, seen_size: Array) -> GramianEnclosure:
     """Single steps, with the doubt in their terms."""
-    return Enclosure(A, DOUBT * np.abs(A), seen, DOUBT * seen_size)
+    return GramianEnclosure(A, DOUBT * np.abs(A), seen, DOUBT * seen_size)
 
 
-def is_proved(sums: Enclosure) -> Mask:
+def is_proved(sums: GramianEnclosure) -> Mask:
     """Which Gramians are surely positive definite."""
     return np.asarray(np.isfinite(proved_inverse_root(sums.gramian, sums.error)).all(axis=(-2, -1)))
 
@@ -92,7 +93,7 @@ def observability(window: int, n: int) -> Check:
 
     Short stretches are tried first: an unstable plant's long Gramians lose their small directions.
     """
-    tail: _Tail[Enclosure] = _Tail(window - 1)
+    tail: _Tail[GramianEnclosure] = _Tail(window - 1)
     age, lengths = _Age(), stretch_lengths(window, n)
 
     def check(steps: Steps) -> Reading:

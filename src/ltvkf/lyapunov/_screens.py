@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ltvkf._core.bounds.enclosure import compose_enclosures
+from ltvkf._core.bounds.gramians import compose_enclosures
 from ltvkf._core.linalg.stacks import Array, Mask, frozen
 from ltvkf._core.scan.queue import SlidingProduct
 from ltvkf._core.scan.scans import product

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltvkf._core.bounds.enclosure import Enclosure, exact_stack
 from ltvkf._core.inputs.arrays import read_array
 from ltvkf._core.inputs.shapes import expand
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, symmetrize
 from ltvkf._core.model.model import joint_noise, period_of
 from ltvkf._core.model.stretch import check_model, take_terms
 from ltvkf.errors import InputError, NoSolutionError
-from ltvkf.mismatch._enclosure import Enclosure, exact
 from ltvkf.mismatch._lyapunov import spectral_radius
 from ltvkf.model import Model
 from ltvkf.riccati import steady_state
@@ -80,18 +80,18 @@ def read_plant(name: str, model: object) -> Plant:
 def read_filter(design: Model, plant: Plant, gain: object) -> Filter:
     """The filter with this gain, or else with the design's stationary Kalman gain."""
     m, n = plant.C.shape
-    A, C = exact(plant.A), exact(plant.C)
+    A, C = exact_stack(plant.A), exact_stack(plant.C)
     if gain is None:
         steady = steady_state(design)
-        K = exact(np.reshape(steady.filter_gain, (-1, n, m))[0])
-        Kp = exact(np.reshape(steady.predictor_gain, (-1, n, m))[0])
+        K = exact_stack(np.reshape(steady.filter_gain, (-1, n, m))[0])
+        Kp = exact_stack(np.reshape(steady.predictor_gain, (-1, n, m))[0])
     else:
-        K = exact(expand("gain", read_array("gain", gain), (n, m), over_time=False))
+        K = exact_stack(expand("gain", read_array("gain", gain), (n, m), over_time=False))
     if gain is not None or not plant.correlated:
         Kp = A @ K
     loop = A - Kp @ C
-    check_stable_filter(loop.mid[0])
-    return Filter(K, Kp, exact(np.eye(n)) - K @ C, loop)
+    check_stable_filter(loop.value[0])
+    return Filter(K, Kp, exact_stack(np.eye(n)) - K @ C, loop)
 
 
 def check_stable_filter(loop: Array) -> None:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ltvkf._core.bounds.definite import exact_below, proved_definite
+from ltvkf._core.bounds.enclosure import Enclosure, exact_stack
 from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf._core.tolerances import EPS
-from ltvkf.mismatch._enclosure import Enclosure, correlation_eigen, exact, surely_definite
+from ltvkf.mismatch._enclosure import correlation_eigen
 from ltvkf.mismatch._floor import Plants
 from ltvkf.mismatch._lyapunov import Lyapunov, typical_sizes
 from ltvkf.mismatch._optimal import noise_input, optimal_gains
@@ -56,9 +58,12 @@ class BestError:
         """Minus the lower bounds over boxes."""
         plant, n = self._ranges.plant, len(self._scale)
         system, noise = self._ranges.enclose(low, high, self.axes)
-        system, V = system + exact(np.vstack([plant.A, plant.C])), noise + exact(plant.V)
-        A, C = (system.block(rows, slice(None)) for rows in (slice(n), slice(n, None)))
-        plants = Plants(A, C, plant.G, V.below(correlation_eigen(V.mid)[2]))
+        system, V = (
+            system + exact_stack(np.vstack([plant.A, plant.C])),
+            noise + exact_stack(plant.V),
+        )
+        A, C = (system[rows, slice(None)] for rows in (slice(n), slice(n, None)))
+        plants = Plants(A, C, plant.G, exact_below(V, correlation_eigen(V.value)[2]))
 
         floor, rise, merit = self._near_centre(plants)
         if len(boxes := np.flatnonzero(floor == 0)):
@@ -70,7 +75,7 @@ class BestError:
 
     def _near_centre(self, plants: Plants) -> tuple[Array, Array, Array]:
         """Floors from the centre's solution and its slopes, less a debt for what is not linear."""
-        A, C, V = plants.A.mid, plants.C.mid, plants.V.mid
+        A, C, V = plants.A.value, plants.C.value, plants.V.value
         Kp = optimal_gains(A, C, plants.G, V, self._scale)[1]
         solver, N = Lyapunov.of(A - Kp @ C, self._scale), noise_input(plants.G, Kp)
         units = typical_sizes(solver.solve(N @ V @ N.mT), self._scale)
@@ -95,7 +100,7 @@ class BestError:
         """Floors from a few steps after an exactly known state. These survive wider boxes."""
         P = plants.fresh_noise()
         if self._ranges.plant.correlated:
-            P = plants.next_floor(exact(np.zeros_like(P.mid)), self._scale)
+            P = plants.next_floor(exact_stack(np.zeros_like(P.value)), self._scale)
         floor = self._floor(plants, P)
         for _ in range(_RECURSION_STEPS):
             P = plants.next_floor(P, self._scale)
@@ -112,22 +117,22 @@ class BestError:
 def _corners_are_covariances(ranges: Ranges, high: Array) -> bool:
     """Whether V stays semidefinite with its variances at `high`, whatever else of it varies."""
     noise = ranges.enclose(ranges.low[None], high[None], np.arange(0))[1]
-    V = ranges.plant.V + noise.mid[0]
+    V = ranges.plant.V + noise.value[0]
     for block in ranges.blocks.values():
-        mid, radius = V[block, block], noise.radius[0, block, block]
+        mid, radius = V[block, block], noise.error[0, block, block]
         # A noise that is independent of the rest needs only a variance that is not negative.
         coupled = ((mid != 0) | (radius != 0)) & ~np.eye(len(mid), dtype=bool)
         rows = np.flatnonzero(coupled.any(axis=1))
         if ranges.noise_limit[block, block][rows].any():
-            part = Enclosure(mid[None], None, radius[None]).block(rows, rows)
-            if not surely_definite(part.below(correlation_eigen(part.mid)[2]).mid).all():
+            part = Enclosure(mid[None], radius[None])[rows, rows]
+            if not proved_definite(exact_below(part, correlation_eigen(part.value)[2]).value).all():
                 return False
     return True
 
 
 def _holds_no_covariance(V: Enclosure) -> Mask:
-    _, vectors, scale = correlation_eigen(V.mid)
-    direction = exact((vectors[:, :, 0] / scale)[:, None, :])
+    _, vectors, scale = correlation_eigen(V.value)
+    direction = exact_stack((vectors[:, :, 0] / scale)[:, None, :])
     # The margin keeps what Model accepts as a covariance up to rounding.
     empty: Mask = direction.around(V).highest[:, 0, 0] < -1e-7
     return empty

@@ -4,15 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltvkf._core.bounds.definite import dominating_diagonal, proved_definite
+from ltvkf._core.bounds.enclosure import Enclosure, exact_stack
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal, symmetrize
 from ltvkf._core.tolerances import EPS
-from ltvkf.mismatch._enclosure import (
-    Enclosure,
-    diagonal_matrix,
-    dominating_diagonal,
-    exact,
-    surely_definite,
-)
+from ltvkf.mismatch._enclosure import diagonal_matrix
 
 # A matrix whose 2^56th power has not decayed is not stable as far as float64 can tell.
 MAX_DOUBLINGS = 56
@@ -64,12 +60,12 @@ class Lyapunov:
 
     def linearized(self, F: Enclosure, W: Enclosure) -> Enclosure:
         """A symmetric trial solution that is linear in the parameters, and right to first order."""
-        Z = self.refined(F.mid, W.mid)
+        Z = self.refined(F.value, W.value)
         drive = W.slopes
         if F.slopes is not None:
-            moved = 2 * symmetrize(F.slopes @ (Z @ F.mid.mT)[:, None])
+            moved = 2 * symmetrize(F.slopes @ (Z @ F.value.mT)[:, None])
             drive = moved if drive is None else moved + drive
-        return exact(Z, None if drive is None else self.solve(drive))
+        return exact_stack(Z, None if drive is None else self.solve(drive))
 
 
 def residual(F: Enclosure, Z: Enclosure, W: Enclosure) -> Array:
@@ -91,21 +87,21 @@ def ceiling(F: Enclosure, W: Enclosure, scale: Array) -> tuple[Enclosure, Mask]:
     the box, with c > 0, no eigenvalue of F can cross the unit circle there. If X is also definite
     at the centre, all of them are inside it, and Z ⪯ trial + X / c.
     """
-    solver = Lyapunov.of(F.mid, scale)
+    solver = Lyapunov.of(F.value, scale)
     trial = solver.linearized(F, W)
-    units = typical_sizes(trial.mid, scale)
+    units = typical_sizes(trial.value, scale)
     left = dominating_diagonal(residual(F, trial, W), units)
     left = left + units**2 * (1e-6 * (left / units**2).max(axis=1, keepdims=True) + EPS)
     supply = left
     for _ in range(_ATTEMPTS):
-        source = exact(diagonal_matrix(supply))
+        source = exact_stack(diagonal_matrix(supply))
         X = solver.linearized(F, source)
         lost = dominating_diagonal(residual(F, X, source), units)
         margin = ((supply - lost) / left).min(axis=1)
         if not (solver.stable & (margin < 0.5)).any():
             break
         supply = np.where(margin[:, None] < 0.5, left + 1.5 * lost, supply)
-    proved = (margin > 0) & surely_definite(X.mid)
+    proved = (margin > 0) & proved_definite(X.value)
     return trial + X.times((1 + 4 * EPS) / margin[:, None, None]), proved
 
 

@@ -7,10 +7,10 @@ from fractions import Fraction
 import numpy as np
 import scipy
 
+from ltvkf._core.bounds.enclosure import Enclosure, exact_stack, round_up
 from ltvkf._core.linalg.stacks import Array, diagonal
 from ltvkf._core.tolerances import EPS
 from ltvkf.mismatch._design import Filter, Plant
-from ltvkf.mismatch._enclosure import Enclosure, exact, round_up
 from ltvkf.mismatch._lyapunov import ceiling, natural_scale
 from ltvkf.mismatch._ranges import Limits
 from ltvkf.mismatch._system import ErrorSystem
@@ -29,7 +29,7 @@ def frobenius(M: Array | Enclosure) -> float:
 def spectral(M: Array | Enclosure) -> float:
     """An upper bound on the paper's ‖M‖ₛ."""
     if isinstance(M, Enclosure):
-        return spectral(M.mid[0]) + frobenius(M.spread)
+        return spectral(M.value[0]) + frobenius(M.spread)
     if not np.isfinite(M).all():
         return math.inf
     return float(np.linalg.norm(M, 2)) * (1 + 8 * M.size * EPS)
@@ -37,25 +37,25 @@ def spectral(M: Array | Enclosure) -> float:
 
 def trace(M: Enclosure) -> Enclosure:
     """The trace, as a 1 by 1 matrix."""
-    return M.times(np.eye(M.mid.shape[-1])[None]).total()
+    return M.times(np.eye(M.value.shape[-1])[None]).total()
 
 
 def solution_above(F: Enclosure, W: Enclosure) -> Enclosure | None:
     """A matrix that is ⪰ the Z of Z = F Z Fᵀ + W; None unless F is proved stable."""
-    Z, proved = ceiling(F, W, natural_scale(F.mid[0], W.mid[0]))
+    Z, proved = ceiling(F, W, natural_scale(F.value[0], W.value[0]))
     return Z if proved.all() else None
 
 
 def error_loop(plant: Plant, filter: Filter) -> tuple[Enclosure, Enclosure]:
     """L A, which moves the filtered error, and the noise B of (25) that drives it."""
-    noise = (filter.kept @ exact(plant.G)).around(exact(plant.Q))
-    return filter.kept @ exact(plant.A), noise + filter.gain.around(exact(plant.R))
+    noise = (filter.kept @ exact_stack(plant.G)).around(exact_stack(plant.Q))
+    return filter.kept @ exact_stack(plant.A), noise + filter.gain.around(exact_stack(plant.R))
 
 
 def nominal_and_leverage(plant: Plant, filter: Filter) -> tuple[float, float]:
     """iᵀM⁻¹b and ‖M⁻ᵀi‖ of (22). M⁻ᵀi is the Y of Y = (LA)ᵀ Y (LA) + I, stacked."""
     F, B = error_loop(plant, filter)
-    Y = solution_above(F.T, exact(np.eye(len(plant.A))))
+    Y = solution_above(F.T, exact_stack(np.eye(len(plant.A))))
     if Y is None:
         return math.inf, math.inf
     return float(trace(Y @ B).highest[0, 0, 0]), frobenius(Y)
@@ -65,9 +65,9 @@ def covariance_above(plant: Plant, filter: Filter, real: Plant) -> Enclosure | N
     """A matrix that is ⪰ the stationary P of (15); None unless that is proved to exist."""
     true, believed = (np.vstack([model.A, model.C]) for model in (real, plant))
     system = ErrorSystem.of(replace(plant, G=real.G, V=real.V), filter, true - believed)
-    F, H = system.at(exact(true) - exact(believed))
-    Z = solution_above(F, system.N.around(exact(real.V)))
-    return None if Z is None else H.around(Z) + filter.gain.around(exact(real.R))
+    F, H = system.at(exact_stack(true) - exact_stack(believed))
+    Z = solution_above(F, system.N.around(exact_stack(real.V)))
+    return None if Z is None else H.around(Z) + filter.gain.around(exact_stack(real.R))
 
 
 def state_ceiling(plant: Plant, limits: Limits) -> float:
@@ -76,9 +76,9 @@ def state_ceiling(plant: Plant, limits: Limits) -> float:
     U − U_M solves the design's Lyapunov equation, driven by terms of norm at most
     (‖ΔA‖² + 2 ‖ΔA‖ ‖A‖ₛ) ‖U‖ₛ + ‖G‖ₛ² ‖ΔQ‖, and that equation amplifies by at most ‖W‖ₛ.
     """
-    A, dA = exact(plant.A), frobenius(limits.A)
-    U = solution_above(A, exact(plant.G).around(exact(plant.Q)))
-    W = solution_above(A, exact(np.eye(len(plant.A))))
+    A, dA = exact_stack(plant.A), frobenius(limits.A)
+    U = solution_above(A, exact_stack(plant.G).around(exact_stack(plant.Q)))
+    W = solution_above(A, exact_stack(np.eye(len(plant.A))))
     if U is None or W is None:
         return math.inf
     margin = 1 - spectral(W) * dA * (dA + 2 * spectral(plant.A)) * SAFELY_ABOVE
@@ -90,15 +90,15 @@ def upper_by_norms(plant: Plant, filter: Filter, limits: Limits) -> float:
     """Theorem 3 where only the noise errs, Theorem 5 where only A and C do, and else both."""
     nominal, leverage = nominal_and_leverage(plant, filter)
     dA, dC, dQ, dR = (frobenius(limit) for limit in (limits.A, limits.C, limits.Q, limits.R))
-    K, L, G = spectral(filter.gain), filter.kept, exact(plant.G)
+    K, L, G = spectral(filter.gain), filter.kept, exact_stack(plant.G)
     noise = _square(spectral(L @ G) + K * dC * spectral(G)) * dQ + K * K * dR
     mu1 = 0.0
     if dA or dC:
         beta = state_ceiling(plant, limits)
-        W = G.around(exact(plant.Q))
+        W = G.around(exact_stack(plant.Q))
         delta = spectral(L) * dA + K * dC * (spectral(plant.A) + dA)  # (48)
         noise += beta * delta * delta + K * dC * (K * dC * spectral(W) + 2 * spectral(L @ W))
-        mu1 = math.sqrt(beta) * leverage * spectral(L @ exact(plant.A)) * delta
+        mu1 = math.sqrt(beta) * leverage * spectral(L @ exact_stack(plant.A)) * delta
     mu2 = max(nominal, 0.0) + leverage * noise
     bound = _square(mu1 + math.sqrt(mu1 * mu1 + mu2)) * SAFELY_ABOVE  # (46)
     return math.inf if math.isnan(bound) else bound
@@ -161,17 +161,17 @@ def eigenvalue_term(A: Array) -> float:
 
 def least_process_noise(plant: Plant) -> float:
     """A lower bound on tr(G Q Gᵀ), (31)."""
-    return float(trace(exact(plant.G).around(exact(plant.Q))).lowest[0, 0, 0])
+    return float(trace(exact_stack(plant.G).around(exact_stack(plant.Q))).lowest[0, 0, 0])
 
 
 def lower_for_noise(plant: Plant, limits: Limits) -> float:
     """Theorem 4, (34) to (37); 0 where R may be singular."""
-    C, dQ = exact(plant.C), frobenius(limits.Q)
+    C, dQ = exact_stack(plant.C), frobenius(limits.Q)
     least = least_eigenvalue(plant.R) - frobenius(limits.R)
     if not least > 0:
         return 0.0
-    a1 = _square(spectral(C @ exact(plant.A))) / least
-    seen = _square(frobenius(C @ exact(plant.G))) * (spectral(plant.Q) + dQ) / least
+    a1 = _square(spectral(C @ exact_stack(plant.A))) / least
+    seen = _square(frobenius(C @ exact_stack(plant.G))) * (spectral(plant.Q) + dQ) / least
     a3 = least_process_noise(plant) - len(plant.Q) * _square(spectral(plant.G)) * dQ * SAFELY_ABOVE
     return positive_root(a1, len(plant.A) + seen, eigenvalue_term(plant.A), a3)
 
@@ -182,7 +182,7 @@ def lower_for_system(plant: Plant, limits: Limits) -> float:
     if not least > 0:
         return 0.0
     information = _square(spectral(plant.C) + frobenius(limits.C)) / least
-    noise = trace(exact(plant.G).around(exact(plant.Q)))
+    noise = trace(exact_stack(plant.G).around(exact_stack(plant.Q)))
     return positive_root(
         information * _square(spectral(plant.A) + frobenius(limits.A)),
         len(plant.A) + information * float(noise.highest[0, 0, 0]),

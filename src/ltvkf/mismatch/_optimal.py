@@ -6,9 +6,11 @@ are indefinite, and a poor one costs only tightness, so nothing is raised.
 
 import numpy as np
 
+from ltvkf._core.bounds.definite import dominating_diagonal
+from ltvkf._core.bounds.enclosure import Enclosure, exact_stack
 from ltvkf._core.linalg.stacks import Array, diagonal, rank_tolerance, symmetrize
 from ltvkf._core.tolerances import EPS
-from ltvkf.mismatch._enclosure import Enclosure, correlation_eigen, dominating_diagonal, exact
+from ltvkf.mismatch._enclosure import correlation_eigen
 
 _DOUBLINGS = 40
 
@@ -23,9 +25,9 @@ def whitener(M: Array) -> Array:
 
 def whiten(M: Enclosure) -> tuple[Enclosure, Array]:
     """A T for each box, and a number c such that T M Tᵀ ⪰ c I all over it."""
-    T = exact(whitener(symmetrize(M.mid)))
-    size = M.mid.shape[-1]
-    uneven = (T.around(M) - exact(np.eye(size))).magnitude
+    T = exact_stack(whitener(symmetrize(M.value)))
+    size = M.value.shape[-1]
+    uneven = (T.around(M) - exact_stack(np.eye(size))).magnitude
     return T, 1 - EPS - dominating_diagonal(uneven, np.ones(size)).max(axis=1)
 
 

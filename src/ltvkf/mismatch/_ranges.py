@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltvkf._core.bounds.enclosure import Enclosure
 from ltvkf._core.inputs.arrays import read_array, subscript
 from ltvkf._core.inputs.shapes import expand
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
 from ltvkf.mismatch._design import Plant
-from ltvkf.mismatch._enclosure import Enclosure, correlation_eigen
+from ltvkf.mismatch._enclosure import correlation_eigen
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Ranges:
         half[:, axes] = 0.0
         moving = (~self.is_noise[axes]).any(), self.is_noise[axes].any()
         system, noise = (
-            Enclosure(mid, slopes if moves else None, radius)
+            Enclosure(mid, radius, slopes if moves else None)
             for mid, slopes, radius, moves in zip(
                 self.errors(centre), self.errors(steps), self.errors(half), moving, strict=True
             )

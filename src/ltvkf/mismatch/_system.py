@@ -14,19 +14,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
+from ltvkf._core.bounds.enclosure import Enclosure, exact_stack, round_up
 from ltvkf._core.linalg.stacks import Array, Indices, diagonal
 from ltvkf.mismatch._design import Filter, Plant, upstream
-from ltvkf.mismatch._enclosure import Enclosure, exact, round_up
 from ltvkf.mismatch._lyapunov import Lyapunov, natural_scale
 from ltvkf.mismatch._optimal import noise_input, whitener
 
 
 def state_scale(plant: Plant, filter: Filter, system: Array, noise: Array) -> Array:
     """A typical size for each state's error, given the limits on [a; c] and on the error of V."""
-    n, Kp = len(plant.A), filter.predictor_gain.mid
+    n, Kp = len(plant.A), filter.predictor_gain.value
     N = noise_input(plant.G, Kp)[0]
     links = np.abs(plant.A) + system[:n] + np.abs(Kp[0]) @ (np.abs(plant.C) + system[n:])
-    return natural_scale(filter.loop.mid[0], (N * diagonal(plant.V + noise)) @ N.T, links)
+    return natural_scale(filter.loop.value[0], (N * diagonal(plant.V + noise)) @ N.T, links)
 
 
 @dataclass(frozen=True)
@@ -52,18 +52,18 @@ class ErrorSystem:
         pick = np.eye(n)[states]
 
         def parts(first: int, second: int) -> list[Enclosure]:
-            return [exact(rows) for rows in np.split(np.eye(first + second), [first])]
+            return [exact_stack(rows) for rows in np.split(np.eye(first + second), [first])]
 
         (x, e), (a, c), (w, v) = parts(len(states), n), parts(n, m), parts(g, m)
-        to_both, corrected = exact(np.vstack([pick, np.eye(n)])), e.T @ filter.predictor_gain
+        to_both, corrected = exact_stack(np.vstack([pick, np.eye(n)])), e.T @ filter.predictor_gain
         return cls(
             states,
-            F=x.T.around(exact(plant.A[np.ix_(states, states)])) + e.T.around(filter.loop),
+            F=x.T.around(exact_stack(plant.A[np.ix_(states, states)])) + e.T.around(filter.loop),
             H=filter.kept @ e,
-            N=to_both @ exact(plant.G) @ w - corrected @ v,
+            N=to_both @ exact_stack(plant.G) @ w - corrected @ v,
             into_F=to_both @ a - corrected @ c,
             into_H=-(filter.gain @ c),
-            seen=exact(pick.T @ x.mid[0]),
+            seen=exact_stack(pick.T @ x.value[0]),
             direct=filter.gain @ v,
         )
 
@@ -78,19 +78,19 @@ class ErrorSystem:
         Bounds that go entry by entry lose much where states are nearly dependent, as in a
         companion form. Returns None if the change of variables cannot be proved invertible.
         """
-        F, N, r = self.F.mid, self.N.mid, len(self.states)
+        F, N, r = self.F.value, self.N.value, len(self.states)
         Z = Lyapunov.of(F, scale).solve(N @ V @ N.mT)[0]
         Z = Z + 1e-12 * np.diag(diagonal(Z) + scale**2)
         T = scipy.linalg.block_diag(whitener(Z[:r, :r]), whitener(Z[r:, r:]))
         Z[:r, r:] = Z[r:, :r] = 0.0
         guess = Z @ T.T
         # With T guess = I − E, the inverse is guess (I + E + E² + ...).
-        E = (exact(T) @ exact(guess) - exact(np.eye(len(T)))).magnitude
+        E = (exact_stack(T) @ exact_stack(guess) - exact_stack(np.eye(len(T)))).magnitude
         size = round_up(E.sum(axis=2), len(T)).max()
         if not size < 0.1:
             return None
         reach = np.abs(guess).sum(axis=1, keepdims=True) * np.ones_like(E)
-        forth, back = exact(T), Enclosure(guess[None], None, round_up(2 * size * reach, len(T)))
+        forth, back = exact_stack(T), Enclosure(guess[None], round_up(2 * size * reach, len(T)))
         return replace(
             self,
             F=forth @ self.F @ back,

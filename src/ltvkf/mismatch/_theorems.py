@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltvkf._core.bounds.enclosure import exact_stack
 from ltvkf.errors import InputError
 from ltvkf.mismatch import _norms
 from ltvkf.mismatch._design import Plant, check_no_drift, read_filter, read_plant
-from ltvkf.mismatch._enclosure import exact
 from ltvkf.mismatch._joint import check_pair
 from ltvkf.mismatch._optimal import whiten
 from ltvkf.mismatch._ranges import read_limits
@@ -98,13 +98,15 @@ def theorem2(model: Model) -> float:
     """
     plant = _read_uncorrelated("model", model)
     # T R Tᵀ ⪰ least I, so R⁻¹ ⪯ TᵀT / least.
-    T, floors = whiten(exact(plant.R))
+    T, floors = whiten(exact_stack(plant.R))
     least = float(floors[0])
     if not least > 0:
         return 0.0
-    C = T @ exact(plant.C)
-    reach = _norms.spectral(C @ exact(plant.A))
-    seen = float(_norms.trace((C @ exact(plant.G)).around(exact(plant.Q))).highest[0, 0, 0])
+    C = T @ exact_stack(plant.C)
+    reach = _norms.spectral(C @ exact_stack(plant.A))
+    seen = float(
+        _norms.trace((C @ exact_stack(plant.G)).around(exact_stack(plant.Q))).highest[0, 0, 0]
+    )
     return _norms.positive_root(
         reach * reach / least,
         len(plant.A) + seen / least,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._core.bounds.enclosure import Enclosure
 from ltvkf._core.bounds.extremes import largest_eigenvalue
+from ltvkf._core.bounds.gramians import GramianEnclosure
 from ltvkf._core.linalg.stacks import Array, Indices, diagonal, frozen, unit_direction
 from ltvkf._core.model.model import Model
 from ltvkf._core.scan.scans import take
@@ -150,7 +150,7 @@ def check_observability(record: Record, window: int | None, longest: int) -> Gra
     size = np.abs(record.C)
     error = DOUBT * (1 + size.shape[1]) * (size.mT @ size)
     parts = (A, DOUBT * np.abs(A), record.C.mT @ record.C, error)
-    steps = Enclosure(*(over(M, record.steps) for M in parts))
+    steps = GramianEnclosure(*(over(M, record.steps) for M in parts))
     return _check("observability", Search(steps, record.repeats), window, longest)
 
 
@@ -161,7 +161,7 @@ def check_controllability(
     size = steps.L_size[:, :, None]
     error = DOUBT * (1 + steps.L.shape[-1]) * (size * size.mT)
     parts = (steps.A.mT, DOUBT * steps.A_size.mT, steps.L @ steps.L.mT, error)
-    dual = take(Enclosure(*(over(M, steps.count) for M in parts)), np.s_[::-1])
+    dual = take(GramianEnclosure(*(over(M, steps.count) for M in parts)), np.s_[::-1])
     return _check("controllability", Search(dual, repeats), window, longest)
 
 

@@ -8,8 +8,9 @@ proof of the next one, provided that the step between them is invertible.
 
 import numpy as np
 
-from ltvkf._core.bounds.enclosure import Enclosure, compose_enclosures, proved_inverse_root
+from ltvkf._core.bounds.definite import proved_inverse_root
 from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.bounds.gramians import GramianEnclosure, compose_enclosures
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
 from ltvkf._core.scan.scans import prefix_scan, product, sliding_scan, take
 from ltvkf.stability._record import check_size
@@ -26,7 +27,7 @@ _INVERSE_DOUBT = 1e-7
 class Search:
     """The windows over a stack of steps, which go round if they are one period."""
 
-    def __init__(self, steps: Enclosure, repeats: bool) -> None:
+    def __init__(self, steps: GramianEnclosure, repeats: bool) -> None:
         self.steps, self.repeats = steps, repeats
         self.length: int = len(steps.F)
         self.n: int = steps.F.shape[-1]
@@ -37,7 +38,7 @@ class Search:
         self.lengths = np.full(self.length, np.inf)
         #: A start that fails at every length tried, once one is found.
         self.witness: int | None = None
-        self._latest: tuple[int, Enclosure] | None = None
+        self._latest: tuple[int, GramianEnclosure] | None = None
 
     def starts(self, window: int) -> int:
         """How many windows of this length there are."""
@@ -48,7 +49,7 @@ class Search:
         passed: Mask = np.isfinite(self.lengths[: self.starts(window)])
         return passed
 
-    def slide(self, window: int) -> Enclosure:
+    def slide(self, window: int) -> GramianEnclosure:
         """Every window of this length, with its proof noted."""
         if self._latest is None or self._latest[0] != window:
             windows = sliding_scan(self._unrolled(window), window, compose_enclosures)
@@ -140,13 +141,13 @@ class Search:
             heirs = (heirs - 1) % self.length
         return longest
 
-    def _unrolled(self, window: int) -> Enclosure:
+    def _unrolled(self, window: int) -> GramianEnclosure:
         if not self.repeats:
             return self.steps
         check_size(self.length + window - 1, self.n)
         return take(self.steps, np.arange(self.length + window - 1) % self.length)
 
-    def _grow(self, starts: Indices, depth: int) -> Enclosure:
+    def _grow(self, starts: Indices, depth: int) -> GramianEnclosure:
         """Row i holds the windows of length i + 1 from these starts."""
         rows = np.arange(depth)[:, None] + starts
         return prefix_scan(take(self.steps, rows % self.length), compose_enclosures)
@@ -164,7 +165,7 @@ class Search:
         self._note(starts[proved], roots[first[proved], proved], first[proved] + 1.0)
         return np.where(settled.any(axis=0), first + 1, depth + 1)
 
-    def _note_all(self, windows: Enclosure, length: int) -> None:
+    def _note_all(self, windows: GramianEnclosure, length: int) -> None:
         roots = proved_inverse_root(windows.gramian[: self.length], windows.error[: self.length])
         self._note(np.arange(len(roots)), roots, length)
 

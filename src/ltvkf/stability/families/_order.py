@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ltvkf._core.bounds.enclosure import proved_inverse_root
+from ltvkf._core.bounds.definite import proved_inverse_root
 from ltvkf._core.linalg.stacks import (
     Array,
     Indices,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._core.bounds.enclosure import Enclosure, compose_enclosures
+from ltvkf._core.bounds.gramians import GramianEnclosure, compose_enclosures
 from ltvkf._core.linalg.stacks import Array, Mask, gram
 from ltvkf._core.scan.root_window import (
     RootWindow,
@@ -65,14 +65,14 @@ class Paths:
         # Whitening loses as many digits as R's condition has.
         doubt = DOUBT * np.linalg.cond(record.R)[:, None, None] + DOUBT * len(units)
         slip, seen = DOUBT * steps.A_size, np.linalg.norm(steps.Z, axis=-1)
-        self._seen = Enclosure(steps.A, slip, gram(steps.Z), doubt * outer(seen, seen))
+        self._seen = GramianEnclosure(steps.A, slip, gram(steps.Z), doubt * outer(seen, seen))
         noise_error = DOUBT * modes.G.shape[-1] * outer(steps.L_size, steps.L_size)
-        self._reached = Enclosure(steps.A.mT, slip.mT, gram(steps.L), noise_error)
+        self._reached = GramianEnclosure(steps.A.mT, slip.mT, gram(steps.L), noise_error)
 
     def _search(
         self,
         measure: Callable[[RootWindow], Array],
-        needs: Enclosure | None,
+        needs: GramianEnclosure | None,
         score: Callable[[Array, int], Array] = lambda value, length: np.log(value),
     ) -> _Found:
         """The worst score of `measure`, which counts only where the Gramian `needs` is definite."""
