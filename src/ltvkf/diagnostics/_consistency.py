@@ -11,10 +11,11 @@ from ltvkf._core.inputs.arrays import read_array, read_number
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal, matvec
 from ltvkf._core.linalg.whitening import RESOLVED, whiten
 from ltvkf._core.run.estimates import Estimates
+from ltvkf._core.run.innovations import Standardized, chi_squared_limits, plain
 from ltvkf._core.run.results import FilterResult
 from ltvkf._core.system.warn import warn
 from ltvkf._core.tolerances import EPS
-from ltvkf.diagnostics._innovations import Standardized, read_sample
+from ltvkf.diagnostics._innovations import read_sample
 from ltvkf.errors import AccuracyWarning, InputError
 
 # An exactly known combination is wrong if it is off by this many times what rounding can hide,
@@ -231,20 +232,6 @@ def two_sided(squares: Array, degrees: Indices) -> Array:
     return pvalue
 
 
-def limits(degrees: Indices, probability: float) -> tuple[Array, Array]:
-    """The chi-squared values that leave this probability outside; NaN without degrees."""
-    counts, where = np.unique(degrees, return_inverse=True)
-    shape = np.where(counts > 0, counts / 2, np.nan)
-    lower = 2 * scipy.special.gammaincinv(shape, probability / 2)
-    upper = 2 * scipy.special.gammainccinv(shape, probability / 2)
-    return lower[where].reshape(degrees.shape), upper[where].reshape(degrees.shape)
-
-
-def plain(array: Any) -> Any:
-    """A Python number in place of an array without axes."""
-    return array if np.ndim(array) else array.item()
-
-
 def _consistency(
     kind: str, squares: Array, degrees: Indices, level: float, pool: bool
 ) -> Consistency:
@@ -258,5 +245,5 @@ def _consistency(
             smallest = np.fmin.reduce(two_sided(squares, degrees), axis=-1)
             pvalue = np.minimum(smallest * (degrees > 0).sum(axis=-1), 1.0)
         values, ratio = np.where(degrees > 0, squares, np.nan), total / count
-    lower, upper = limits(degrees, 1 - level)
+    lower, upper = chi_squared_limits(degrees, 1 - level)
     return Consistency(kind, values, degrees, lower, upper, plain(ratio), plain(pvalue), level)

@@ -1,28 +1,13 @@
 """Innovations as independent standard normal numbers."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import scipy
 
 from ltvkf._core.inputs.arrays import read_count
-from ltvkf._core.kalman.records import LOG_2PI
 from ltvkf._core.linalg.stacks import Array, Indices
-from ltvkf._core.linalg.whitening import whiten
+from ltvkf._core.run.innovations import Standardized, standardize, undo_gate
 from ltvkf._core.run.results import FilterResult
-from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
-
-# Rounding moves a log-determinant by far less than this, and a variance of debris by far more.
-_SAME_LOG_DETERMINANT = 0.01
-
-
-class Standardized(NamedTuple):
-    """Standardised innovations, with the sum of squares and the count of each step's."""
-
-    values: Array
-    squares: Array
-    degrees: Indices
 
 
 def standardized_innovations(result: FilterResult) -> Array:
@@ -60,40 +45,6 @@ def check_result(result: object) -> FilterResult:
             f"{type(result).__name__}."
         )
     return result
-
-
-def standardize(result: Any) -> Standardized:
-    """The standardised innovations of a `FilterResult` or a `History`."""
-    observed = ~np.isnan(result.innovations)
-    innovations = np.where(observed, result.innovations, 0.0)
-    white = whiten(result.innovation_cov, observed)
-    # An exact repeat of what is known has a variance of rounding debris, which looks like any
-    # other. It has no gain, and unlike an output of pure noise it adds nothing to the likelihood.
-    idle = white.kept & ~result.gain.any(axis=-2)
-    with np.errstate(all="ignore"):
-        if idle.any():
-            ours = np.where(white.kept, LOG_2PI + 2 * np.log(white.spread), 0.0).sum(axis=-1)
-            gap = np.abs(ours + 2 * result.loglik_terms + result.nis)
-            differs = gap > _SAME_LOG_DETERMINANT + 64 * EPS * result.nis
-            white = whiten(result.innovation_cov, observed & ~(idle & differs[..., None]))
-        values = white.apply(innovations)
-        # Where both cover the same outputs, the filter's own sum has the more digits.
-        complete = (white.kept == observed).all(axis=-1) & observed.any(axis=-1)
-        squares = np.where(complete, result.nis, (values * values).sum(axis=-1))
-    return Standardized(np.where(white.kept, values, np.nan), squares, white.kept.sum(axis=-1))
-
-
-def undo_gate(sample: Standardized, gate: Array | float) -> Standardized:
-    """Stretch what passed a gate, so that it is chi-squared again and not a truncated one."""
-    counted = (sample.degrees > 0) & (sample.squares > 0) & (np.asarray(gate) < 1)
-    tail = scipy.special.chdtrc(np.maximum(sample.degrees, 1), sample.squares)
-    tail = np.clip((tail - (1 - gate)) / gate, EPS, 1.0)
-    stretched = np.maximum(
-        scipy.special.chdtri(np.maximum(sample.degrees, 1), tail), sample.squares
-    )
-    squares = np.where(counted, stretched, sample.squares)
-    growth = np.divide(squares, sample.squares, out=np.ones_like(squares), where=counted)
-    return Standardized(sample.values * np.sqrt(growth)[..., None], squares, sample.degrees)
 
 
 def read_sample(result: object, skip: object) -> Standardized:

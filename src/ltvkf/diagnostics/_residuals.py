@@ -9,9 +9,10 @@ import scipy
 from ltvkf._core.inputs.arrays import read_count
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
 from ltvkf._core.run.estimates import short
+from ltvkf._core.run.innovations import plain
 from ltvkf._core.run.results import FilterResult
 from ltvkf._core.system.limits import check_memory
-from ltvkf.diagnostics._consistency import plain, read_level
+from ltvkf.diagnostics._consistency import read_level
 from ltvkf.diagnostics._innovations import read_sample
 from ltvkf.errors import InputError
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.run.innovations import plain
 from ltvkf._core.run.results import FilterResult
-from ltvkf.diagnostics._consistency import Consistency, nis_of, plain, read_level
+from ltvkf.diagnostics._consistency import Consistency, nis_of, read_level
 from ltvkf.diagnostics._innovations import read_sample
 from ltvkf.diagnostics._residuals import (
     Normality,

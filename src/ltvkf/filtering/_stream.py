@@ -12,9 +12,9 @@ from ltvkf._core.inputs.regressors import nan_rows, with_unknown
 from ltvkf._core.kalman.flat_step import pack, pack_belief, unpack_belief
 from ltvkf._core.kalman.numpy.blas_step import load_blas
 from ltvkf._core.kalman.records import Moments
+from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.step_terms import Part, check_names, terms_at
-from ltvkf._core.model.stretch import check_model
 from ltvkf._core.run.diffuse import moments_of
 from ltvkf._core.run.driver import Form
 from ltvkf._core.run.engines import EngineName, read_engine

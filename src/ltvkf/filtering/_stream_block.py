@@ -8,10 +8,10 @@ import numpy as np
 
 from ltvkf._core.inputs.arrays import as_real
 from ltvkf._core.kalman.records import History
+from ltvkf._core.model.arguments import check_length
 from ltvkf._core.model.model import Model, terms_of
 from ltvkf._core.model.record import Record, read_inputs, read_outputs
 from ltvkf._core.model.step_terms import Part, check_names, has_term, part_of, steps_left
-from ltvkf._core.model.stretch import check_length
 from ltvkf._core.model.terms import STATE_TERMS
 from ltvkf._core.run.diffuse import DiffuseRun
 from ltvkf._core.run.driver import spans

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_count, read_names, read_number
 from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model, terms_of
-from ltvkf._core.model.stretch import check_model
 from ltvkf._core.run.engines import CHOOSER, EngineName
 from ltvkf.errors import ContradictionError, InputError, NumericalError
 from ltvkf.identification._em_steps import COVARIANCES, MEANS, new_covariances, new_means

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from ltvkf._core.inputs.arrays import as_real
 from ltvkf._core.inputs.regressors import undefined_slopes
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model, terms_of
-from ltvkf._core.model.stretch import check_model
 from ltvkf._core.model.terms import Term
 from ltvkf._core.run.engines import EngineName
 from ltvkf.identification._pass import Criterion, Pass

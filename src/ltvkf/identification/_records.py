@@ -13,9 +13,10 @@ from ltvkf._core.inputs.arrays import read_choice, read_count
 from ltvkf._core.inputs.prior import Prior, read_prior
 from ltvkf._core.inputs.regressors import filled_inputs, has_nan
 from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.model.arguments import check_length, check_model
 from ltvkf._core.model.model import Model, has_nan_regressors
 from ltvkf._core.model.record import read_record
-from ltvkf._core.model.stretch import check_length, check_model, take_terms
+from ltvkf._core.model.views import take_terms
 from ltvkf._core.run.engines import EngineName, read_engine
 from ltvkf._core.system.limits import check_memory
 from ltvkf._core.system.threads import split

@@ -9,9 +9,9 @@ from ltvkf._core.bounds.definite import proved_inverse_root
 from ltvkf._core.bounds.extremes import square_sum
 from ltvkf._core.bounds.gramians import GramianEnclosure, compose_enclosures
 from ltvkf._core.linalg.stacks import Array, Indices, Mask
+from ltvkf._core.run.innovations import chi_squared_limits
 from ltvkf._core.scan.scans import Stack, concatenate, map_arrays, sliding_scan, take
 from ltvkf._core.tolerances import DOUBT, EPS
-from ltvkf.diagnostics._consistency import limits
 from ltvkf.lyapunov._alarms import Reading
 from ltvkf.lyapunov._loop import (
     ROUNDINGS,
@@ -203,7 +203,7 @@ def nis(window: int, false_alarm: float) -> Check:
     def check(steps: Steps) -> Reading:
         joined = tail.before(_Sum(steps.measured.squares, steps.measured.degrees))
         squares, degrees = sliding_scan(joined, window, _add)
-        lower, upper = limits(degrees, false_alarm)
+        lower, upper = chi_squared_limits(degrees, false_alarm)
         limit = np.where(squares < lower, lower, upper) / degrees
         return Reading(squares / degrees, limit, (squares < lower) | (squares > upper))
 

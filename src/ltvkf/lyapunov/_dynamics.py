@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, frozen, matvec
+from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model
-from ltvkf._core.model.stretch import check_model, given_over, take_stretch
+from ltvkf._core.model.views import given_over, take_folded
 from ltvkf._core.run.results import FilterResult
 from ltvkf._core.scan.scans import take
 from ltvkf.errors import InputError, NumericalError
@@ -124,11 +125,11 @@ def error_dynamics(
 
 def _assemble(model: Model, log: Log, P0: object) -> ErrorDynamics:
     steps = len(log.gain)
-    stretch = take_stretch(model, 0, steps, steps - 1, log.observed)
+    stretch = take_folded(model, 0, steps, steps - 1, log.observed)
     A = np.broadcast_to(stretch.A, (steps - 1, *stretch.A.shape[1:]))
     R = np.broadcast_to(stretch.R, (steps, *stretch.R.shape[1:]))
     C, X = stretch.C * log.observed[:, :, None], stretch.X
-    revealed = None if X is None else revealed_noise(X, R[:-1], log.observed[:-1])
+    revealed = revealed_noise(X, R[:-1], log.observed[:-1]) if stretch.correlated else None
     move, kept = transition(A, revealed, C[:-1]), correction(log.gain, C)
     loop = chain(take(kept, np.s_[:-1]), move)
     if not (finite := np.isfinite(loop.size).all(axis=(1, 2))).all():

@@ -9,8 +9,9 @@ from ltvkf._core.inputs.arrays import as_real, check_finite
 from ltvkf._core.inputs.prior import read_prior_cov
 from ltvkf._core.inputs.shapes import expand
 from ltvkf._core.linalg.stacks import Array, Mask, congruence, diagonal, symmetrize
+from ltvkf._core.model.arguments import read_observed, read_steps
 from ltvkf._core.model.model import Model, without_signals
-from ltvkf._core.model.stretch import Stretch, read_observed, read_steps
+from ltvkf._core.model.views import FoldedTerms
 from ltvkf._core.run.results import FilterResult, origin_of
 from ltvkf._core.system.limits import check_memory
 from ltvkf._core.tolerances import EPS
@@ -106,13 +107,15 @@ def _read_length(model: Model, steps: object, observed: object) -> Mask:
     return np.ones((count, model.n_outputs), dtype=bool) if mask is None else mask
 
 
-def own_covariance(P0: object, loop: Array, driving: Array, stretch: Stretch, R: Array) -> Array:
+def own_covariance(
+    P0: object, loop: Array, driving: Array, stretch: FoldedTerms, R: Array
+) -> Array:
     """The true covariance of the error (15), which goes to loop · error − driving · v + G w."""
     prior, diffuse = read_prior_cov(P0, loop.shape[-1])
     if diffuse.any():
         raise InputError("P0 has an infinite variance, which a gain of your own cannot remove.")
     noise = stretch.W + congruence(driving, R)
-    if stretch.X is not None:
+    if stretch.correlated:
         noise -= 2 * symmetrize(driving @ stretch.X.mT)
     cov = np.empty((len(loop) + 1, *loop.shape[1:]))
     cov[0] = prior[0]

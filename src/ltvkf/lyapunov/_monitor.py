@@ -10,6 +10,7 @@ import numpy as np
 
 from ltvkf._core.inputs.arrays import read_choice, read_count, read_number
 from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.run.innovations import plain
 from ltvkf._core.stream.listeners import (
     add_listener,
     awaits_measurement,
@@ -19,7 +20,6 @@ from ltvkf._core.stream.listeners import (
 from ltvkf._core.stream.plans import QuickEvent
 from ltvkf._core.stream.state import Event
 from ltvkf._core.system.limits import check_memory
-from ltvkf.diagnostics._consistency import plain
 from ltvkf.errors import InputError
 from ltvkf.filtering import KalmanFilter
 from ltvkf.lyapunov import _checks, _screens

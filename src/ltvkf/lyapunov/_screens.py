@@ -15,10 +15,10 @@ import scipy
 
 from ltvkf._core.bounds.gramians import compose_enclosures
 from ltvkf._core.linalg.stacks import Array, Mask, frozen
+from ltvkf._core.run.innovations import chi_squared_limits
 from ltvkf._core.scan.queue import SlidingProduct
 from ltvkf._core.scan.scans import product
 from ltvkf._core.tolerances import EPS, TINY
-from ltvkf.diagnostics._consistency import limits
 from ltvkf.lyapunov import _checks
 from ltvkf.lyapunov._loop import ROUNDINGS, UNDERFLOW
 from ltvkf.lyapunov._steps import Steps
@@ -213,5 +213,5 @@ class Nis(Screen):
 
 @functools.lru_cache(maxsize=4096)
 def _limits(degrees: int, false_alarm: float) -> tuple[float, float]:
-    lower, upper = limits(np.array([degrees]), false_alarm)
+    lower, upper = chi_squared_limits(np.array([degrees]), false_alarm)
     return float(lower[0]), float(upper[0])

@@ -11,10 +11,10 @@ from ltvkf._core.kalman.flat_step import value_slices
 from ltvkf._core.kalman.records import History, over_steps
 from ltvkf._core.linalg.stacks import Array, Indices, Mask
 from ltvkf._core.model.step_terms import Part
+from ltvkf._core.run.innovations import standardize, undo_gate
 from ltvkf._core.stream.plans import QuickEvent
 from ltvkf._core.stream.state import Event
 from ltvkf._core.tolerances import EPS
-from ltvkf.diagnostics._innovations import standardize, undo_gate
 from ltvkf.lyapunov._loop import Factor, chain, correction, revealed_noise, transition
 
 # Entries of one array handled at a time, so that a long block takes no more memory than a short.

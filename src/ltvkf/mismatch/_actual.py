@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from ltvkf._core.inputs.arrays import as_real, check_finite
 from ltvkf._core.inputs.prior import read_prior_cov, read_prior_mean
 from ltvkf._core.linalg.stacks import Array, Mask, congruence
+from ltvkf._core.model.arguments import read_observed, read_steps
 from ltvkf._core.model.record import read_inputs
-from ltvkf._core.model.stretch import read_observed, read_steps
 from ltvkf.errors import InputError
 from ltvkf.filtering import kalman_filter
 from ltvkf.mismatch._joint import Joint, Steps, check_pair, check_size, read_gains

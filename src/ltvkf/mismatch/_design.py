@@ -8,8 +8,9 @@ from ltvkf._core.bounds.enclosure import Enclosure, exact_stack
 from ltvkf._core.inputs.arrays import read_array
 from ltvkf._core.inputs.shapes import expand
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, symmetrize
+from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import joint_noise, period_of
-from ltvkf._core.model.stretch import check_model, take_terms
+from ltvkf._core.model.views import take_terms
 from ltvkf.errors import InputError, NoSolutionError
 from ltvkf.mismatch._lyapunov import spectral_radius
 from ltvkf.model import Model

@@ -7,7 +7,7 @@ import numpy as np
 from ltvkf._core.inputs.arrays import read_array
 from ltvkf._core.inputs.shapes import expand
 from ltvkf._core.linalg.stacks import Array, Indices, congruence, matvec
-from ltvkf._core.model.stretch import take_stretch, take_terms
+from ltvkf._core.model.views import take_folded, take_terms
 from ltvkf._core.system.limits import check_memory
 from ltvkf.errors import InputError
 from ltvkf.mismatch._design import check_one_model, upstream
@@ -59,7 +59,7 @@ class Steps:
     def of(cls, model: Model, steps: int, moves: int, u: Array | None) -> "Steps":
         """The first `steps` steps. Without `u`, the input is zero."""
         n, m = model.n_states, model.n_outputs
-        stretch, terms = take_stretch(model, 0, steps, moves), take_terms(model, 0, steps, moves)
+        stretch, terms = take_folded(model, 0, steps, moves), take_terms(model, 0, steps, moves)
 
         def known(matrix: str, offset: str, rows: int, size: int) -> Array:
             total = np.zeros((rows, size)) + (terms[offset][0] if offset in terms else 0.0)
@@ -72,7 +72,7 @@ class Steps:
             np.broadcast_to(stretch.C, (steps, m, n)),
             np.broadcast_to(stretch.W, (moves, n, n)),
             np.broadcast_to(stretch.R, (steps, m, m)),
-            np.broadcast_to(0.0 if stretch.X is None else stretch.X, (moves, n, m)),
+            np.broadcast_to(stretch.X, (moves, n, m)),
             known("B", "state_offset", moves, n),
             known("D", "output_offset", steps, m),
         )

@@ -10,9 +10,9 @@ from ltvkf._core.inputs.arrays import read_count, read_rng
 from ltvkf._core.inputs.prior import read_prior
 from ltvkf._core.kalman.records import at_step
 from ltvkf._core.linalg.stacks import Array, factor_semidefinite, matvec
+from ltvkf._core.model.arguments import calling_time, check_model, read_steps
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Record, no_gate, read_inputs
-from ltvkf._core.model.stretch import calling_time, check_model, read_steps
 from ltvkf._core.system.limits import check_memory, check_time
 from ltvkf.errors import InputError, NumericalError
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltvkf._core.linalg.stacks import Array, Indices
+from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import joint_noise, period_of, terms_of
-from ltvkf._core.model.stretch import check_model, take_stretch
+from ltvkf._core.model.views import take_folded
 from ltvkf.errors import InputError, LimitError, NumericalError
 from ltvkf.model import Model
 from ltvkf.riccati._curvature import decompose
@@ -174,9 +175,8 @@ def _read_period(model: Model) -> int:
 
 def _dual_equation(model: Model, period: int) -> Equation:
     """The control problem of Aᵀ and Cᵀ, backward in time, whose cost to go is P."""
-    terms = take_stretch(model, 0, period, period)
-    cross = np.zeros_like(terms.C.mT) if terms.X is None else terms.X
-    noise = joint_noise(terms.W, cross, terms.R)
+    terms = take_folded(model, 0, period, period)
+    noise = joint_noise(terms.W, terms.X, terms.R)
     if not np.isfinite(noise).all():
         raise NumericalError("G Q Gᵀ overflows float64. Use units that make it smaller.")
     A, B, cost = (

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ltvkf._core.inputs.arrays import read_number
 from ltvkf._core.linalg.stacks import Array, Mask, congruence, gram
+from ltvkf._core.model.arguments import check_model, read_observed, read_steps
 from ltvkf._core.model.model import Model, without_signals
-from ltvkf._core.model.stretch import Stretch, check_model, read_observed, read_steps, take_stretch
+from ltvkf._core.model.views import FoldedTerms, take_folded
 from ltvkf._core.scan.scans import prefix_scan, product, take
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError, NumericalError
@@ -105,7 +106,7 @@ def classical_instability(
     if length is None or length < 2:
         raise InputError(f"steps must be at least 2, to have a transition, but is {length}.")
     job = job_without_data(model, P0, length, mask, "auto", "auto")
-    stretch = take_stretch(model, 0, length, length - 1, mask)
+    stretch = take_folded(model, 0, length, length - 1, mask)
     history, _, B, matrix, factor = homogeneous(job)
     M, factor, seen = matrix[:, 0], factor[:, 0], ~np.isnan(history.innovations[0])
     whitener = _inverse(factor)
@@ -131,14 +132,14 @@ def _inverse(M: Array) -> Array:
     return np.asarray(np.linalg.inv(M), dtype=np.float64)
 
 
-def _increase(stretch: Stretch, seen: Mask, B: Array, M: Array) -> Array:
+def _increase(stretch: FoldedTerms, seen: Mask, B: Array, M: Array) -> Array:
     """(24), in which Π⁻¹ A⁻¹ is B⁻ᵀ. A definite Π implies that no measurement of x is exact."""
     R = stretch.R * (seen[:, :, None] & seen[:, None, :])
     std = np.sqrt(np.diagonal(R, axis1=-2, axis2=-1))
     inverse = np.divide(1.0, std, out=np.zeros_like(std), where=std > 0)
     units = inverse[:, :, None] * inverse[:, None, :]
     precision = np.linalg.pinv(R * units, hermitian=True) * units
-    W = stretch.W if stretch.X is None else stretch.W - congruence(stretch.X, precision[:-1])
+    W = stretch.W - congruence(stretch.X, precision[:-1]) if stretch.correlated else stretch.W
     information = congruence(stretch.C.mT, precision)[1:]
     return congruence(_inverse(B).mT, W) + congruence(M.mT, information)
 

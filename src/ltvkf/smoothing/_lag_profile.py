@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_count, read_number
 from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.model.arguments import check_model, covered_steps, read_observed, read_steps
 from ltvkf._core.model.model import Model, without_signals
-from ltvkf._core.model.stretch import check_model, covered_steps, read_observed, read_steps
 from ltvkf._core.run.driver import Form
 from ltvkf._core.run.engines import EngineName
 from ltvkf.errors import InputError

@@ -5,9 +5,9 @@ import numpy as np
 from ltvkf._core.inputs.arrays import read_choice
 from ltvkf._core.inputs.prior import read_prior
 from ltvkf._core.linalg.stacks import Mask
+from ltvkf._core.model.arguments import calling_time
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Record, no_gate
-from ltvkf._core.model.stretch import calling_time
 from ltvkf._core.run.diffuse import starting_belief
 from ltvkf._core.run.driver import FORMS
 from ltvkf._core.run.engines import read_engine

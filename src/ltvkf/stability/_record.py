@@ -6,14 +6,9 @@ import numpy as np
 
 from ltvkf._core.inputs.arrays import read_count
 from ltvkf._core.linalg.stacks import Array, Mask, symmetrize
+from ltvkf._core.model.arguments import check_model, covered_steps, read_observed, read_steps
 from ltvkf._core.model.model import Model, period_of
-from ltvkf._core.model.stretch import (
-    check_model,
-    covered_steps,
-    read_observed,
-    read_steps,
-    take_terms,
-)
+from ltvkf._core.model.views import take_terms
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError, LimitError
 

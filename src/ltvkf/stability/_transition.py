@@ -6,8 +6,8 @@ import numpy as np
 
 from ltvkf._core.inputs.arrays import read_count
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.arguments import check_model, covered_steps
 from ltvkf._core.model.model import Model, period_of, terms_of
-from ltvkf._core.model.stretch import check_model, covered_steps
 from ltvkf._core.scan.scans import product
 from ltvkf.errors import InputError, NumericalError
 from ltvkf.stability._record import check_size, over

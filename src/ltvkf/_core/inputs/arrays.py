@@ -169,6 +169,16 @@ def check_finite(name: str, array: NDArray[Any], *, missing: bool = False) -> No
         )
 
 
+def check_sorted(name: str, values: NDArray[Any]) -> None:
+    """Refuse 1-D numbers or timestamps that ever fall, naming the first. Ties are allowed."""
+    if (falls := values[1:] < values[:-1]).any():
+        k = int(falls.argmax()) + 1
+        raise InputError(
+            f"{name} must be sorted, but {name}[{k}] = {values[k]} "
+            f"is before {name}[{k - 1}] = {values[k - 1]}."
+        )
+
+
 def read_array(name: str, value: object, *, missing: bool = False) -> Array:
     """A float64 copy of `value`, all finite, or NaN too if `missing`."""
     array = np.array(as_real(name, value), dtype=np.float64, order="C")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ltvkf._core.inputs.arrays import subscript
 from ltvkf._core.linalg.batch_last import LAPACK_SIZE, is_definite, to_lanes
-from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.linalg.stacks import Array, Mask, symmetrize
 from ltvkf._core.tolerances import TINY
 from ltvkf.errors import InputError
 
@@ -51,6 +51,33 @@ def check_covariance(
             index = tuple(map(int, np.unravel_index(position, matrices.shape[:-2])))
             where = label(position) if label else subscript(name, index)
             raise InputError(_complaint(where, flat[position].astype(np.float64), allowance))
+
+
+def symmetry_scale(M: Array) -> Array:
+    """The size against which each entry of one matrix is compared with its mirror image.
+
+    A covariance is a sum of products, whose terms are as large as the standard deviations. An
+    indefinite matrix may have entries that are larger still.
+    """
+    std = np.sqrt(np.abs(M.diagonal()))
+    return np.maximum(symmetrize(np.abs(M)), np.outer(std, std))
+
+
+def check_symmetric(name: str, M: Array, allowance: float, remark: str = "") -> None:
+    """Refuse one finite matrix unless |M − Mᵀ| ≤ allowance × `symmetry_scale`, entry by entry.
+
+    The allowance is usually the `rounding_allowance` of the type that M was given in.
+    """
+    # Halved, so that the difference cannot overflow.
+    if (wrong := np.abs(M / 2 - M.T / 2) > allowance / 2 * symmetry_scale(M)).any():
+        raise InputError(f"{_asymmetry(name, M, *np.argwhere(wrong)[0])} {remark}".rstrip())
+
+
+def _asymmetry(name: str, M: Array, i: int, j: int) -> str:
+    return (
+        f"{name} is not symmetric: entry [{i}, {j}] is {M[i, j]:.10g}, "
+        f"but entry [{j}, {i}] is {M[j, i]:.10g}."
+    )
 
 
 def _is_plain_covariance(M: NDArray[Any], allowance: float) -> bool:
@@ -112,11 +139,7 @@ def _complaint(where: str, M: Array, allowance: float) -> str:
     spread = np.sqrt(variances)
     excess = np.abs(M - M.T) - allowance * np.outer(spread, spread)
     if excess.max() > 0:
-        i, j = divmod(int(excess.argmax()), len(M))
-        return (
-            f"{where} is not symmetric: entry [{i}, {j}] is {M[i, j]:.10g}, "
-            f"but entry [{j}, {i}] is {M[j, i]:.10g}."
-        )
+        return _asymmetry(where, M, *divmod(int(excess.argmax()), len(M)))
     smallest = np.linalg.eigvalsh(M)[0]
     # With very different units, rounding can hide the negative eigenvalue of M itself.
     detail = f"its smallest eigenvalue is {smallest:.3g}" if smallest < 0 else "it is indefinite"

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ltvkf._core.inputs.arrays import as_real
 from ltvkf._core.linalg.stacks import Array, frozen
 from ltvkf._core.system.limits import check_memory
 from ltvkf.errors import InputError
@@ -121,6 +122,17 @@ def _diagonal_matrix(entries: NDArray[Any], size: int) -> NDArray[Any]:
     matrix = np.zeros((size, size), entries.dtype)
     matrix.ravel()[:: size + 1] = entries
     return matrix
+
+
+def read_matrix_or_stack(name: str, value: object, shape: tuple[int, int]) -> NDArray[Any]:
+    """One matrix, or one for each step, such as a gain. It keeps its type, and any NaN or inf."""
+    array = expand(name, as_real(name, value), shape)
+    if array.ndim > 3 or not array.size:
+        raise InputError(
+            f"{name} has shape {array.shape}, but it must be that of one series: {shape}, or "
+            f"(T, {shape[0]}, {shape[1]}) over time."
+        )
+    return array
 
 
 def expand(

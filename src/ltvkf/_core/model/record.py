@@ -19,8 +19,9 @@ from ltvkf._core.inputs.regressors import (
 from ltvkf._core.inputs.shapes import DESIGN_HINT
 from ltvkf._core.kalman.records import Block, over_steps
 from ltvkf._core.linalg.stacks import Array, Mask, congruence, factor_semidefinite, frozen
+from ltvkf._core.model.arguments import check_length, check_model
 from ltvkf._core.model.model import Model, constant_noise, joint_noise
-from ltvkf._core.model.stretch import check_length, check_model, given_over
+from ltvkf._core.model.views import given_over
 from ltvkf._core.system.warn import warn
 from ltvkf.errors import InputError
 

@@ -9,9 +9,9 @@ from ltvkf._core.inputs.arrays import read_count
 from ltvkf._core.inputs.regressors import with_unknown
 from ltvkf._core.kalman.records import new_history
 from ltvkf._core.linalg.stacks import Array, matvec
+from ltvkf._core.model.arguments import calling_time, check_model, covered_steps
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Record, no_gate, read_inputs
-from ltvkf._core.model.stretch import calling_time, check_model, covered_steps
 from ltvkf._core.run.diffuse import AnyBelief, DiffuseRun
 from ltvkf._core.run.driver import Form, spans
 from ltvkf._core.run.engines import EngineName

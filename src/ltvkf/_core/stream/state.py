@@ -11,6 +11,7 @@ from ltvkf._core.inputs.prior import read_prior
 from ltvkf._core.inputs.regressors import filled_inputs, filled_terms
 from ltvkf._core.kalman.records import History, new_history
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Steps, assemble
 from ltvkf._core.model.step_terms import (
@@ -21,7 +22,6 @@ from ltvkf._core.model.step_terms import (
     steps_left,
     terms_at,
 )
-from ltvkf._core.model.stretch import check_model
 from ltvkf._core.run.diffuse import AnyBelief, DiffuseRun, starting_belief
 from ltvkf._core.run.driver import FORMS, Form
 from ltvkf._core.run.engines import EngineName, read_engine

@@ -6,8 +6,9 @@ import numpy as np
 
 from ltvkf._core.inputs.arrays import as_real, read_array, read_number
 from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model, joint_noise, period_of
-from ltvkf._core.model.stretch import check_model, take_terms
+from ltvkf._core.model.views import take_terms
 from ltvkf.errors import InputError, LimitError
 from ltvkf.stability import _reasons
 from ltvkf.stability._steps import exact_measurements, filter_steps

@@ -1,29 +1,12 @@
-"""A model's terms over a range of steps, as plain arrays."""
-
-from dataclasses import dataclass
-from typing import Any
+"""The arguments that say which model, how many steps, and which outputs were measured."""
 
 import numpy as np
 
 from ltvkf._core.inputs.arrays import as_real, read_count
-from ltvkf._core.inputs.regressors import filled_terms
-from ltvkf._core.linalg.stacks import Array, Mask, congruence, symmetrize
-from ltvkf._core.model.model import Model, check_joint_noise, check_rows
+from ltvkf._core.linalg.stacks import Mask
+from ltvkf._core.model.model import Model, check_rows
 from ltvkf._core.model.terms import STATE_TERMS
 from ltvkf.errors import InputError
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """The matrices of one series, each with a first axis of time that has length 1 if constant."""
-
-    A: Array
-    C: Array
-    #: G Q Gᵀ, the covariance of the noise as it enters the state.
-    W: Array
-    R: Array
-    #: G S, the covariance of that noise with v; None without S.
-    X: Array | None
 
 
 def check_model(model: object, name: str = "model") -> Model:
@@ -32,6 +15,19 @@ def check_model(model: object, name: str = "model") -> Model:
         hint = " Call its .at(p) with a schedule." if hasattr(model, "at") else ""
         raise InputError(f"{name} must be an ltvkf.Model, but is a {type(model).__name__}.{hint}")
     return model
+
+
+def check_one_series(model: object, name: str = "model") -> Model:
+    """Refuse anything but the `Model` of one series."""
+    checked = check_model(model, name)
+    if checked.n_series:
+        raise several_series_error(name, checked.n_series)
+    return checked
+
+
+def several_series_error(name: str, series: int) -> InputError:
+    """The refusal of a model, or of one of its terms, that has an axis of series."""
+    return InputError(f"{name} holds {series} series, but this call takes the model of one.")
 
 
 def check_length(model: Model, steps: int, because: str) -> None:
@@ -77,6 +73,16 @@ def read_steps(model: Model, steps: object, observed: Mask | None = None) -> int
     return count
 
 
+def require_steps(count: int | None) -> int:
+    """What `read_steps` has found, for a call that cannot do without a length."""
+    if count is None:
+        raise InputError(
+            "steps is needed, because nothing else gives the length of the record. A model that "
+            "is constant, periodic or made of functions of k has no length of its own."
+        )
+    return count
+
+
 def read_observed(model: Model, observed: object) -> Mask | None:
     """A (T, m) mask of the numbers that were measured. A 1-D mask stands for whole rows."""
     if observed is None:
@@ -88,55 +94,3 @@ def read_observed(model: Model, observed: object) -> Mask | None:
     if not ((array == 0) | (array == 1)).all():
         raise InputError("observed must hold only True and False, as ~np.isnan(y) does.")
     return np.broadcast_to(array.reshape(len(array), -1) != 0, (len(array), m)).copy()
-
-
-def take_terms(
-    model: Model, start: int, stop: int, moves_stop: int, observed: Mask | None = None
-) -> dict[str, Array]:
-    """Each term, with axes of series and time that have length 1 where it is shared.
-
-    Terms of the state equation end at `moves_stop`, because the last step of a record needs none.
-    NaN in a regressor is refused, unless `observed` says that it is not used. It is then 0.
-    """
-    terms = given_over(model, start, stop, moves_stop)
-    if not model._gaps:
-        return terms
-    measured = np.ones((1, 1), bool) if observed is None else observed
-    return filled_terms(terms, measured.reshape(-1, *measured.shape[-2:]), start)
-
-
-def given_over(model: Model, start: int, stop: int, moves_stop: int) -> dict[str, Array]:
-    """As `take_terms`, with any NaN left in."""
-    terms = model._terms
-    if "S" in terms and moves_stop > start and any(callable(terms[name].given) for name in "QRS"):
-        check_joint_noise(model, start, moves_stop)
-    taken: dict[str, Any] = {name: term.fixed for name, term in terms.items()}
-    for term in model._varying:
-        end = moves_stop if term.name in STATE_TERMS else stop
-        taken[term.name] = term.take(start, end, model.periodic)
-    return taken
-
-
-def take_stretch(
-    model: Model, start: int, stop: int, moves_stop: int | None = None, observed: Mask | None = None
-) -> Stretch:
-    """The matrices of steps `start` to `stop`, with those of the state equation to `moves_stop`.
-
-    By default they go as far as the model has them, which is `stop` or one step less.
-    """
-    if model.n_series:
-        raise InputError(
-            f"The model holds {model.n_series} series, but this call takes the model of one."
-        )
-    if moves_stop is None:
-        moves_stop = int(min(stop, covered_steps(model)[1]))
-    taken = take_terms(model, start, stop, moves_stop, observed)
-    terms = {name: array[0] for name, array in taken.items()}
-    G, Q, X = terms.get("G"), terms["Q"], terms.get("S")
-    return Stretch(
-        A=terms["A"],
-        C=terms["C"],
-        W=symmetrize(Q) if G is None else congruence(G, Q),
-        R=symmetrize(terms["R"]),
-        X=X if G is None or X is None else G @ X,
-    )
