@@ -20,14 +20,14 @@ def test_factors_have_the_rank_of_the_matrix_in_any_units(factor, seed, n, rank)
 
 
 @given(seeds, st.sampled_from([1, 3, 13]), st.sampled_from([1, 70]), st.floats(-1, 0))
-def test_definiteness_by_lane_agrees_with_eigenvalues(seed, n, count, shift):
+def test_definiteness_of_a_batch_agrees_with_eigenvalues(seed, n, count, shift):
     P = random_covariance(np.random.default_rng(seed), n, steps=(count,))
-    ours = batch_last.is_definite(batch_last.to_lanes(P, blas=False), np.full((n, count), shift))
+    ours = batch_last.is_definite(batch_last.to_batch(P, blas=False), np.full((n, count), shift))
     np.testing.assert_array_equal(ours, np.linalg.eigvalsh(P)[:, 0] + shift > 0)
 
 
 @given(seeds, st.integers(1, 5), st.sampled_from([1, 70]), st.booleans())
 def test_inverse_cholesky_whitens(seed, m, count, blas):
     S = random_covariance(np.random.default_rng(seed), m, steps=(count,))
-    inverse = batch_last.from_lanes(batch_last.inverse_cholesky(batch_last.to_lanes(S, blas), blas))
+    inverse = batch_last.from_batch(batch_last.inverse_cholesky(batch_last.to_batch(S, blas), blas))
     assert_allclose(inverse, np.linalg.inv(np.linalg.cholesky(S)), atol=1e-12)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_number
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.linalg.triangles import cholesky_or_nan, invert_triangle
 from ltvkf._core.run.estimates import labels_of
-from ltvkf._core.scan.root_window import cholesky_or_nan, invert_triangle
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
 from ltvkf.plot._arguments import read_position, read_result, read_series

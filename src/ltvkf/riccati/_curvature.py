@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ltvkf._core.linalg.extended import Extended, extend
 from ltvkf._core.linalg.stacks import Array
-from ltvkf.riccati._extended import Extended, extend
 
 #: Eigenvalues above this fraction of the terms of H are resolved by float64 alone.
 COARSE = 1e-8

@@ -11,8 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from ltvkf._core.linalg.extended import Extended, extend
 from ltvkf._core.linalg.stacks import Array, Indices, diagonal, factor_semidefinite, matvec
-from ltvkf.riccati._extended import Extended, extend
 from ltvkf.riccati._units import natural_units, spread_of
 
 Stack = TypeVar("Stack", Array, Extended)

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltvkf._core.linalg.extended import Extended, extend
 from ltvkf._core.linalg.stacks import Array, matvec, symmetrize
 from ltvkf.riccati._curvature import COARSE, decompose, rank_threshold
 from ltvkf.riccati._equation import Equation, following, relative_size
-from ltvkf.riccati._extended import Extended, extend
 from ltvkf.riccati._loop import Loop, slowest_mode
 
 # Far below float64's precision, because the rank of H is read from X.

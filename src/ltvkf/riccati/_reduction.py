@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
+from ltvkf._core.linalg.extended import Extended, extend
 from ltvkf._core.linalg.stacks import Array, congruence
 from ltvkf.riccati._curvature import Curvature, decompose, rank_threshold
 from ltvkf.riccati._equation import Equation, relative_size
-from ltvkf.riccati._extended import Extended, extend
 from ltvkf.riccati._units import spread_of
 
 #: Singular values below this fraction of their terms count as zero.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from ltvkf._core.linalg.extended import extend
 from ltvkf._core.linalg.stacks import Array, Indices, symmetrize
 from ltvkf._core.tolerances import EPS
 from ltvkf.riccati._curvature import COARSE
 from ltvkf.riccati._equation import least_correlation, relative_size
-from ltvkf.riccati._extended import extend
 from ltvkf.riccati._loop import MARGIN, Loop
 from ltvkf.riccati._newton import USABLE
 

@@ -3,12 +3,12 @@
 import numpy as np
 import scipy
 
+from ltvkf._core.linalg.extended import extend
 from ltvkf._core.linalg.stacks import Array, congruence, diagonal, symmetrize
 from ltvkf._core.scan.scans import concatenate, prefix_scan, product
 from ltvkf._core.scan.window import compose, covariance_window
 from ltvkf.riccati._curvature import COARSE, decompose
 from ltvkf.riccati._equation import Equation
-from ltvkf.riccati._extended import extend
 from ltvkf.riccati._loop import Loop
 from ltvkf.riccati._reduction import Stage, solve_core
 from ltvkf.riccati._units import reach_units

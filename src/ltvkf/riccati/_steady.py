@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltvkf._core.linalg.extended import Extended, extend
 from ltvkf._core.linalg.stacks import Array, Indices
 from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import joint_noise, period_of, terms_of
@@ -13,7 +14,6 @@ from ltvkf.model import Model
 from ltvkf.riccati._curvature import decompose
 from ltvkf.riccati._diagnosis import FILTERING
 from ltvkf.riccati._equation import Equation, following, pose
-from ltvkf.riccati._extended import Extended, extend
 from ltvkf.riccati._loop import Loop, slowest_mode
 from ltvkf.riccati._newton import USABLE, Solution, residual_of
 from ltvkf.riccati._reduction import LOOSE, reduce_order

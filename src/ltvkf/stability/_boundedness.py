@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from ltvkf._core.bounds.extremes import largest_eigenvalue, largest_variance, smallest_variance
 from ltvkf._core.linalg.stacks import Indices, congruence, diagonal, frozen
+from ltvkf._core.linalg.triangles import cholesky_or_nan
 from ltvkf._core.model.model import Model
-from ltvkf._core.scan.root_window import cholesky_or_nan
 from ltvkf.stability._record import Record, read_record
 from ltvkf.stability._steps import exact_measurements
 

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from ltvkf._core.bounds.extremes import square_sum
 from ltvkf._core.inputs.prior import read_prior_cov
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, factor_semidefinite, rank_tolerance
+from ltvkf._core.linalg.triangles import triangle
 from ltvkf._core.model.model import Model
-from ltvkf._core.scan.root_window import triangle
 from ltvkf._core.scan.scans import take
 from ltvkf.errors import InputError
 from ltvkf.stability import _reasons

@@ -6,7 +6,8 @@ import numpy as np
 
 from ltvkf._core.bounds.extremes import largest_variance, smallest_variance
 from ltvkf._core.linalg.stacks import Array, diagonal
-from ltvkf._core.scan.root_window import filtered_root, triangle
+from ltvkf._core.linalg.triangles import triangle
+from ltvkf._core.scan.root_window import filtered_root
 from ltvkf._core.tolerances import EPS
 from ltvkf.stability import _reasons
 from ltvkf.stability._bounds import sliding_windows

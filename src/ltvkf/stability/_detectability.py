@@ -3,7 +3,8 @@
 import numpy as np
 
 from ltvkf._core.linalg.stacks import Array
-from ltvkf._core.scan.root_window import RootWindow, invert_triangle, triangle
+from ltvkf._core.linalg.triangles import invert_triangle, triangle
+from ltvkf._core.scan.root_window import RootWindow
 from ltvkf.stability._envelope import backward_sums
 from ltvkf.stability._periodic import periodic_log_rate, steady_filter
 from ltvkf.stability._record import over

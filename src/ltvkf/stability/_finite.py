@@ -6,11 +6,11 @@ import numpy as np
 
 from ltvkf._core.bounds.extremes import largest_variance, square_sum
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.linalg.triangles import invert_triangle
 from ltvkf._core.scan.root_window import (
     RootWindow,
     compose_roots,
     gap_root,
-    invert_triangle,
     prior_window,
     update_root,
 )

@@ -4,7 +4,8 @@ import numpy as np
 
 from ltvkf._core.bounds.extremes import largest_variance, smallest_variance, square_sum
 from ltvkf._core.linalg.stacks import Array, Mask, gram
-from ltvkf._core.scan.root_window import RESOLUTION, invert_triangle
+from ltvkf._core.linalg.triangles import invert_triangle
+from ltvkf._core.scan.root_window import RESOLUTION
 from ltvkf._core.tolerances import EPS
 from ltvkf.stability._steps import Steps
 

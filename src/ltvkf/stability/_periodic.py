@@ -6,13 +6,8 @@ import numpy as np
 
 from ltvkf._core.bounds.extremes import square_sum
 from ltvkf._core.linalg.stacks import Array, Mask
-from ltvkf._core.scan.root_window import (
-    RootWindow,
-    compose_roots,
-    prior_window,
-    triangle,
-    update_root,
-)
+from ltvkf._core.linalg.triangles import triangle
+from ltvkf._core.scan.root_window import RootWindow, compose_roots, prior_window, update_root
 from ltvkf._core.scan.scans import concatenate, prefix_scan, product, take
 from ltvkf.stability._envelope import MAX_SQUARINGS, VANISHED, Reference, backward_sums
 from ltvkf.stability._finite import FORGOTTEN, Corridor, covariance_roots

@@ -14,7 +14,8 @@ from ltvkf._core.linalg.stacks import (
     matvec,
     symmetrize,
 )
-from ltvkf._core.scan.root_window import RootWindow, cholesky_or_nan, invert_triangle, triangle
+from ltvkf._core.linalg.triangles import cholesky_or_nan, invert_triangle, triangle
+from ltvkf._core.scan.root_window import RootWindow
 from ltvkf._core.tolerances import DOUBT, EPS
 from ltvkf.stability._record import Record, over
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ltvkf._core.linalg.stacks import Array, Mask
-from ltvkf._core.scan.root_window import RootWindow, gap_root, triangle
+from ltvkf._core.linalg.triangles import triangle
+from ltvkf._core.scan.root_window import RootWindow, gap_root
 from ltvkf._core.scan.scans import concatenate, product, sliding_scan, suffix_scan, take
 from ltvkf.stability._margins import is_resolved
 from ltvkf.stability._record import Record, over

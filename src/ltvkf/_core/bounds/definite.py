@@ -7,7 +7,7 @@ import numpy as np
 
 from ltvkf._core.bounds.enclosure import Enclosure, exact, round_up
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal
-from ltvkf._core.scan.root_window import cholesky_or_nan, invert_triangle
+from ltvkf._core.linalg.triangles import cholesky_or_nan, invert_triangle
 from ltvkf._core.tolerances import EPS
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ltvkf._core.linalg.stacks import Array
-from ltvkf._core.scan.root_window import cholesky_or_nan, invert_triangle
+from ltvkf._core.linalg.triangles import cholesky_or_nan, invert_triangle
 
 _FIRST_TRIED = 32
 _TIE = 1e-13

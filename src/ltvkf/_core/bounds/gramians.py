@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ltvkf._core.linalg.batch_last import in_batches
 from ltvkf._core.linalg.stacks import Array
-from ltvkf._core.scan.root_window import by_lanes
 from ltvkf._core.tolerances import EPS
 
 
@@ -41,4 +41,4 @@ def _compose(*parts: Array) -> tuple[Array, ...]:
 
 def compose_enclosures(first: GramianEnclosure, second: GramianEnclosure) -> GramianEnclosure:
     """The enclosure of `first` followed by `second`."""
-    return GramianEnclosure(*by_lanes(_compose, *first, *second))
+    return GramianEnclosure(*in_batches(_compose, *first, *second))

@@ -19,7 +19,8 @@ import scipy
 from numpy.typing import NDArray
 
 from ltvkf._core.linalg.stacks import Array, diagonal, matvec
-from ltvkf._core.scan.root_window import RootWindow, compose_roots, triangle
+from ltvkf._core.linalg.triangles import triangle
+from ltvkf._core.scan.root_window import RootWindow, compose_roots
 from ltvkf._core.scan.scans import concatenate, prefix_scan, product, take
 
 #: A claim holds for a system whose entries are this close, relatively, to those given.

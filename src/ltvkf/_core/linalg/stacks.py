@@ -54,6 +54,20 @@ def unit_direction(vector: Array) -> Array:
     return direction
 
 
+def spectral_radius(M: Array) -> Array:
+    """The largest modulus of an eigenvalue of each matrix; inf for one that is not finite."""
+    finite = np.asarray(np.isfinite(M).all(axis=(-2, -1)))
+    values = np.linalg.eigvals(np.where(finite[..., None, None], M, 0.0))
+    return np.where(finite, np.abs(values).max(axis=-1, initial=0.0), np.inf)
+
+
+def top_eigenvalue(M: Array) -> Array:
+    """The largest eigenvalue of each symmetric matrix; NaN for one that is not finite."""
+    finite = np.asarray(np.isfinite(M).all(axis=(-2, -1)))
+    values = np.linalg.eigvalsh(np.where(finite[..., None, None], M, 0.0))
+    return np.where(finite, values[..., -1], np.nan)
+
+
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
     """Mark an array that we own as read-only, and return it."""
     array.setflags(write=False)
@@ -61,7 +75,7 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def rank_tolerance(size: int) -> float:
-    """The fraction of a variance below which what is left of it after elimination is rounding."""
+    """After elimination, a remainder below this fraction of its variance is rounding error."""
     return 8 * (size + 1) * EPS
 
 

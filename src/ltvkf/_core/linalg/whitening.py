@@ -7,7 +7,7 @@ import numpy as np
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, matvec
 from ltvkf._core.tolerances import EPS
 
-#: A sum that is below this share of its terms has fewer than three good digits.
+#: A sum that is below this fraction of its terms has fewer than three good digits.
 RESOLVED = 1024 * EPS
 
 

@@ -4,7 +4,7 @@ A stack of elements is a named tuple of arrays whose first axis is time. `combin
 element for a followed by b, and must work on any leading axes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 Stack = TypeVar("Stack", bound=tuple[NDArray[Any], ...])
 
+#: Whatever has not decayed over 2⁶⁴ repeats of an element does not decay in float64.
+MAX_SQUARINGS = 64
 # Up to this width, doubling takes no more than the five products a step that blocks take.
 _SHORT_WIDTH = 14
 
@@ -42,6 +44,28 @@ def product(stack: Stack, combine: Callable[[Stack, Stack], Stack]) -> Stack:
         pairs = combine(take(stack, np.s_[: length - 1 : 2]), take(stack, np.s_[1::2]))
         stack = concatenate([pairs, take(stack, np.s_[-1:])]) if length % 2 else pairs
     return stack
+
+
+def squarings(
+    element: Stack, combine: Callable[[Stack, Stack], Stack], limit: int = MAX_SQUARINGS
+) -> Iterator[Stack]:
+    """The element repeated 1, 2, 4, … 2**limit times. Each is computed only when asked for."""
+    yield element
+    for _ in range(limit):
+        yield (element := combine(element, element))
+
+
+def square_until(
+    element: Stack,
+    combine: Callable[[Stack, Stack], Stack],
+    done: Callable[[Stack], object],
+    limit: int = MAX_SQUARINGS,
+) -> Stack:
+    """The doubling algorithm: the first of the `squarings` that is `done`, or else the last."""
+    for power in squarings(element, combine, limit):
+        if done(power):
+            break
+    return power
 
 
 def prefix_scan(stack: Stack, combine: Callable[[Stack, Stack], Stack]) -> Stack:

@@ -1,10 +1,10 @@
-"""The window: what a stretch of steps does to a predicted estimate, whatever that estimate is.
+"""The window: what a range of steps does to a predicted estimate, whatever that estimate is.
 
-A stretch acts on the predicted covariance and mean as
+A window acts on the predicted covariance and mean as
 
     P ↦ W + F (I + P J)⁻¹ P Fᵀ        x ↦ b + F (I + P J)⁻¹ (x + P η)
 
-and two stretches in a row make a stretch (Särkkä and García-Fernández, 2021). The product is
+and two windows in a row make a window (Särkkä and García-Fernández, 2021). The product is
 associative, and never inverts a transition matrix.
 """
 
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ltvkf._core.linalg.scaling import deviations, power_of_two
 from ltvkf._core.linalg.stacks import Array, symmetrize
 
 
@@ -35,8 +36,8 @@ def compose(first: Window, second: Window) -> Window:
     """The window of `first` followed by `second`."""
     n = first.F.shape[-1]
     # Pivoting in the solve depends on units, so it is done in those of the first window's spread.
-    spread = np.sqrt(np.abs(np.diagonal(first.W, axis1=-2, axis2=-1)))[..., None]
-    unit = np.ldexp(1.0, np.frexp(spread)[1])
+    spread = deviations(first.W)[..., None]
+    unit = power_of_two(spread)
     coupling = first.W @ second.J
     right = np.concatenate([first.F, first.W, first.b + first.W @ second.eta], axis=-1)
     if not spread.all():

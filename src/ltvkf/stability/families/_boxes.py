@@ -14,7 +14,7 @@ import numpy as np
 
 from ltvkf._core.bounds.extremes import square_sum
 from ltvkf._core.linalg.stacks import Array, Mask, gram, symmetrize
-from ltvkf._core.scan.root_window import cholesky_or_nan, invert_triangle, triangle
+from ltvkf._core.linalg.triangles import cholesky_or_nan, invert_triangle, triangle
 from ltvkf._core.tolerances import DOUBT
 from ltvkf.stability.families._order import common_bound, top_eigenvalues
 

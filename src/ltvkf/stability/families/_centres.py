@@ -13,7 +13,7 @@ returns to the analytic centre after each rise.
 import numpy as np
 
 from ltvkf._core.linalg.stacks import Array, congruence, gram
-from ltvkf._core.scan.root_window import invert_triangle, triangle
+from ltvkf._core.linalg.triangles import invert_triangle, triangle
 from ltvkf.stability._steps import filter_steps
 from ltvkf.stability.families._family import Terms
 from ltvkf.stability.families._order import cholesky, inverse, top_eigenvalues

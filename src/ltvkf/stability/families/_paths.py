@@ -13,13 +13,8 @@ import numpy as np
 
 from ltvkf._core.bounds.gramians import GramianEnclosure, compose_enclosures
 from ltvkf._core.linalg.stacks import Array, Mask, gram
-from ltvkf._core.scan.root_window import (
-    RootWindow,
-    compose_roots,
-    filtered_root,
-    gap_root,
-    invert_triangle,
-)
+from ltvkf._core.linalg.triangles import invert_triangle
+from ltvkf._core.scan.root_window import RootWindow, compose_roots, filtered_root, gap_root
 from ltvkf._core.scan.scans import take
 from ltvkf._core.tolerances import DOUBT
 from ltvkf.stability._margins import SAFETY, TRUSTED, is_resolved

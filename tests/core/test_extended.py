@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ltvkf.riccati._extended import extend
+from ltvkf._core.linalg.extended import extend
 from support.problems import seeds
 
 exact = np.vectorize(Fraction, otypes=[object])
