@@ -40,7 +40,7 @@ def test_the_papers_example_is_bounded_within_a_tenth_of_a_percent(limits, worst
     assert (round(result.worst, 3), round(result.best, 3)) == (worst, best)
     assert result.worst <= result.upper <= 1.001 * result.worst
     assert 0.999 * result.best <= result.lower <= result.best
-    assert (result.unstable, result.indefinite, result.notes) == (False, False, ())
+    assert (result.unstable, result.indefinite, result.reasons) == (False, False, ())
 
 
 @given(uncertain_models(), st.sampled_from([1, 40, 100]))

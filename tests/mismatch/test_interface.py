@@ -31,6 +31,7 @@ def test_the_report_of_an_infinite_bound():
     text = str(mismatch.bounds(Model(0.5, 1, 1, 1), dA=0.6))
     assert "at most   inf\n" in text
     assert "1.1" in text
+    assert "unstable plant" in mismatch.bounds(Model(0.5, 1, 1, 1), dA=0.6).reasons[0]
 
 
 def test_shorthands():
@@ -61,7 +62,7 @@ def test_arguments_are_left_alone_and_calls_repeat():
         (TWO, {"dA": np.ones(3)}, InputError, r"dA has shape \(3,\)"),
         (TWO, {"dR": np.nan}, InputError, "dR must be finite"),
         (TWO, {"dC": "small"}, InputError, "dC must hold real numbers"),
-        (TWO, {"dQ": [[0, 1], [0, 0]]}, InputError, "dQ must be symmetric"),
+        (TWO, {"dQ": [[0, 1], [0, 0]]}, InputError, "dQ is not symmetric"),
         (TWO, {"gain": np.ones((2, 2))}, InputError, "gain has shape"),
         (TWO, {"gain": [9, 0]}, NoSolutionError, "filter is not stable"),
         (TWO, {"weights": [1, -1]}, InputError, r"weights\[1\]"),
@@ -83,5 +84,5 @@ def test_refusals(design, options, error, words):
 def test_inputs_and_offsets_matter_only_with_a_wrong_a_or_c():
     driven = TWO.replace(B=[1, 0], output_offset=3)
     result = mismatch.bounds(driven.replace(state_offset=1), dR=0.1)
-    assert (result.upper, result.notes) == (mismatch.bounds(TWO, dR=0.1).upper, ())
-    assert "input" in mismatch.bounds(driven, dA=0.01).notes[0]
+    assert (result.upper, result.reasons) == (mismatch.bounds(TWO, dR=0.1).upper, ())
+    assert "input" in mismatch.bounds(driven, dA=0.01).reasons[0]

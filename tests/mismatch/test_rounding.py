@@ -9,7 +9,7 @@ from ltvkf._core.bounds.definite import dominating_diagonal, exact_below, proved
 from ltvkf._core.bounds.enclosure import Enclosure, exact_stack
 from ltvkf.mismatch import _norms
 from ltvkf.mismatch._design import read_plant
-from ltvkf.mismatch._lyapunov import ceiling, deviations
+from ltvkf.mismatch._lyapunov import ceiling, deviations_above
 from ltvkf.mismatch._ranges import Ranges, read_limits
 from support.exact import draws, fractions, is_above, is_definite, squared_moduli
 
@@ -35,7 +35,7 @@ def test_extremes_are_rounded_outward():
         top, bottom = (Fraction(mid.item()) + s * Fraction(M.error.item()) for s in (1, -1))
         assert M.lowest.item() <= bottom < top <= min(M.highest.item(), M.magnitude.item())
         assert exact_below(M, np.ones((1, 1))).value.item() <= bottom
-        assert Fraction(deviations(exact_stack(mid)).item()) ** 2 >= mid.item()
+        assert Fraction(deviations_above(exact_stack(mid)).item()) ** 2 >= mid.item()
         sizes = rng.uniform(size=(3, 3))
         sums = fractions(np.maximum(sizes, sizes.T)).sum(axis=1)
         assert (dominating_diagonal(sizes, np.ones(3)) >= sums).all()

@@ -4,11 +4,9 @@ After R. V. Patel and M. Toda, "Modeling error analysis of stationary linear dis
 filters", NASA Ames Research Center.
 """
 
-from ltvkf.mismatch._actual import actual_covariance
+from ltvkf.mismatch._actual import ActualCovariance, actual_covariance, stationary_covariance
 from ltvkf.mismatch._bounds import bounds
-from ltvkf.mismatch._moments import ActualCovariance
 from ltvkf.mismatch._result import MismatchBounds
-from ltvkf.mismatch._stationary import stationary_covariance
 from ltvkf.mismatch._theorems import theorem1, theorem2, theorem3, theorem4, theorem5, theorem6
 
 __all__ = [

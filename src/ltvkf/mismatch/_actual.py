@@ -1,19 +1,174 @@
-"""The real error, step by step, of a filter that is designed on one model and run on another."""
+"""The real error of a filter that is designed on one model and run on another.
+
+The true state and the filter's error form one linear system, which is (15) to (19) of Patel and
+Toda in block form. Its moments are followed step by step, or solved for their fixed point.
+"""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._core.inputs.arrays import as_real, check_finite
+from ltvkf._core.inputs.arrays import as_real, check_finite, read_array
 from ltvkf._core.inputs.prior import read_prior_cov, read_prior_mean
-from ltvkf._core.linalg.stacks import Array, Mask, congruence
-from ltvkf._core.model.arguments import read_observed, read_steps
+from ltvkf._core.inputs.shapes import read_matrix_or_stack
+from ltvkf._core.linalg.stacks import (
+    Array,
+    Indices,
+    Mask,
+    congruence,
+    diagonal,
+    frozen,
+    matvec,
+    spectral_radius,
+)
+from ltvkf._core.linalg.stein import SmithSolver
+from ltvkf._core.model.arguments import read_observed, read_steps, require_steps
 from ltvkf._core.model.record import read_inputs
-from ltvkf.errors import InputError
+from ltvkf._core.model.views import FoldedTerms, take_folded
+from ltvkf._core.scan.maps import AffineMap, compose_forward
+from ltvkf._core.scan.scans import product
+from ltvkf._core.system.limits import check_memory
+from ltvkf.errors import InputError, NoSolutionError, NumericalError
 from ltvkf.filtering import kalman_filter
-from ltvkf.mismatch._joint import Joint, Steps, check_pair, check_size, read_gains
-from ltvkf.mismatch._moments import ActualCovariance, moments
-from ltvkf.mismatch._optimal import whitener
+from ltvkf.mismatch._design import check_pair, check_stable_filter, upstream
+from ltvkf.mismatch._lyapunov import natural_scale, whitener
 from ltvkf.model import Model
+from ltvkf.riccati import steady_state
+
+# Beyond this, a pole is within about 1e-13 of the circle, and rounding decides the answer.
+_MOST_STATIONARY_DOUBLINGS = 48
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ActualCovariance:
+    """The moments of a filter's error, estimate minus state.
+
+    Each field has a first axis of time, except in the stationary state of constant models.
+
+    Attributes
+    ----------
+    predicted_cov, filtered_cov : (T, n, n)
+        The covariance of the error before and after y[k] is used.
+    predicted_bias, filtered_bias : (T, n)
+        Its mean.
+    mse : (T,) or float
+        The mean squared error of the filtered estimate, bias included: (14).
+    claimed_cov : (T, n, n)
+        What `filtered_cov` would be if the design were right.
+    gain : (T, n, m)
+        The filter gain that was used.
+    """
+
+    predicted_cov: Array
+    filtered_cov: Array
+    predicted_bias: Array
+    filtered_bias: Array
+    mse: Array | float
+    claimed_cov: Array
+    gain: Array
+
+    def __repr__(self) -> str:
+        mse, claimed = np.ravel(self.mse), np.ravel(diagonal(self.claimed_cov).sum(axis=-1))
+        when = f"steps={len(mse)}, last " if np.ndim(self.mse) else ""
+        return (
+            f"ActualCovariance(states={self.gain.shape[-2]}, "
+            f"{when}mse={mse[-1]:.6g}, claimed={claimed[-1]:.6g})"
+        )
+
+
+def _check_size(steps: int, model: Model) -> None:
+    """Refuse a record whose joint covariances would not fit in memory."""
+    # The joint system's stacks and their temporaries, each with up to (2n)² numbers a step.
+    size = max(model.n_states, model.n_outputs)
+    check_memory(32 * steps * size**2, "Analyse fewer steps, or use stationary_covariance.")
+
+
+def _read_gains(gain: object, n: int, m: int) -> Array:
+    """One filter gain, or one for each step."""
+    return read_matrix_or_stack("gain", read_array("gain", gain), (n, m))
+
+
+def _terms(model: Model, steps: int, moves: int, u: Array | None = None) -> FoldedTerms:
+    """The terms with a row for each of the first steps, or of the transitions between them."""
+    return take_folded(model, 0, steps, moves, u=u).expanded(steps, moves)
+
+
+@dataclass(frozen=True)
+class JointSystem:
+    """z[k+1] = F z + drift + noise, and filtered error = H z + shift + noise, for z = (x, e).
+
+    e is the prediction minus the state. x holds only the `states` that e depends on, so a
+    plant may be unstable wherever its model is right.
+    """
+
+    states: Indices
+    F: Array
+    W: Array
+    drift: Array
+    H: Array
+    R: Array
+    shift: Array
+
+    @classmethod
+    def of(cls, design: FoldedTerms, truth: FoldedTerms, K: Array, Kp: Array) -> "JointSystem":
+        """The system of the filter with filter gains K and predictor gains Kp."""
+        moves, n = truth.drift.shape
+        dA, dC, dy = design.A - truth.A, design.C - truth.C, design.shift - truth.shift
+        wrong = np.asarray(dA.any(axis=(0, 1)) | dC.any(axis=(0, 1)))
+        states = upstream(wrong, np.asarray(truth.A.any(axis=0)))
+        r = len(states)
+
+        F = np.zeros((moves, r + n, r + n))
+        F[:, :r, :r] = truth.A[:, states][:, :, states]
+        F[:, r:, :r] = (dA - Kp @ dC[:moves])[:, :, states]
+        F[:, r:, r:] = design.A - Kp @ design.C[:moves]
+        from_w = np.vstack([np.eye(n)[states], -np.eye(n)])
+        from_v = np.concatenate([np.zeros((moves, r, Kp.shape[2])), Kp], axis=1)
+        cross = from_w @ truth.X @ from_v.mT
+        W = congruence(from_w, truth.W) + congruence(from_v, truth.R[:moves]) + (cross + cross.mT)
+        drift = np.hstack(
+            [truth.drift[:, states], design.drift - truth.drift - matvec(Kp, dy[:moves])]
+        )
+        H = np.concatenate([-(K @ dC)[:, :, states], np.eye(n) - K @ design.C], axis=2)
+        return cls(states, F, W, drift, H, congruence(K, truth.R), -matvec(K, dy))
+
+    def moments(self, mean: Array, cov: Array) -> tuple[Array, Array]:
+        """The mean and covariance of z at each step, from those at the first."""
+        means, covs = np.empty((len(self.H), *mean.shape)), np.empty((len(self.H), *cov.shape))
+        means[0], covs[0] = mean, cov
+        for k, F in enumerate(self.F[: len(self.H) - 1]):
+            means[k + 1] = F @ means[k] + self.drift[k]
+            covs[k + 1] = congruence(F, covs[k]) + self.W[k]
+        return means, covs
+
+
+def _result(
+    joint: JointSystem, means: Array, covs: Array, claimed: Array, K: Array, *, single: bool = False
+) -> ActualCovariance:
+    """The result, from the moments of z. With `single`, it has no axis of time."""
+    r = len(joint.states)
+    cov, bias = congruence(joint.H, covs) + joint.R, matvec(joint.H, means) + joint.shift
+    mse = (diagonal(cov) + bias**2).sum(axis=1)
+    if not np.isfinite(mse).all():
+        raise NumericalError(
+            f"The error overflows float64 at step {int(np.isfinite(mse).argmin())}: the filter "
+            "is unstable, or the plant is and its model is wrong."
+        )
+
+    def own(stack: Array) -> Array:
+        return frozen(np.array(stack[0] if single else stack))
+
+    return ActualCovariance(
+        predicted_cov=own(covs[:, r:, r:]),
+        filtered_cov=own(cov),
+        predicted_bias=own(means[:, r:]),
+        filtered_bias=own(bias),
+        mse=float(mse[0]) if single else own(mse),
+        claimed_cov=own(claimed),
+        gain=own(K),
+    )
 
 
 @np.errstate(all="ignore")
@@ -44,7 +199,7 @@ def actual_covariance(
     steps : int, optional
         The length T, where the models, `gain` and `observed` do not imply it.
     gain : (n, m) or (T, n, m), optional
-        Filter gains K to use instead of the Kalman gains. Each estimate is then the prediction
+        FixedFilter gains K to use instead of the Kalman gains. Each estimate is then the prediction
         plus K times the innovation, and A moves it to the next step.
     observed : (T, m) or (T,), optional
         Which numbers are measured.
@@ -77,7 +232,7 @@ def actual_covariance(
     check_pair(design, truth)
     n, m = design.n_states, design.n_outputs
     mask = read_observed(design, observed)
-    given = None if gain is None else read_gains(gain, n, m)
+    given = None if gain is None else _read_gains(gain, n, m)
     T = _length(design, truth, steps, mask, given)
     inputs = _read_inputs(design, truth, u, T)
     mask = np.ones((T, m), bool) if mask is None else mask
@@ -90,19 +245,19 @@ def actual_covariance(
         x0 if true_x0 is None else true_x0, P0 if true_P0 is None else true_P0, n
     )
 
-    believed, real = (Steps.of(model, T, T - 1, inputs) for model in (design, truth))
+    believed, real = (_terms(model, T, T - 1, inputs) for model in (design, truth))
     if given is None:
         K, claimed = _kalman_gains(believed, mask, P0)
         Kp = believed.A @ K[:-1] + _noise_gains(believed, K, mask)
     else:
         K = (given[:T] if given.ndim == 3 else given) * mask[:, None, :]
         Kp = believed.A @ K[:-1]
-        right = Joint.of(believed, believed, K, Kp)
-        claimed = congruence(right.H, right.run(start, start_cov[0])[1]) + right.R
-    joint = Joint.of(believed, real, K, Kp)
+        right = JointSystem.of(believed, believed, K, Kp)
+        claimed = congruence(right.H, right.moments(start, start_cov[0])[1]) + right.R
+    joint = JointSystem.of(believed, real, K, Kp)
     to_both = np.vstack([np.eye(n)[joint.states], -np.eye(n)])
     first = np.concatenate([mean[joint.states], start - mean])
-    return moments(joint, *joint.run(first, congruence(to_both, cov)), claimed, K)
+    return _result(joint, *joint.moments(first, congruence(to_both, cov)), claimed, K)
 
 
 def _length(
@@ -110,17 +265,12 @@ def _length(
 ) -> int:
     rows = len(gains) if gains is not None and gains.ndim == 3 else None
     lengths = [read_steps(model, steps, mask) for model in (design, truth)]
-    T = max(
-        (length for length in (*lengths, rows if lengths == [None, None] else None) if length),
-        default=0,
-    )
-    if not T:
-        raise InputError("steps is needed, because nothing else gives the length of the record.")
+    T = require_steps(max(filter(None, lengths), default=rows))
     for model in (design, truth):
         read_steps(model, T)
     if rows is not None and (rows < T or (steps is None and rows > T)):
         raise InputError(f"gain has {rows} rows over time, but the record has {T} steps.")
-    check_size(T, design)
+    _check_size(T, design)
     return T
 
 
@@ -129,8 +279,7 @@ def _read_inputs(design: Model, truth: Model, u: object, steps: int) -> Array | 
         return None
     driven = [model for model in (design, truth) if model.n_inputs] or [design]
     read = [read_inputs(model, u, steps, None, last_needed=False) for model in driven]
-    if driven and u is not None:
-        check_finite("u", as_real("u", u))
+    check_finite("u", as_real("u", u))
     inputs: Array = np.asarray(read[0], dtype=np.float64)[0]
     return inputs
 
@@ -146,7 +295,7 @@ def _read_true_prior(x0: object, P0: object, n: int) -> tuple[Array, Array]:
     return mean[0], cov[0]
 
 
-def _kalman_gains(design: Steps, mask: Mask, P0: ArrayLike) -> tuple[Array, Array]:
+def _kalman_gains(design: FoldedTerms, mask: Mask, P0: ArrayLike) -> tuple[Array, Array]:
     """The gains and filtered covariances, which do not depend on the values measured."""
     moves = len(design.A) > 0
     model = Model(
@@ -160,10 +309,10 @@ def _kalman_gains(design: Steps, mask: Mask, P0: ArrayLike) -> tuple[Array, Arra
     return np.where(mask[:, None, :], result.gain, 0.0), result.filtered.cov
 
 
-def _noise_gains(design: Steps, K: Array, mask: Mask) -> Array:
-    """The gain G S Σ⁻¹ from the innovation to the process noise.
+def _noise_gains(design: FoldedTerms, K: Array, mask: Mask) -> Array:
+    """The gain G S F⁻¹ from an innovation of covariance F to the process noise.
 
-    It is found as G S R⁻¹ (I − C K), which holds also while Σ is diffuse.
+    It is found as G S R⁻¹ (I − C K), which holds also while a diffuse state makes F infinite.
     """
     if not design.X.any():
         return design.X
@@ -171,3 +320,92 @@ def _noise_gains(design: Steps, K: Array, mask: Mask) -> Array:
     T = whitener(design.R[:-1] * seen[:, :, None] * seen[:, None, :]) * seen[:, None, :]
     gains: Array = design.X @ T.mT @ T @ (np.eye(mask.shape[1]) - design.C[:-1] @ K[:-1])
     return gains
+
+
+@np.errstate(all="ignore")
+def stationary_covariance(
+    design: Model, truth: Model, *, gain: ArrayLike | None = None
+) -> ActualCovariance:
+    """The error on which the filter for `design` settles when the data come from `truth`.
+
+    This is the fixed point of (15) to (19) of Patel and Toda. The plant may be unstable in the
+    states that do not reach an error of A or C, and so in all where only the noise is wrong.
+
+    Parameters
+    ----------
+    design, truth : Model
+        Constant or periodic, with the same numbers of states and of outputs. Offsets are counted,
+        and the input is taken to be zero.
+    gain : (n, m) or (period, n, m), optional
+        The filter gain K. By default, the design's stationary Kalman gain.
+
+    Returns
+    -------
+    ActualCovariance
+        Without an axis of time if all is constant, and else with a row for each step of a period.
+
+    Raises
+    ------
+    InputError
+        If the arguments do not fit together, or a model neither is constant nor repeats.
+    NoSolutionError
+        If the filter is unstable, or its error depends on an unstable state.
+    NumericalError
+        If either is stable by no more than rounding.
+
+    Examples
+    --------
+    >>> design = Model(A=2, C=1, Q=0, R=1)
+    >>> stationary_covariance(design, design.replace(R=2))
+    ActualCovariance(states=1, mse=1.5, claimed=0.75)
+    """
+    check_pair(design, truth)
+    n, m = design.n_states, design.n_outputs
+    periods = [_period("design", design), _period("truth", truth)]
+    if gain is None:
+        steady = steady_state(design)
+        K, Kp = (np.reshape(M, (-1, n, m)) for M in (steady.filter_gain, steady.predictor_gain))
+    else:
+        K = _read_gains(gain, n, m).reshape(-1, n, m)
+    period = math.lcm(*periods, len(K))
+    _check_size(period, design)
+    believed, real = (_terms(model, period, period) for model in (design, truth))
+    K = np.resize(K, (period, n, m))
+    Kp = np.resize(Kp, (period, n, m)) if gain is None else believed.A @ K
+
+    right, joint = JointSystem.of(believed, believed, K, Kp), JointSystem.of(believed, real, K, Kp)
+    claimed = congruence(right.H, right.moments(*_fixed_point(right))[1]) + right.R
+    return _result(joint, *joint.moments(*_fixed_point(joint)), claimed, K, single=period == 1)
+
+
+def _period(name: str, model: Model) -> int:
+    if model.period is None:
+        raise InputError(
+            f"{name} must be constant or periodic, but it varies in time without repeating. "
+            "mismatch.actual_covariance takes such models."
+        )
+    return model.period
+
+
+def _fixed_point(joint: JointSystem) -> tuple[Array, Array]:
+    """The mean and covariance of z that one period maps to themselves."""
+    (F,), (W,) = product(AffineMap(joint.F, joint.W), compose_forward)
+    drift = joint.drift[0]
+    for step, added in zip(joint.F[1:], joint.drift[1:], strict=True):
+        drift = step @ drift + added
+    r = len(joint.states)
+    check_stable_filter(F[r:, r:])
+    if (radius := float(spectral_radius(F[:r, :r]))) >= 1:
+        raise NoSolutionError(
+            f"The true plant is not stable (spectral radius {radius:.6g}), and the errors in A or "
+            "C pass its growth to the filter's error, which has no stationary covariance. "
+            "mismatch.actual_covariance follows it step by step."
+        )
+    solver = SmithSolver.of(F[None], natural_scale(F, W))
+    if not solver.stable.all() or len(solver.powers) > _MOST_STATIONARY_DOUBLINGS:
+        raise NumericalError("The plant or the filter is too close to unstable for float64.")
+    Z = solver.refined(F[None], W[None])[0]
+    # The mean is Σ Fᵏ drift, and the solver's powers sum that series too.
+    for power in solver.powers:
+        drift = drift + power[0] @ drift
+    return drift, Z

@@ -6,25 +6,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_array, read_count, read_number
-from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.linalg.stacks import Array, spectral_radius
 from ltvkf.errors import InputError, LimitError, NumericalError
 from ltvkf.mismatch import _norms
-from ltvkf.mismatch._design import Filter, check_no_drift, read_filter, read_plant
+from ltvkf.mismatch._design import FixedFilter, check_no_drift, read_filter, read_plant
 from ltvkf.mismatch._lower import BestError
-from ltvkf.mismatch._lyapunov import spectral_radius
-from ltvkf.mismatch._ranges import Ranges, read_limits
-from ltvkf.mismatch._report import explain_lower, explain_upper, write_notes
-from ltvkf.mismatch._result import MismatchBounds
+from ltvkf.mismatch._ranges import Ranges, is_unstable, least_stable, read_limits
+from ltvkf.mismatch._result import MismatchBounds, explain_lower, explain_upper, write_notes
 from ltvkf.mismatch._search import Maximum, maximize, work_per_box
-from ltvkf.mismatch._stability import is_unstable, least_stable
-from ltvkf.mismatch._system import ErrorSystem, state_scale
-from ltvkf.mismatch._upper import FilterError, filter_error
+from ltvkf.mismatch._upper import ErrorSystem, FilterError, filter_error, state_scale
 from ltvkf.model import Model
 
-MAX_BUDGET = 10**6
-MAX_SIZE = 500
-_DEFAULT_BOXES = 4000
-_DEFAULT_WORK = 6e7
+_MOST_BOXES = 10**6
+_MOST_STATES_AND_OUTPUTS = 500
+# The default budget: this many boxes, or as many as take this many operations.
+_DEFAULT_BOXES, _DEFAULT_WORK = 4000, 6e7
+# The search for the best plant starts this fraction short of the least variances, because a plant
+# without noise may have no stable filter.
+_SHORT_OF_NO_NOISE = 1e-6
+# An infinite error is put down to a plant of at least this spectral radius, and otherwise to
+# overflow. The margin is for eigenvalues, which lose half their digits at a double pole.
+_MAY_BE_UNSTABLE = 1 - 1e-6
 
 
 @np.errstate(all="ignore")
@@ -102,12 +104,11 @@ def bounds(
         affordable = int(_DEFAULT_WORK / work_per_box(objective.size, len(objective.axes)))
         return maximize(objective, budget or min(_DEFAULT_BOXES, affordable), tolerance, starts)
 
-    felt, errors = np.ix_(system.states, system.states), ranges.system_limit.copy()
-    radius, errors[felt] = least_stable(plant.A[felt], ranges.limits.A[felt])
-    fragile = ranges.point(errors)
-    worst = search(error, fragile) if radius < 1 else Maximum(math.inf, math.inf, fragile, 0, False)
-    # Just short of the least variances, as a plant without noise may have no stable filter.
-    quiet = np.where(ranges.is_variance, (1 - 1e-6) * ranges.low, 0.0)
+    reaching, errors = np.ix_(system.states, system.states), ranges.system_limit.copy()
+    radius, errors[reaching] = least_stable(plant.A[reaching], ranges.limits.A[reaching])
+    corner = ranges.point(errors)
+    worst = search(error, corner) if radius < 1 else Maximum(math.inf, math.inf, corner, 0, False)
+    quiet = np.where(ranges.is_variance, (1 - _SHORT_OF_NO_NOISE) * ranges.low, 0.0)
     best = search(optimum, np.vstack([0 * quiet, quiet]))
 
     upper, lower = (worst.bound, ""), (-best.bound, "")
@@ -118,18 +119,19 @@ def bounds(
 
     worst_model = _model_at(design, ranges, worst.point)
     if worst.found == math.inf:
-        radius = spectral_radius(worst_model.A[felt])
-        if radius < 1 - 1e-6:
+        radius = float(spectral_radius(worst_model.A[reaching]))
+        if radius < _MAY_BE_UNSTABLE:
             raise NumericalError(
                 "The filter's error overflows float64, or the filter is too close to unstable."
             )
+    # The states that do not reach the error may be unstable without harm.
     others = np.setdiff1d(np.arange(n), system.states)
     rest = plant.A[np.ix_(others, others)]
-    doubtful = spectral_radius(rest) >= 1
-    unfelt = doubtful and is_unstable(rest)
-    growing = worst.found == math.inf and is_unstable(worst_model.A[felt])
-    stable = upper[0] < math.inf and not doubtful
-    unstable = True if unfelt or growing else (False if stable else None)
+    rest_may_grow = bool(spectral_radius(rest) >= 1)
+    harmless = rest_may_grow and is_unstable(rest)
+    growing = worst.found == math.inf and is_unstable(worst_model.A[reaching])
+    stable = upper[0] < math.inf and not rest_may_grow
+    unstable = True if harmless or growing else (False if stable else None)
     indefinite = ranges.indefinite_blocks()
     return MismatchBounds(
         upper=upper[0],
@@ -145,14 +147,16 @@ def bounds(
         indefinite=any(indefinite.values()) or (None if indefinite else False),
         notes=write_notes(
             indefinite,
-            unfelt=unfelt and upper[0] < math.inf,
+            harmless=harmless and upper[0] < math.inf,
             driven=design.B is not None and len(system.states) > 0,
             exhausted=worst.exhausted or best.exhausted,
         ),
     )
 
 
-def _by_theorems(ranges: Ranges, filter: Filter) -> tuple[tuple[float, str], tuple[float, str]]:
+def _by_theorems(
+    ranges: Ranges, filter: FixedFilter
+) -> tuple[tuple[float, str], tuple[float, str]]:
     """The paper's upper and lower bounds, each with its name."""
     plant, limits = ranges.plant, ranges.limits
     above = _norms.upper_by_norms(plant, filter, limits)
@@ -176,10 +180,12 @@ def _read_weights(weights: object, n: int) -> Array:
 
 
 def _check_limits(design: Model, budget: object) -> None:
-    if budget is not None and read_count("budget", budget) > MAX_BUDGET:
-        raise LimitError(f"budget is {budget}, but the limit is {MAX_BUDGET} boxes.")
-    if (size := design.n_states + design.n_outputs) > MAX_SIZE:
-        raise LimitError(f"design has {size} states and outputs, but the limit is {MAX_SIZE}.")
+    if budget is not None and read_count("budget", budget) > _MOST_BOXES:
+        raise LimitError(f"budget is {budget}, but the limit is {_MOST_BOXES} boxes.")
+    if (size := design.n_states + design.n_outputs) > _MOST_STATES_AND_OUTPUTS:
+        raise LimitError(
+            f"design has {size} states and outputs, but the limit is {_MOST_STATES_AND_OUTPUTS}."
+        )
 
 
 def _model_at(design: Model, ranges: Ranges, point: Array) -> Model:

@@ -9,11 +9,12 @@ import scipy
 
 from ltvkf._core.bounds.enclosure import Enclosure, exact_stack, round_up
 from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.model.views import GivenTerms
 from ltvkf._core.tolerances import EPS
-from ltvkf.mismatch._design import Filter, Plant
+from ltvkf.mismatch._design import FixedFilter
 from ltvkf.mismatch._lyapunov import ceiling, natural_scale
 from ltvkf.mismatch._ranges import Limits
-from ltvkf.mismatch._system import ErrorSystem
+from ltvkf.mismatch._upper import ErrorSystem
 
 # Covers a few dozen operations on positive numbers.
 SAFELY_ABOVE = 1 + 64 * EPS
@@ -35,9 +36,9 @@ def spectral(M: Array | Enclosure) -> float:
     return float(np.linalg.norm(M, 2)) * (1 + 8 * M.size * EPS)
 
 
-def trace(M: Enclosure) -> Enclosure:
-    """The trace, as a 1 by 1 matrix."""
-    return M.times(np.eye(M.value.shape[-1])[None]).total()
+def process_noise(plant: GivenTerms) -> Enclosure:
+    """G Q Gᵀ."""
+    return exact_stack(plant.G).around(exact_stack(plant.Q))
 
 
 def solution_above(F: Enclosure, W: Enclosure) -> Enclosure | None:
@@ -46,38 +47,40 @@ def solution_above(F: Enclosure, W: Enclosure) -> Enclosure | None:
     return Z if proved.all() else None
 
 
-def error_loop(plant: Plant, filter: Filter) -> tuple[Enclosure, Enclosure]:
+def error_loop(plant: GivenTerms, filter: FixedFilter) -> tuple[Enclosure, Enclosure]:
     """L A, which moves the filtered error, and the noise B of (25) that drives it."""
-    noise = (filter.kept @ exact_stack(plant.G)).around(exact_stack(plant.Q))
-    return filter.kept @ exact_stack(plant.A), noise + filter.gain.around(exact_stack(plant.R))
+    noise = (filter.correction @ exact_stack(plant.G)).around(exact_stack(plant.Q))
+    return filter.correction @ exact_stack(plant.A), noise + filter.gain.around(
+        exact_stack(plant.R)
+    )
 
 
-def nominal_and_leverage(plant: Plant, filter: Filter) -> tuple[float, float]:
+def nominal_and_leverage(plant: GivenTerms, filter: FixedFilter) -> tuple[float, float]:
     """iᵀM⁻¹b and ‖M⁻ᵀi‖ of (22). M⁻ᵀi is the Y of Y = (LA)ᵀ Y (LA) + I, stacked."""
     F, B = error_loop(plant, filter)
     Y = solution_above(F.T, exact_stack(np.eye(len(plant.A))))
     if Y is None:
         return math.inf, math.inf
-    return float(trace(Y @ B).highest[0, 0, 0]), frobenius(Y)
+    return float((Y @ B).trace().highest[0, 0, 0]), frobenius(Y)
 
 
-def covariance_above(plant: Plant, filter: Filter, real: Plant) -> Enclosure | None:
+def covariance_above(plant: GivenTerms, filter: FixedFilter, real: GivenTerms) -> Enclosure | None:
     """A matrix that is ⪰ the stationary P of (15); None unless that is proved to exist."""
     true, believed = (np.vstack([model.A, model.C]) for model in (real, plant))
-    system = ErrorSystem.of(replace(plant, G=real.G, V=real.V), filter, true - believed)
+    system = ErrorSystem.of(replace(real, A=plant.A, C=plant.C), filter, true - believed)
     F, H = system.at(exact_stack(true) - exact_stack(believed))
     Z = solution_above(F, system.N.around(exact_stack(real.V)))
     return None if Z is None else H.around(Z) + filter.gain.around(exact_stack(real.R))
 
 
-def state_ceiling(plant: Plant, limits: Limits) -> float:
+def state_ceiling(plant: GivenTerms, limits: Limits) -> float:
     """β, a bound on ‖U‖ₛ for the covariance U of the true state. It replaces (41), which is false.
 
     U − U_M solves the design's Lyapunov equation, driven by terms of norm at most
     (‖ΔA‖² + 2 ‖ΔA‖ ‖A‖ₛ) ‖U‖ₛ + ‖G‖ₛ² ‖ΔQ‖, and that equation amplifies by at most ‖W‖ₛ.
     """
     A, dA = exact_stack(plant.A), frobenius(limits.A)
-    U = solution_above(A, exact_stack(plant.G).around(exact_stack(plant.Q)))
+    U = solution_above(A, process_noise(plant))
     W = solution_above(A, exact_stack(np.eye(len(plant.A))))
     if U is None or W is None:
         return math.inf
@@ -86,16 +89,16 @@ def state_ceiling(plant: Plant, limits: Limits) -> float:
     return (spectral(U) + extra) / margin * SAFELY_ABOVE if margin > 0 else math.inf
 
 
-def upper_by_norms(plant: Plant, filter: Filter, limits: Limits) -> float:
+def upper_by_norms(plant: GivenTerms, filter: FixedFilter, limits: Limits) -> float:
     """Theorem 3 where only the noise errs, Theorem 5 where only A and C do, and else both."""
     nominal, leverage = nominal_and_leverage(plant, filter)
     dA, dC, dQ, dR = (frobenius(limit) for limit in (limits.A, limits.C, limits.Q, limits.R))
-    K, L, G = spectral(filter.gain), filter.kept, exact_stack(plant.G)
+    K, L, G = spectral(filter.gain), filter.correction, exact_stack(plant.G)
     noise = _square(spectral(L @ G) + K * dC * spectral(G)) * dQ + K * K * dR
     mu1 = 0.0
     if dA or dC:
         beta = state_ceiling(plant, limits)
-        W = G.around(exact_stack(plant.Q))
+        W = process_noise(plant)
         delta = spectral(L) * dA + K * dC * (spectral(plant.A) + dA)  # (48)
         noise += beta * delta * delta + K * dC * (K * dC * spectral(W) + 2 * spectral(L @ W))
         mu1 = math.sqrt(beta) * leverage * spectral(L @ exact_stack(plant.A)) * delta
@@ -140,8 +143,10 @@ def _exact_trace(M: Array) -> Fraction:
 
 
 def eigenvalue_term(A: Array) -> float:
-    """A lower bound on Σ|λ(A)|². Computed eigenvalues alone can be far too large, where A is
-    nearly defective."""
+    """A lower bound on Σ|λ(A)|².
+
+    Computed eigenvalues alone can be far too large, where A is nearly defective.
+    """
     n = len(A)
     weaker = trace_term(A, np.zeros_like(A))
     if not np.triu(A, 1).any() or not np.tril(A, -1).any():
@@ -159,12 +164,12 @@ def eigenvalue_term(A: Array) -> float:
     return max(weaker, float(moduli @ moduli) / (1 + (n + 8) * EPS))
 
 
-def least_process_noise(plant: Plant) -> float:
+def least_process_noise(plant: GivenTerms) -> float:
     """A lower bound on tr(G Q Gᵀ), (31)."""
-    return float(trace(exact_stack(plant.G).around(exact_stack(plant.Q))).lowest[0, 0, 0])
+    return float(process_noise(plant).trace().lowest[0, 0, 0])
 
 
-def lower_for_noise(plant: Plant, limits: Limits) -> float:
+def lower_for_noise(plant: GivenTerms, limits: Limits) -> float:
     """Theorem 4, (34) to (37); 0 where R may be singular."""
     C, dQ = exact_stack(plant.C), frobenius(limits.Q)
     least = least_eigenvalue(plant.R) - frobenius(limits.R)
@@ -176,13 +181,13 @@ def lower_for_noise(plant: Plant, limits: Limits) -> float:
     return positive_root(a1, len(plant.A) + seen, eigenvalue_term(plant.A), a3)
 
 
-def lower_for_system(plant: Plant, limits: Limits) -> float:
+def lower_for_system(plant: GivenTerms, limits: Limits) -> float:
     """Theorem 6; 0 where R is singular."""
     least = least_eigenvalue(plant.R)
     if not least > 0:
         return 0.0
     information = _square(spectral(plant.C) + frobenius(limits.C)) / least
-    noise = trace(exact_stack(plant.G).around(exact_stack(plant.Q)))
+    noise = process_noise(plant).trace()
     return positive_root(
         information * _square(spectral(plant.A) + frobenius(limits.A)),
         len(plant.A) + information * float(noise.highest[0, 0, 0]),

@@ -3,15 +3,26 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ltvkf._core.bounds.enclosure import Enclosure
+from ltvkf._core.bounds.hidden_modes import hidden_mode, system_of
 from ltvkf._core.inputs.arrays import read_array, subscript
+from ltvkf._core.inputs.covariance import check_symmetric, rounding_allowance
 from ltvkf._core.inputs.shapes import expand
-from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
+from ltvkf._core.linalg.definite import is_semidefinite
+from ltvkf._core.linalg.scaling import deviations, rescale, to_correlation
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, spectral_radius
+from ltvkf._core.model.views import GivenTerms
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
-from ltvkf.mismatch._design import Plant
-from ltvkf.mismatch._enclosure import correlation_eigen
+from ltvkf.mismatch._search import starting_points
+
+# The bisections that find the last valid covariance on a line. Only tightness depends on them.
+_BISECTIONS = 16
+
+# How often `least_stable` moves to the corner that the gradient points to.
+_CORNER_MOVES = 6
 
 
 @dataclass(frozen=True)
@@ -24,7 +35,7 @@ class Limits:
     R: Array
 
 
-def read_limits(plant: Plant, **given: object) -> Limits:
+def read_limits(plant: GivenTerms, **given: object) -> Limits:
     """Check the arguments dA, dC, dQ and dR. One that is absent or None is zero."""
     return Limits(
         *(_read_limit(name, given.get(f"d{name}"), getattr(plant, name).shape) for name in "ACQR")
@@ -47,13 +58,7 @@ def _read_limit(term: str, value: object, shape: tuple[int, ...]) -> Array:
     array = expand(name, array, shape, over_time=False)
     if term not in "QR":
         return array
-    uneven = np.abs(array - array.T) > 1e-8 * array
-    if uneven.any():
-        i, j = np.argwhere(uneven)[0]
-        raise InputError(
-            f"{name} must be symmetric, as {term} is, but {name}[{i}, {j}] is {array[i, j]:g} "
-            f"and {name}[{j}, {i}] is {array[j, i]:g}."
-        )
+    check_symmetric(name, array, rounding_allowance(array.dtype), f"It must be, as {term} is.")
     return np.maximum(array, array.T)
 
 
@@ -64,7 +69,7 @@ class Ranges:
     above one.
     """
 
-    def __init__(self, plant: Plant, limits: Limits) -> None:
+    def __init__(self, plant: GivenTerms, limits: Limits) -> None:
         self.plant, self.limits = plant, limits
         g, size = len(limits.Q), len(plant.V)
         self.system_limit = np.vstack([limits.A, limits.C])
@@ -80,14 +85,14 @@ class Ranges:
         if plant.correlated:
             self.blocks = {"[[Q, S], [S.T, R]]": slice(0, size)}
 
-        spread = np.sqrt(diagonal(plant.V + self.noise_limit))
-        largest = (1 + 8 * EPS) * spread[rows] * spread[columns]
-        entries, reach = plant.V[self._noise], self.noise_limit[self._noise]
+        std = deviations(plant.V + self.noise_limit)
+        largest = (1 + 8 * EPS) * std[rows] * std[columns]
+        entries, limit = plant.V[self._noise], self.noise_limit[self._noise]
         low = np.where(rows == columns, -entries, np.nextafter(-largest - entries, -np.inf))
         high = np.nextafter(largest - entries, np.inf)
         system = self.system_limit[self._system]
-        self.low: Array = np.concatenate([-system, np.clip(low, -reach, 0.0)])
-        self.high: Array = np.concatenate([system, np.clip(high, 0.0, reach)])
+        self.low: Array = np.concatenate([-system, np.clip(low, -limit, 0.0)])
+        self.high: Array = np.concatenate([system, np.clip(high, 0.0, limit)])
 
     def errors(self, points: Array) -> tuple[Array, Array]:
         """The errors of [A; C] and of V at each point."""
@@ -110,7 +115,7 @@ class Ranges:
 
     def relative_widths(self, scale: Array) -> Array:
         """How large each range is in natural units, for states of the typical sizes `scale`."""
-        noise = np.sqrt(diagonal(self.plant.V + self.noise_limit))
+        noise = deviations(self.plant.V + self.noise_limit)
         outputs = (np.abs(self.plant.C) + self.limits.C) @ scale + noise[len(self.limits.Q) :]
         system = scale / np.concatenate([scale, outputs])[:, None]
         units = self.gradient(system[None], 1 / np.outer(noise, noise)[None])[0]
@@ -126,8 +131,8 @@ class Ranges:
         half[:, axes] = 0.0
         moving = (~self.is_noise[axes]).any(), self.is_noise[axes].any()
         system, noise = (
-            Enclosure(mid, radius, slopes if moves else None)
-            for mid, slopes, radius, moves in zip(
+            Enclosure(value, error, slopes if moves else None)
+            for value, slopes, error, moves in zip(
                 self.errors(centre), self.errors(steps), self.errors(half), moving, strict=True
             )
         )
@@ -141,26 +146,23 @@ class Ranges:
             inside[self._count :] = (block.start <= self._noise[0]) & (self._noise[0] < block.stop)
             if inside.any() and len(bad := np.flatnonzero(~self._is_valid(points, block))):
                 way = np.where(inside, anchor - points[bad], 0.0)
-                share = np.ones((len(bad), 1))
-                for step in 0.5 ** np.arange(1, 17):
-                    share[self._is_valid(points[bad] + (share - step) * way, block)] -= step
-                points[bad] = np.where(inside, anchor - (1 - share) * way, points[bad])
+                fraction = np.ones((len(bad), 1))
+                for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
+                    fraction[self._is_valid(points[bad] + (fraction - step) * way, block)] -= step
+                points[bad] = np.where(inside, anchor - (1 - fraction) * way, points[bad])
         return np.clip(points, self.low, self.high)
 
     def _is_valid(self, points: Array, block: slice) -> Mask:
         V = (self.plant.V + self.errors(points)[1])[:, block, block]
-        lone = ((diagonal(V) <= 0) & V.any(axis=2)).any(axis=1)
-        valid: Mask = (correlation_eigen(V)[0][:, 0] >= -4 * V.shape[1] * EPS) & ~lone
-        return valid
+        return is_semidefinite(V, 4 * V.shape[1] * EPS)
 
     def indefinite_blocks(self) -> dict[str, bool]:
         """The covariances that the ranges may make indefinite, and whether an example was found."""
         found = {}
         for name, block in self.blocks.items():
             V, limit = self.plant.V[block, block], self.noise_limit[block, block]
-            spread = np.sqrt(diagonal(V + limit))
-            spread[spread == 0] = 1.0
-            V, limit = (M / np.outer(spread, spread) for M in (V, limit))
+            units = to_correlation(V + limit)[1]
+            V, limit = rescale(V, units), rescale(limit, units)
             rounding = min(np.linalg.eigvalsh(V)[0], 0.0) - 8 * len(V) * EPS
             if np.linalg.eigvalsh(V - np.diag(limit.sum(axis=1)))[0] >= rounding:
                 continue
@@ -172,3 +174,35 @@ class Ranges:
                 directions = vectors[:, :, 0]
             found[name] = bool(values.min() < rounding)
         return found
+
+
+def is_unstable(A: Array) -> bool:
+    """Whether A is confirmed to have a mode that does not decay, up to rounding in its entries."""
+    return hidden_mode(system_of(A[None], A[None, :0]), "outside circle") is not None
+
+
+def least_stable(A: Array, limit: Array) -> tuple[float, Array]:
+    """The largest spectral radius found among the corners of A ± limit, and that corner's error."""
+    if not limit.any():
+        return float(spectral_radius(A)), limit
+    n = len(A)
+    starts = starting_points(-limit.ravel(), limit.ravel(), 8 if n <= 20 else 2)
+    largest, worst = -1.0, limit
+    # The design itself comes last, since the error that is returned should not be zero.
+    for error in starts[::-1].reshape(-1, n, n):
+        for _ in range(_CORNER_MOVES):
+            values, left, right = scipy.linalg.eig(A + error, left=True)
+            top = np.abs(values).argmax()
+            if np.abs(values[top]) > largest and error.any():
+                largest, worst = float(np.abs(values[top])), error
+            u, v = left[:, top].conj(), right[:, top]
+            # A positive multiple of the gradient of |λ|.
+            rise = (np.conj(values[top] * (u @ v)) * np.outer(u, v)).real
+            corner = np.where(rise < 0, -limit, limit)
+            if (corner == error).all():
+                break
+            error = corner
+    own = float(spectral_radius(A))
+    if largest < 1 <= own:
+        return own, np.zeros_like(limit)
+    return largest, worst

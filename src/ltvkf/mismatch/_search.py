@@ -1,4 +1,4 @@
-"""The maximum of a function over a box: found by climbing, and bounded by subdivision."""
+"""The maximum of a function over a box: found by local search, and proved by branch and bound."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,13 +7,18 @@ import numpy as np
 
 from ltvkf._core.linalg.stacks import Array, Indices, Mask
 
+# A climb makes up to this many moves, and each tries these fractions of the box's width.
 _CLIMBS = 12
 _STRIDES = np.array([1.0, 0.4, 0.1, 0.02])
 _SPLITS_AT_ONCE = 64
 # A round costs about as much as this many boxes, however few it holds.
 _LEAST_CHARGE = 16
 # What the allowance for underflow adds to a bound on zero, which no cut can remove.
-_NOTHING = 1e-270
+_UNDERFLOW_SLACK = 1e-270
+# An axis is not cut below this fraction of its range, where the halves differ by a few roundings.
+_NARROWEST_CUT = 1e-14
+# The operations that one box may take, and the numbers that a batch of boxes may hold.
+_WORK_OF_A_BOX, _BATCH_NUMBERS = 2e7, 500_000
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class BoxBounds:
     merit: Array
 
 
-class Objective(Protocol):
+class BoxObjective(Protocol):
     """A function to maximise over the box from `low` to `high`."""
 
     low: Array
@@ -58,7 +63,7 @@ class Maximum:
     exhausted: bool
 
 
-def climb(objective: Objective, starts: Array) -> tuple[float, Array]:
+def climb(objective: BoxObjective, starts: Array) -> tuple[float, Array]:
     """The highest value and point reached from these starts, by steps towards the best corner."""
     points, values, gradients = objective.evaluate(starts)
     each, width = np.arange(len(points)), objective.high - objective.low
@@ -86,7 +91,7 @@ def starting_points(low: Array, high: Array, count: int) -> Array:
     return np.vstack([np.clip(0.0, low, high), np.where(corners, high, low)])
 
 
-def maximize(objective: Objective, budget: int, tolerance: float, start: Array) -> Maximum:
+def maximize(objective: BoxObjective, budget: int, tolerance: float, start: Array) -> Maximum:
     """Cut the boxes with the highest bounds until those are near a value that is attained."""
     starts = starting_points(objective.low, objective.high, min(8, objective.batch // 8))
     found, point = climb(objective, np.vstack([starts, start]))
@@ -98,7 +103,7 @@ def maximize(objective: Objective, budget: int, tolerance: float, start: Array) 
     boxes = spent = 1
     while True:
         goal = found + tolerance * abs(found) if np.isfinite(found) else found
-        open_boxes = np.flatnonzero((bound > goal + _NOTHING) & (cut >= 0))
+        open_boxes = np.flatnonzero((bound > goal + _UNDERFLOW_SLACK) & (cut >= 0))
         count = min(_SPLITS_AT_ONCE, max(1, objective.batch // 2), (budget - spent) // 2)
         if not len(open_boxes) or count < 1:
             break
@@ -127,18 +132,18 @@ def maximize(objective: Objective, budget: int, tolerance: float, start: Array) 
     return Maximum(float(bound.max()), found, point, boxes, exhausted=bool(len(open_boxes)))
 
 
-def _choose_cuts(objective: Objective, known: BoxBounds, low: Array, high: Array) -> Indices:
+def _choose_cuts(objective: BoxObjective, known: BoxBounds, low: Array, high: Array) -> Indices:
     """The axis at which to cut each box; −1 where none is left."""
     axes = objective.axes
     if not len(axes):
         return np.full(len(low), -1)
-    share = (high - low)[:, axes] / (objective.high - objective.low)[axes]
+    width = (high - low)[:, axes] / (objective.high - objective.low)[axes]
     informed = np.asarray(np.isfinite(known.merit).all(axis=1) & known.merit.any(axis=1))
-    merit = np.where(share > 1e-14, np.where(informed[:, None], known.merit, share), -1.0)
+    merit = np.where(width > _NARROWEST_CUT, np.where(informed[:, None], known.merit, width), -1.0)
     return np.where(merit.max(axis=1) < 0, -1, axes[merit.argmax(axis=1)])
 
 
-def _halves(objective: Objective, low: Array, high: Array, cut: Indices) -> tuple[Array, Array]:
+def _halves(objective: BoxObjective, low: Array, high: Array, cut: Indices) -> tuple[Array, Array]:
     each = np.arange(len(low))
     start, stop = low[each, cut], high[each, cut]
     middle = start / 2 + stop / 2
@@ -155,11 +160,11 @@ def work_per_box(size: int, axes: int) -> float:
 
 def pick_axes(widths: Array, size: int) -> Indices:
     """The widest axes, as many as one box can afford. The rest are bounded to first order."""
-    affordable = min(256, int(2e7 / work_per_box(size, -2)))
+    affordable = min(256, int(_WORK_OF_A_BOX / work_per_box(size, -2)))
     axes = np.argsort(-widths, kind="stable")[:affordable]
     return np.sort(axes[widths[axes] > 0])
 
 
 def batch_size(size: int, axes: int) -> int:
     """The number of boxes whose slopes fill a few megabytes."""
-    return max(1, 500_000 // ((axes + 8) * size**2))
+    return max(1, _BATCH_NUMBERS // ((axes + 8) * size**2))

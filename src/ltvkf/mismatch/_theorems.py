@@ -6,16 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.bounds.enclosure import exact_stack
+from ltvkf._core.model.views import GivenTerms
 from ltvkf.errors import InputError
 from ltvkf.mismatch import _norms
-from ltvkf.mismatch._design import Plant, check_no_drift, read_filter, read_plant
-from ltvkf.mismatch._joint import check_pair
-from ltvkf.mismatch._optimal import whiten
+from ltvkf.mismatch._design import check_no_drift, check_pair, read_filter, read_plant
+from ltvkf.mismatch._lyapunov import whiten_boxes
 from ltvkf.mismatch._ranges import read_limits
 from ltvkf.model import Model
 
 
-def _read_uncorrelated(name: str, model: object) -> Plant:
+def _read_uncorrelated(name: str, model: object) -> GivenTerms:
     plant = read_plant(name, model)
     if plant.correlated:
         raise InputError(
@@ -98,17 +98,15 @@ def theorem2(model: Model) -> float:
     """
     plant = _read_uncorrelated("model", model)
     # T R Tᵀ ⪰ least I, so R⁻¹ ⪯ TᵀT / least.
-    T, floors = whiten(exact_stack(plant.R))
+    T, floors = whiten_boxes(exact_stack(plant.R))
     least = float(floors[0])
     if not least > 0:
         return 0.0
     C = T @ exact_stack(plant.C)
-    reach = _norms.spectral(C @ exact_stack(plant.A))
-    seen = float(
-        _norms.trace((C @ exact_stack(plant.G)).around(exact_stack(plant.Q))).highest[0, 0, 0]
-    )
+    norm = _norms.spectral(C @ exact_stack(plant.A))
+    seen = float((C @ exact_stack(plant.G)).around(exact_stack(plant.Q)).trace().highest[0, 0, 0])
     return _norms.positive_root(
-        reach * reach / least,
+        norm * norm / least,
         len(plant.A) + seen / least,
         _norms.eigenvalue_term(plant.A),
         _norms.least_process_noise(plant),

@@ -5,7 +5,9 @@ import numpy as np
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.linalg.triangles import cholesky_or_nan, invert_triangle
 
+# The matrices of largest trace, whose eigenvalues set the mark that the others must pass.
 _FIRST_TRIED = 32
+# A matrix within this fraction of the mark is not tried. That is the size of the solver's own error.
 _TIE = 1e-13
 
 

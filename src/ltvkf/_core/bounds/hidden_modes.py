@@ -29,13 +29,17 @@ TOLERANCE = 1e-13
 #: of 1e-13 in variance is one of 3e-7 in amplitude.
 COVARIANCE_TOLERANCE = 4e-15
 
-# In the search, a state that is seen more faintly than this is treated as hidden.
-_FAINT = 1e-7
-_DOUBLINGS = 40
+# The rest only guide the search. With a wrong value a mode is missed, and never falsely confirmed.
+# A state that is seen more faintly than this is treated as hidden: its square is near rounding.
+_FAINT_SENSOR = 1e-7
+_GAIN_SQUARINGS = 40
 # How far a candidate may be from hidden, and from the region, and how many are refined.
-_NEAR, _CANDIDATES = 0.05, 6
+_CANDIDATE_DISTANCE, _CANDIDATES = 0.05, 6
 # Gauss–Newton converges only linearly towards a multiple mode.
-_MOST_STEPS = 40
+_MOST_REFINEMENTS = 40
+# The damping of a step follows the residual between these: enough to keep a singular system
+# solvable, and too little to slow the last digits.
+_DAMPING_RANGE = 1e-13, 1e-9
 # An entry that one step shrinks by this factor is taken to be zero.
 _CANCELLED = 1e-6
 _MOST_NONZEROS = 2_000_000
@@ -155,11 +159,11 @@ def _in_natural_units(system: System) -> tuple[System, NDArray[np.intp]]:
     largest = np.maximum(system.sizes, np.abs(system.rows)).max(axis=0)
     # A row of the step has the units of its state, and an output has its own.
     nodes = np.r_[:n, width : width + height - n]
-    links, logs = np.zeros((2, width + height - n, width + height - n))
-    links[nodes, :width] = largest > 0
+    coupled, logs = np.zeros((2, width + height - n, width + height - n))
+    coupled[nodes, :width] = largest > 0
     logs[nodes, :width] = np.log2(np.where(largest > 0, largest, 1.0))
-    links += links.T
-    best = np.linalg.lstsq(np.diag(links.sum(axis=1)) - links, (logs - logs.T).sum(axis=1))[0]
+    coupled += coupled.T
+    best = np.linalg.lstsq(np.diag(coupled.sum(axis=1)) - coupled, (logs - logs.T).sum(axis=1))[0]
     units = np.rint(best).astype(np.intp)
     shift = units[:width] - units[nodes, None]
     rows, sizes = np.ldexp(system.rows, shift), np.ldexp(system.sizes, shift)
@@ -188,8 +192,8 @@ def _candidates(system: System, lift: Array, region: Region) -> Iterator[tuple[A
         distance = (np.abs(nearest - factors) / unit).max(axis=1)
         distance = np.maximum(distance, np.abs(matvec(C, x)).max(axis=(1, 2), initial=0.0))
         for i in np.argsort(distance)[:_CANDIDATES]:
-            if distance[i] < _NEAR:
-                if continuous and abs(factors[i, 0]) < _NEAR * speed:
+            if distance[i] < _CANDIDATE_DISTANCE:
+                if continuous and abs(factors[i, 0]) < _CANDIDATE_DISTANCE * speed:
                     # Only an exact zero fits the empty row of an integrator.
                     yield matvec(lift, x[i]), 0 * factors[i]
                 yield matvec(lift, x[i]), factors[i]
@@ -201,17 +205,17 @@ def _damped(A: Array, C: Array) -> Array:
     A faint sensor on every state keeps the covariance finite. Its part of the gain is left out.
     """
     identity, m = np.broadcast_to(np.eye(A.shape[-1]), A.shape), C.shape[1]
-    singles = RootWindow(A, identity, triangle(C.mT, _FAINT * identity))
+    singles = RootWindow(A, identity, triangle(C.mT, _FAINT_SENSOR * identity))
     window = product(singles, compose_roots)
-    for _ in range(_DOUBLINGS):
+    for _ in range(_GAIN_SQUARINGS):
         doubled = compose_roots(window, window)
-        if np.abs(window.F).max() < _NEAR or not np.isfinite(doubled.L).all():
+        if np.abs(window.F).max() < _CANDIDATE_DISTANCE or not np.isfinite(doubled.L).all():
             break
         window = doubled
     roots = prefix_scan(concatenate([window, take(singles, np.s_[:-1])]), compose_roots).L
     if not np.isfinite(roots).all():
         return A
-    seen = np.concatenate([C, _FAINT * identity], axis=1) @ roots
+    seen = np.concatenate([C, _FAINT_SENSOR * identity], axis=1) @ roots
     left, values, right = np.linalg.svd(seen, full_matrices=False)
     gain = roots @ right.mT @ (left.mT / (values + 1 / values)[..., None])
     loop: Array = A - A @ gain[..., :m] @ C
@@ -255,7 +259,7 @@ def _refine(system: System, z: Complex, factors: Complex, *, free: bool) -> tupl
     least, best, stalls = _error(system, z, factors), (z, factors), 0
     if np.count_nonzero(system.rows) > _MOST_NONZEROS:
         return best
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_REFINEMENTS):
         if least <= TOLERANCE / 2 or stalls == 3:
             break
         try:
@@ -265,7 +269,7 @@ def _refine(system: System, z: Complex, factors: Complex, *, free: bool) -> tupl
         error = _error(system, z, factors)
         stalls = 0 if error < 0.8 * least else stalls + 1
         # Errors of the order of 1 come from entries that should be zero, and cannot be ranked.
-        if error < least or (least > _NEAR and np.isfinite(z).all()):
+        if error < least or (least > _CANDIDATE_DISTANCE and np.isfinite(z).all()):
             least, best = error, (z, factors)
     return best
 
@@ -296,7 +300,7 @@ def _step(system: System, z: Complex, factors: Complex, *, free: bool) -> tuple[
     # Least squares by the augmented system, which is sparse and does not square the condition.
     right = np.r_[-residual.ravel() * weights, np.zeros(len(fixed))]
     values, columns, each = values / lengths[columns], columns + len(weights), np.arange(len(right))
-    damping = np.clip(np.abs(right).max(), 1e-13, 1e-9) * np.where(each < len(weights), 1, -1)
+    damping = np.clip(np.abs(right).max(), *_DAMPING_RANGE) * np.where(each < len(weights), 1, -1)
     entries = np.r_[values, values.conj(), damping]
     if not np.isfinite(entries).all():
         return z, factors
