@@ -202,7 +202,7 @@ A = np.eye(15)
 A[0, 1], A[2:13, 2:13], A[2, 2:13] = 1, np.eye(11, k=-1), -1
 C = np.column_stack([np.tile(np.eye(13)[0] + np.eye(13)[2], (192, 1)), X])[:, None]
 build = lambda v: ltvkf.Model(A, C, np.diag(np.pad(v[1:], (0, 12))), v[0])
-assert ltvkf.fit(build, [1.0] * 4, y, 0, np.inf).converged
+assert ltvkf.fit(build, [1.0] * 4, y, 0, np.inf).holds
 """,
     "statsmodels": _DATA
     + """

@@ -106,7 +106,7 @@ def disk():
         seconds, result = best_of(1, ltvkf.identify_lpv, y, u, np.sinc(y / np.pi), 3, **options)
         print(
             f"  {label:7}{seconds:5.1f} s  one-step RMSE {result.validation.one_step[0]:.5f}  "
-            f"converged {result.converged}  certified {result.certificate.certified}"
+            f"converged {result.holds}  certified {result.certificate.holds}"
         )
 
 
@@ -118,7 +118,7 @@ def coverage(runs=400, steps=500):
         result = ltvkf.fit(lambda x, p=p: unstable_plant(x).at(p), start, y, 0, 0, u=u)
         low, high = result.intervals().T
         covered += (low <= UNSTABLE_TRUTH) & (high >= UNSTABLE_TRUTH)
-        converged += result.converged
+        converged += result.holds
     print(
         f"An unstable plant under feedback: {converged} of {runs} runs of {steps} steps converged."
     )

@@ -10,6 +10,8 @@ _MOVED = {
     "filtering._estimates": "filtering",
     "filtering._forecast": "_core.run.forecast",
     "filtering._results": "filtering",
+    "identification._lpv_result": "identification",
+    "identification._result": "identification",
     "mismatch._moments": "mismatch",
     "mismatch._stationary": "mismatch",
     "model._model": "_core.model.model",

@@ -52,7 +52,7 @@ def test_kim_and_nelson(engine):
         data["y"],
         0,
         lambda p: np.diag(50 + p[1:] ** 2),
-        burn=10,
+        skip=10,
         engine=engine,
     )
     np.testing.assert_allclose(np.abs(result.params), data["mle_std"], atol=1e-4)

@@ -1,4 +1,4 @@
-"""`converged` is true at an optimum and nowhere else, and a failure names its cause."""
+"""A result holds at an optimum and nowhere else, and a failure names its cause."""
 
 import numpy as np
 import pytest
@@ -188,7 +188,7 @@ def test_em_confirms_an_optimum_on_the_boundary(Q, unit):
 @pytest.mark.parametrize("sketched", [False, True])
 def test_em_confirms_an_optimum_on_a_ridge(sketched, monkeypatch):
     if sketched:
-        monkeypatch.setattr(_information, "_LARGE", 0)
+        monkeypatch.setattr(_information, "_LARGE_JACOBIAN", 0)
     result = ltvkf.em(Model(0.7, 1, 1, 1), WALK, 0, 0, estimate=["C", "Q"])
     best = ltvkf.fit(lambda p: Model(0.7, 1, p[0], 1), [1], WALK, 0, 0)
     assert result
@@ -204,7 +204,7 @@ def test_em_confirms_correlated_noise():
 
 
 def test_em_does_not_vouch_for_what_it_cannot_check(monkeypatch):
-    monkeypatch.setattr(_em_verdict, "MOST_ENTRIES", 1)
+    monkeypatch.setattr(_em_verdict, "MOST_CHECKED_ENTRIES", 1)
     result = ltvkf.em(level([1, 0]), ZIGZAG, 0, np.inf)
     assert not result
     assert "too many to check" in result.message

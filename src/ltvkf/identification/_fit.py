@@ -1,28 +1,185 @@
-"""Prediction-error estimation of any parametrisation of a model."""
+"""Prediction-error estimation of any parametrisation of a model, and what it returns."""
 
+import math
+import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import as_real, read_array, read_count, read_number
-from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf._core.model.model import Model
+from ltvkf._core.report import Alias, Judged, Printed, Report
 from ltvkf._core.run.engines import CHOOSER, EngineName
 from ltvkf.errors import InputError, LimitError
-from ltvkf.identification._built import Built
-from ltvkf.identification._family import INVALID
-from ltvkf.identification._objective import Objective
+from ltvkf.identification._family import INVALID, Built, ModelFamily
+from ltvkf.identification._objective import Objective, Point, listed
 from ltvkf.identification._pass import Criterion
-from ltvkf.identification._records import models_of, read_records
-from ltvkf.identification._report import read_progress
-from ltvkf.identification._result import FitResult, common_fields, uncertainty, verdict
-from ltvkf.identification._search import Search
+from ltvkf.identification._records import models_of, read_progress, read_records, read_skip
+from ltvkf.identification._search import Minimiser, SearchEnd
 
 #: The search keeps dense matrices of the parameters, and filters once for each in every round.
 MOST_PARAMETERS = 1000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class FitResult(Judged, Printed):
+    """Estimated parameters and their uncertainty. Print it for a summary.
+
+    Attributes
+    ----------
+    holds : bool
+        Whether the gradient and the Hessian confirm a local optimum, within the bounds. It is also
+        the result's truth value.
+    reasons : tuple of str
+        Why they do not, and which parameters are not identifiable or are at a bound.
+    params : (k,)
+    names : tuple of str
+    stderr : (k,)
+        From the Hessian of the log-likelihood, or the sandwich formula for the squared error.
+        It is inf for a parameter that the data do not determine, and NaN for one at a bound.
+    cov : (k, k)
+        The covariance of the estimates. Its rows are NaN where `stderr` is not finite.
+    model
+        The model at `params`.
+    x0, P0
+        The prior that goes with it.
+    loglik, squared_error : float
+        Both criteria at `params`, whichever was optimised.
+    criterion : str
+    identifiable : bool
+        Whether the data determine every parameter that is not at a bound.
+    at_bound : (k,) of bool
+    n_observed : int
+        How many numbers of y the criterion counts.
+    n_free : int
+        How many independent parameters were estimated, as AIC and BIC count them.
+    iterations, evaluations : int
+        How many steps the optimiser took, and how often the records were filtered.
+    """
+
+    params: Array
+    names: tuple[str, ...]
+    stderr: Array
+    cov: Array
+    model: Any
+    x0: Any
+    P0: Any
+    loglik: float
+    squared_error: float
+    criterion: str
+    converged: bool
+    identifiable: bool
+    message: str
+    at_bound: Mask
+    n_observed: int
+    n_free: int
+    iterations: int
+    evaluations: int
+
+    holds = Alias[bool]("converged")
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        return reasons_in(self.message)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, 2 n_free − 2 loglik."""
+        return 2 * self.n_free - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, n_free log(n_observed) − 2 loglik."""
+        return self.n_free * math.log(self.n_observed) - 2 * self.loglik
+
+    def intervals(self, level: float = 0.95) -> Array:
+        """Confidence intervals from the normal approximation, with shape (k, 2)."""
+        width = -NormalDist().inv_cdf((1 - read_number("level", level, 0.0, 1.0)) / 2) * self.stderr
+        return np.stack([self.params - width, self.params + width], axis=1)
+
+    def summary(self) -> str:
+        """The text that printing shows."""
+        return str(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(parameters={len(self.params)}, loglik={self.loglik:.8g}, "
+            f"holds={self.holds}, identifiable={self.identifiable})"
+        )
+
+    def _report(self) -> Report:
+        table = [("parameter", "estimate", "std. error", "95% interval")]
+        for i, (low, high) in enumerate(self.intervals()):
+            spread = (f"{self.stderr[i]:.4g}", f"{low:.5g} to {high:.5g}")
+            if not np.isfinite(self.stderr[i]):
+                unknown = "undetermined" if self.stderr[i] > 0 else "unknown"
+                spread = ("held" if self.at_bound[i] else unknown, "")
+            table.append((self.names[i], f"{self.params[i]:.7g}", *spread))
+        facts = [
+            ("log-likelihood", f"{self.loglik:.8g}"),
+            ("squared error", f"{self.squared_error:.8g}"),
+            ("AIC, BIC", f"{self.aic:.8g}, {self.bic:.8g}"),
+        ]
+        method = "Maximum likelihood" if self.criterion == "loglik" else "Least squared error"
+        return Report(f"{method} on {self.n_observed} numbers", table, facts, [self.message])
+
+
+def verdict(outcome: SearchEnd, names: Sequence[str], undetermined: Mask, at_bound: Mask) -> str:
+    """The outcome in words."""
+    words = f"Converged in {outcome.iterations} iterations."
+    if not outcome.converged:
+        words = f"Not converged. {outcome.reason}"
+    if undetermined.any():
+        where = "" if outcome.converged else " at this point"
+        words += (
+            f" Not identifiable{where}: {listed(names, undetermined)} can change, alone or "
+            "together, without changing the fit."
+        )
+    if at_bound.any():
+        words += f" At a bound, so without a standard error: {listed(names, at_bound)}."
+    return words
+
+
+def reasons_in(message: str) -> tuple[str, ...]:
+    """The parts of a `verdict`, less the one that reports success. Results store only the whole."""
+    parts = re.split(" (?=Not identifiable|At a bound, so)", message)
+    return tuple(part for part in parts if not part.startswith("Converged in"))
+
+
+def uncertainty(cov: Array, undetermined: Mask, held: Mask) -> dict[str, Any]:
+    """The fields that say how well the parameters are known."""
+    unknown = undetermined | held
+    cov = np.where(unknown | unknown[:, None], np.nan, cov)
+    stderr = np.where(undetermined, np.inf, np.sqrt(np.abs(cov.diagonal())))
+    return {"cov": cov, "stderr": stderr, "identifiable": not undetermined.any(), "at_bound": held}
+
+
+def common_fields(objective: Objective[ModelFamily], outcome: SearchEnd) -> dict[str, Any]:
+    """The fields that do not depend on how the parameters are presented."""
+    # Once more, not as a trial, so that any warning of the filter reaches the user.
+    records, movable, point = objective.records, objective.movable, outcome.point
+    point = Point(
+        point.params, point.setups, records.errors(point.setups, trial=False, keep=False), 0.0
+    )
+    free = movable.sum()
+    if outcome.curvature is not None:
+        free = outcome.curvature.rank + (outcome.at_bound & movable).sum()
+    return {
+        "loglik": point.loglik,
+        "squared_error": point.squared_error,
+        "criterion": records.criterion,
+        "converged": outcome.converged,
+        "n_observed": records.observed if records.criterion == "loglik" else point.count,
+        "n_free": int(free),
+        "iterations": outcome.iterations,
+        "evaluations": objective.evaluations + 1,
+    }
 
 
 def fit(
@@ -36,12 +193,13 @@ def fit(
     criterion: Criterion = "loglik",
     bounds: Any = None,
     names: Sequence[str] | None = None,
-    burn: int = 0,
+    skip: int = 0,
     tolerance: float = 1e-6,
     max_iterations: int = 1000,
     progress: bool | Callable[[int, float], None] = False,
     engine: EngineName = "auto",
     executor: Executor | None = None,
+    burn: int | None = None,
 ) -> FitResult:
     """Find the parameters whose model predicts the data best.
 
@@ -62,10 +220,10 @@ def fit(
         None is no limit. Equal limits fix a parameter. `build` is never called outside them.
     names : sequence of str, optional
         The parameters' names, for the summary.
-    burn : int
+    skip : int
         The number of first steps of each record that are filtered, but do not count.
     tolerance : float
-        Converged means that Newton's step would gain less log-likelihood than this.
+        The result holds if Newton's step would gain less log-likelihood than this.
     max_iterations : int
     progress : bool or function
         True writes a line a second to stderr. A function gets (iteration, log-likelihood).
@@ -92,7 +250,7 @@ def fit(
     The variance of white noise is estimated by the mean square:
 
     >>> result = fit(lambda p: Model(A=0, C=0, Q=0, R=p[0]), [100.0], [1, -2, 3, -4], 0, 0)
-    >>> result.params.round(4), result.converged
+    >>> result.params.round(4), result.holds
     (array([7.5]), True)
     """
     if not callable(build):
@@ -112,20 +270,28 @@ def fit(
             raise InputError(f"The starting parameters give no valid model: {error}") from error
         models_of(built, name="What build returns")
         records = read_records(
-            built, y, u, criterion=criterion, burn=burn, engine=engine, executor=executor
+            built,
+            y,
+            u,
+            criterion=criterion,
+            skip=read_skip(skip, burn),
+            engine=engine,
+            executor=executor,
         )
         family = Built(build, x0, P0, records, box)
         objective = Objective(family, records, start, box)
-        search = Search(
+        search = Minimiser(
             objective, tolerance, lambda count, best: show(count, best.loglik), rough=True
         )
         outcome = search.run(most, labels)
-        found, bend = outcome.point.params, outcome.curvature
+        found, hessian = outcome.point.params, outcome.curvature
         cov = np.full((len(found), len(found)), np.nan)
         undetermined = outcome.information.undetermined(~outcome.at_bound)
         # Away from an optimum, a Hessian that is not positive says nothing of the parameters.
-        if bend is not None and (outcome.converged or (bend.undetermined == undetermined).all()):
-            cov, undetermined = bend.cov, bend.undetermined
+        if hessian is not None and (
+            outcome.converged or (hessian.undetermined == undetermined).all()
+        ):
+            cov, undetermined = hessian.cov, hessian.undetermined
         mean, spread = family.prior_at(found)
         return FitResult(
             params=found,

@@ -13,7 +13,7 @@ from ltvkf._core.model.model import Model, terms_of
 from ltvkf._core.model.terms import Term
 from ltvkf._core.run.engines import EngineName
 from ltvkf.identification._pass import Criterion, Pass
-from ltvkf.identification._records import is_several, read_records
+from ltvkf.identification._records import is_several, read_records, read_skip
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,8 +60,9 @@ def gradient(
     *,
     u: ArrayLike | None = None,
     criterion: Criterion = "loglik",
-    burn: int = 0,
+    skip: int = 0,
     engine: EngineName = "auto",
+    burn: int | None = None,
 ) -> Gradient:
     """The exact derivatives of a criterion by every term of the model and by the prior.
 
@@ -74,7 +75,7 @@ def gradient(
     criterion : {"loglik", "squared_error"}
         The log-likelihood, or Σ ‖y[k] − ŷ[k | k−1]‖² over the observed numbers. The latter leaves
         out those whose prediction has infinite variance.
-    burn : int
+    skip : int
         The number of first steps that are filtered, but do not count.
 
     Raises
@@ -97,7 +98,9 @@ def gradient(
     """
     if is_several(y, check_model(model).n_outputs):
         y = as_real("y", y)
-    records = read_records(model, y, u, criterion=criterion, burn=burn, engine=engine)
+    records = read_records(
+        model, y, u, criterion=criterion, skip=read_skip(skip, burn), engine=engine
+    )
     (setup,) = records.setups(model, records.prior(x0, P0, model.n_states))
     done = Pass(records.task(setup, records.data[0], trial=False))
     length = records.data[0].y.shape[1]
@@ -109,9 +112,8 @@ def gradient(
         for name, undefined in undefined_slopes(given, records.data[0].y).items():
             if name in slopes:
                 shared = tuple(axis for axis in (0, 1) if slopes[name].shape[axis] == 1)
-                where = np.asarray(undefined.any(axis=shared, keepdims=True))[
-                    :, : slopes[name].shape[1]
-                ]
+                where = np.asarray(undefined.any(axis=shared, keepdims=True))
+                where = where[:, : slopes[name].shape[1]]
                 slopes[name] = np.where(where, np.nan, slopes[name])
     fields = {name: _as_given(term, slopes[name]) for name, term in terms_of(model).items()}
     for name in ("x0", "P0"):

@@ -15,26 +15,41 @@ import numpy as np
 from ltvkf._core.linalg.stacks import Array, Mask, matvec
 from ltvkf._core.system.limits import check_memory
 from ltvkf._core.tolerances import EPS
-from ltvkf.identification._family import Family, nudged
+from ltvkf.identification._family import ModelFamily, nudged
 from ltvkf.identification._objective import Objective, Point
 
-#: With a unit diagonal, an eigenvalue of the information below this is taken for zero.
+#: With a unit diagonal, an eigenvalue of the information below this is taken for zero. Differences
+#: are right to about six digits, so a true zero comes out near 1e-12.
 FLAT = 1e-9
-#: A parameter with more than this share in a flat direction is not determined.
-INVOLVED = 1e-3
-# A difference should move the standardised innovations by about this much, or 1e4 roundings.
-_RESPONSE = 1e-6
+# A parameter with a larger component than this in a flat direction is not determined. Errors in the
+# differences give the others components of about the root of FLAT at most.
+_IN_FLAT_DIRECTION = 1e-3
+#: A difference should move the standardised innovations by about this much, which keeps them
+#: linear to six digits.
+RESPONSE = 1e-6
+# It should also be this many times their rounding, but not exceed this for the likelihood, whose
+# variances are not linear.
+_RESPONSE_ROUNDINGS, _LARGEST_RESPONSE = 1e4, 1e-2
+# A step is accepted if the right one is within these factors of it. One that would have to grow by
+# the last factor has had no effect but rounding.
+_STEP_TOO_LONG, _STEP_TOO_SHORT, _NO_RESPONSE = 0.03, 100.0, 1e3
+# The factor on a step after an invalid model, and the limit on any other, at first and at last.
+_AFTER_INVALID, _FIRST_LEAP, _LONGEST_LEAP = 1e-3, 1e4, 1e64
 _MOST_TRIES = 24
-# No step is a smaller share of its parameter.
-_SHORTEST = 1e-13
+# No step is a smaller fraction of its parameter, which leaves three digits of the step.
+_SHORTEST_STEP = 1e-13
 # A parameter has no effect if a step of this many times its size, or of this size, has none.
-_LONGEST = 1e40
+_LONGEST_STEP = 1e40
+# As a variance shrinks its step does too, but by no more than this at once: it may be negligible.
+_MOST_SHRINKING = 0.005
+# A change in the cost is real, whatever the filter's rounding, beyond this and this fraction of it.
+_REAL_CHANGE, _REAL_RELATIVE_CHANGE = 0.1, 1e-4
 # A Jacobian with more entries than this may be sketched, to 16 rows for each parameter.
-_LARGE = 1 << 24
+_LARGE_JACOBIAN = 1 << 24
 
 
 @dataclass(frozen=True)
-class Information:
+class FisherInformation:
     """The information about the parameters at one point."""
 
     matrix: Array
@@ -43,8 +58,8 @@ class Information:
     #: The signed steps that were used, and what each added to the cost.
     steps: Array
     rises: Array
-    #: How far each parameter can move before the model's terms are far from linear in it.
-    reach: Array
+    #: How far each parameter can move while the model's terms stay roughly linear in it.
+    linear_range: Array
     _spectra: dict[bytes, tuple[Array, Array, Array]] = field(default_factory=dict, init=False)
 
     def spectrum(self, free: Mask) -> tuple[Array, Array, Array]:
@@ -52,7 +67,7 @@ class Information:
         if (key := free.tobytes()) not in self._spectra:
             part = self.matrix[free][:, free]
             roots = np.sqrt(part.diagonal())
-            scales = np.where(roots > 0, 1 / roots, np.abs(self.steps[free]) / _RESPONSE)
+            scales = np.where(roots > 0, 1 / roots, np.abs(self.steps[free]) / RESPONSE)
             self._spectra[key] = scales, *np.linalg.eigh(part * scales * scales[:, None])
         return self._spectra[key]
 
@@ -60,7 +75,7 @@ class Information:
         """Which of these parameters have a part in a direction without information."""
         _, values, vectors = self.spectrum(free)
         involved = np.zeros(len(free), dtype=bool)
-        involved[free] = (vectors[:, values < FLAT] ** 2).sum(axis=1) > INVOLVED**2
+        involved[free] = (vectors[:, values < FLAT] ** 2).sum(axis=1) > _IN_FLAT_DIRECTION**2
         return involved
 
     def directions(self, free: Mask) -> tuple[Array, Array]:
@@ -79,7 +94,7 @@ class Difference(NamedTuple):
     rise: float
 
 
-def _standardiser(objective: Objective[Family], point: Point) -> Callable[[Point], Array]:
+def _standardiser(objective: Objective[ModelFamily], point: Point) -> Callable[[Point], Array]:
     """The function that gives the standardised change from `point` to another, as one vector."""
     likelihood = objective.records.criterion == "loglik"
     whitened = objective.whitened(point) if likelihood else []
@@ -111,27 +126,28 @@ def _only_scales(point: Point, other: Point) -> bool:
 
     The parameter then scales a diffuse state, and longer steps would find nothing but overflow.
     """
-    return abs(other.cost - point.cost) > 0.1 + 1e-4 * abs(point.cost)
+    return abs(other.cost - point.cost) > _REAL_CHANGE + _REAL_RELATIVE_CHANGE * abs(point.cost)
 
 
-def _response(objective: Objective[Family], point: Point) -> float:
+def _response(objective: Objective[ModelFamily], point: Point) -> float:
     """How far a difference should move the standardised innovations."""
     if objective.records.criterion == "loglik":
         rounding = max(each.rounding() for each in objective.whitened(point))
-        return min(max(_RESPONSE, 1e4 * rounding), 1e-2)
+        return min(max(RESPONSE, _RESPONSE_ROUNDINGS * rounding), _LARGEST_RESPONSE)
     if objective.errorless(point):
-        return _RESPONSE
+        return RESPONSE
     # However small the errors have become, they stay linear over a step that is clear of rounding.
     largest = max(float(size.max()) for size in objective.records.sizes)
-    return min(max(_RESPONSE, 1e4 * EPS * largest / math.sqrt(point.mean_square)), 1.0)
+    rounding = EPS * largest / math.sqrt(point.mean_square)
+    return min(max(RESPONSE, _RESPONSE_ROUNDINGS * rounding), 1.0)
 
 
-def _first_step(objective: Objective[Family], point: Point, i: int) -> float:
-    return float(max(objective.steps[i], _SHORTEST * abs(point.params[i])))
+def _first_step(objective: Objective[ModelFamily], point: Point, i: int) -> float:
+    return float(max(objective.steps[i], _SHORTEST_STEP * abs(point.params[i])))
 
 
 def _difference(
-    objective: Objective[Family],
+    objective: Objective[ModelFamily],
     point: Point,
     i: int,
     change: Callable[[Point], Array],
@@ -139,38 +155,38 @@ def _difference(
 ) -> Difference | None:
     """Adapt a step in parameter i until its effect is about `response`, which also gives its sign.
 
-    None if no step of that sign has any effect.
+    The step is rescaled by what its effect suggests, and bisected once it has been both too small
+    and too large. None if no step of that sign has any effect.
     """
     size, found, jumped = abs(point.params[i]), None, None
     step, small, large = _first_step(objective, point, i), 0.0, math.inf
-    wanted, leap = abs(response) * math.sqrt(max(point.count, 1)), 1e4
-    longest, likelihood = _LONGEST * max(size, 1.0), objective.records.criterion == "loglik"
+    wanted, leap = abs(response) * math.sqrt(max(point.count, 1)), _FIRST_LEAP
+    longest, likelihood = _LONGEST_STEP * max(size, 1.0), objective.records.criterion == "loglik"
     for tries in range(_MOST_TRIES):
         other = objective.probe(nudged(point.params, i, math.copysign(step, response)))
-        factor = 1e-3
+        factor = _AFTER_INVALID
         if other is not None:
             moved, taken = change(other), other.params[i] - point.params[i]
             length = np.sqrt(moved @ moved)
             factor = float(wanted / length)
-            # A response at the level of rounding is none at all.
-            if factor < 1e3 and np.isfinite((length / taken) ** 2):
+            if factor < _NO_RESPONSE and np.isfinite((length / taken) ** 2):
                 found = Difference(taken, moved, other.cost - point.cost)
-                if 0.03 < factor < 100:
+                if _STEP_TOO_LONG < factor < _STEP_TOO_SHORT:
                     objective.steps[i] = abs(taken) * (factor if factor > 3 else 1.0)
                     return found
-            elif factor >= 1e3 and likelihood and _only_scales(point, other):
+            elif factor >= _NO_RESPONSE and likelihood and _only_scales(point, other):
                 return None
-            if jumped is None and factor <= 0.03 and other.cost < objective.best.cost:
+            if jumped is None and factor <= _STEP_TOO_LONG and other.cost < objective.best.cost:
                 jumped = other
             # Leaps lengthen, so that a start of 1e-200 is left in a few.
-            factor = 1e-4 if math.isnan(factor) else min(max(factor, 1 / leap), leap)
-            leap = min(leap**2, 1e64)
+            factor = 1 / _FIRST_LEAP if math.isnan(factor) else min(max(factor, 1 / leap), leap)
+            leap = min(leap**2, _LONGEST_LEAP)
         elif not small and found is None and large < math.inf:
             break
         small, large = (step, large) if factor > 1 else (small, step)
         if step == longest and factor > 1:
             break
-        step = min(max(step * factor, _SHORTEST * size), longest)
+        step = min(max(step * factor, _SHORTEST_STEP * size), longest)
         if not 2 * small < step < large / 2 or (tries > 4 and small and large < math.inf):
             step = math.sqrt(small) * math.sqrt(large)
         if not small < step < large:
@@ -190,25 +206,27 @@ def _sketcher(size: int, rows: int) -> Callable[[Array], Array]:
     return lambda column: np.asarray(np.bincount(places, signs * column, rows), np.float64)
 
 
-def information(objective: Objective[Family], point: Point, *, rough: bool) -> Information:
+def information(
+    objective: Objective[ModelFamily], point: Point, *, rough: bool
+) -> FisherInformation:
     """The information about the movable parameters. It also adapts the objective's steps.
 
     `rough` says that only its scales and its null space are needed.
     """
     likelihood, count = objective.records.criterion == "loglik", len(point.params)
     movable = np.flatnonzero(objective.movable).tolist()
-    # A variance that has shrunk will need a shorter step, unless it has become negligible.
     shrunk = (objective.lower == 0) & (point.params > 0) & (point.params < objective.adapted_at)
-    objective.steps[shrunk] *= np.maximum(point.params / objective.adapted_at, 0.005)[shrunk]
+    ratios = np.maximum(point.params / objective.adapted_at, _MOST_SHRINKING)
+    objective.steps[shrunk] *= ratios[shrunk]
     objective.adapted_at = point.params
     # Upward first, unless a near bound would cut the step short.
-    signs = np.where(objective.upper - point.params >= 1e3 * objective.steps, 1.0, -1.0)
+    signs = np.where(objective.upper - point.params >= _NO_RESPONSE * objective.steps, 1.0, -1.0)
     firsts = [nudged(point.params, i, signs[i] * _first_step(objective, point, i)) for i in movable]
     objective.prepare(point, firsts, gradients=False)
     change = _standardiser(objective, point)
     size = sum(each.innovations.size + each.cov.size * likelihood for each in point.errors)
     sketch = None
-    if rough and likelihood and size * count > _LARGE and size > 16 * count:
+    if rough and likelihood and size * count > _LARGE_JACOBIAN and size > 16 * count:
         sketch, size = _sketcher(size, max(16 * count, 4096)), max(16 * count, 4096)
     check_memory(size * count, "Fit fewer parameters, or use less data.")
     response = _response(objective, point)
@@ -220,7 +238,7 @@ def information(objective: Objective[Family], point: Point, *, rough: bool) -> I
             steps[i], column, rises[i] = found
             jacobian[i] = (column if sketch is None else sketch(column)) / steps[i]
         elif point.params[i]:
-            steps[i] = objective.steps[i] = _RESPONSE * abs(point.params[i])
+            steps[i] = objective.steps[i] = RESPONSE * abs(point.params[i])
     scatter = None
     if not likelihood:
         errors = np.concatenate([_finite(each.innovations).ravel() for each in point.errors])
@@ -228,4 +246,4 @@ def information(objective: Objective[Family], point: Point, *, rough: bool) -> I
         ends = np.concatenate(widths).cumsum()
         scores = np.add.reduceat(jacobian * errors, np.append(0, ends[:-1]), axis=1)
         scatter = scores @ scores.T / point.mean_square
-    return Information(jacobian @ jacobian.T, scatter, steps, rises, np.full(count, np.inf))
+    return FisherInformation(jacobian @ jacobian.T, scatter, steps, rises, np.full(count, np.inf))

@@ -1,28 +1,35 @@
-"""Identification of affine LPV state-space models, with no first guess."""
+"""Identification of affine LPV state-space models with no first guess, and their scores."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ltvkf._core.inputs.arrays import read_count, read_flag, read_names, read_number
-from ltvkf._core.run.engines import EngineName
-from ltvkf.errors import InputError, LimitError
-from ltvkf.identification._fit import MOST_PARAMETERS
-from ltvkf.identification._innovations import unbounded
-from ltvkf.identification._lpv_data import Signals, Units, read_signals
+from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.report import Report
+from ltvkf._core.run.engines import EngineName, read_engine
+from ltvkf.errors import InputError, LimitError, NumericalError
+from ltvkf.filtering import kalman_filter
+from ltvkf.identification._fit import (
+    MOST_PARAMETERS,
+    FitResult,
+    common_fields,
+    uncertainty,
+    verdict,
+)
 from ltvkf.identification._lpv_family import PRIOR_VARIANCE, LPVFamily
-from ltvkf.identification._lpv_result import LPVResult, scores_of
-from ltvkf.identification._lpv_start import Start, first_model
-from ltvkf.identification._objective import Objective, Point
-from ltvkf.identification._records import Data, Records, check_history, read_options
-from ltvkf.identification._report import read_progress
-from ltvkf.identification._result import common_fields, uncertainty, verdict
-from ltvkf.identification._search import Outcome, Search
-from ltvkf.model import LPVModel
-from ltvkf.stability import certify
+from ltvkf.identification._lpv_start import LPVRecord, Start, Units, first_model, read_signals
+from ltvkf.identification._objective import Objective, Point, unbounded
+from ltvkf.identification._records import Data, Records, check_history, read_options, read_progress
+from ltvkf.identification._search import Minimiser, SearchEnd
+from ltvkf.model import LPVModel, simulate
+from ltvkf.stability import Certificate, certify
+
+# Unless the user says otherwise, this many first steps, or a fifth of them, are not scored.
+_SKIP = 50
 
 # The first models are compared on this many steps, after this many iterations each.
 _SCREENED_STEPS = 3000
@@ -30,8 +37,120 @@ _SCREENING_ITERATIONS = 25
 _ITERATIONS_IN_ONE_BASIS = 60
 # The regressions of the first models use at most this many steps.
 _REGRESSED_STEPS = 20_000
-# Squared errors below this share of their variance show that it would shrink if it could.
-_FLOORED = 0.03
+# An output is taken to have no noise if, at this fraction of at least this many steps, its squared
+# error is below this fraction of its variance. A right model has such an error at 14% of its steps.
+_QUIET_STEPS, _FEWEST_QUIET_STEPS, _QUIET_ERROR = 0.9, 10, 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Root mean square errors, one for each output.
+
+    Attributes
+    ----------
+    one_step : (m,)
+        Of the predictions of y[k] from the data before step k.
+    simulation : (m,)
+        Of the model's response to u and p, from the state that the skipped steps give. It is huge
+        or inf for an unstable plant.
+    steps : int
+        How many steps were scored.
+    """
+
+    one_step: Array
+    simulation: Array
+    steps: int
+
+    def __str__(self) -> str:
+        one_step, simulation = (
+            " ".join(f"{value:.4g}" for value in part) for part in (self.one_step, self.simulation)
+        )
+        return f"one-step RMSE {one_step}, simulation RMSE {simulation}, on {self.steps} steps"
+
+    def __repr__(self) -> str:
+        return f"Scores({self})"
+
+
+def scores_of(
+    lpv: LPVModel,
+    prior: tuple[Array, Array],
+    records: list[LPVRecord],
+    skip: int | None,
+    engine: EngineName,
+) -> Scores:
+    """The scores over these records."""
+    squares, counts, steps = np.zeros((2, lpv.n_outputs)), np.zeros(lpv.n_outputs), 0
+    for record in records:
+        first = min(_SKIP, len(record.y) // 5) if skip is None else skip
+        if first >= len(record.y):
+            raise InputError(f"skip is {first}, but a record has only {len(record.y)} steps.")
+        u = record.u if lpv.n_inputs else None
+        result = kalman_filter(lpv.at(record.p), record.y, *prior, u=u, engine=engine)
+        rest = record.rows(first, None)
+        seen = ~np.isnan(rest.y)
+        with np.errstate(all="ignore"):
+            free = _response(lpv, rest, result.predicted.mean[first])
+            errors = np.stack([result.innovations[first:], rest.y - free])
+            squares += np.where(seen, errors**2, 0.0).sum(axis=1)
+        counts, steps = counts + seen.sum(axis=0), steps + len(seen)
+    one_step, simulation = np.sqrt(squares / np.where(counts > 0, counts, np.nan))
+    return Scores(one_step, simulation, steps)
+
+
+def _response(lpv: LPVModel, record: LPVRecord, state: Array) -> Array:
+    quiet = lpv.at(record.p).replace(Q=0, R=0, S=None)
+    try:
+        u = record.u if lpv.n_inputs else None
+        return simulate(quiet, len(record.y), state, u=u, rng=0).outputs
+    except NumericalError:
+        return np.full(record.y.shape, np.inf)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class LPVResult(FitResult):
+    """An identified LPV model, with the fields of `FitResult`. Print it for a summary.
+
+    `params` holds the entries of A, B, C, D and the offsets, as `names` lists them. Those that fix
+    the basis of the state are marked in `at_bound`, and the others' errors are for that basis.
+
+    Attributes
+    ----------
+    model : LPVModel
+        ``kalman_filter(model.at(p), y, x0, P0, u=u)`` is the predictor that was fitted.
+    certificate : Certificate
+        Of that predictor, on the training schedule and with the training data's gaps. With
+        several records it is the first that fails, or else the slowest.
+    training : Scores
+    validation : Scores or None
+    """
+
+    model: LPVModel
+    certificate: Certificate
+    training: Scores
+    validation: Scores | None
+
+    def score(
+        self, y: Any, u: Any, p: Any, *, skip: int | None = None, engine: EngineName = "auto"
+    ) -> Scores:
+        """The scores on other data, of the shapes that `identify_lpv` takes.
+
+        The first `skip` steps of each record only settle the filter: by default 50, or a fifth.
+        """
+        lpv = self.model
+        records = read_signals(y, u, p, (lpv.n_outputs, lpv.n_inputs, lpv.n_scheduling))
+        first = None if skip is None else read_count("skip", skip, minimum=0)
+        return scores_of(lpv, (self.x0, self.P0), records, first, read_engine(engine))
+
+    def _report(self) -> Report:
+        report, proof = super()._report(), self.certificate
+        stable = f"not certified: {' '.join(proof.reasons)}"
+        if proof:
+            stable = f"certified stable, with a half-life of {proof.half_life:.3g} steps"
+        facts = [*report.facts, ("predictor", stable), ("training", str(self.training))]
+        if self.validation is not None:
+            facts.append(("validation", str(self.validation)))
+        headline = f"LPV model of order {self.model.n_states}. {report.headline}"
+        return report._replace(headline=headline, facts=facts)
 
 
 def identify_lpv(
@@ -76,7 +195,7 @@ def identify_lpv(
     offsets : bool
         Whether to estimate offsets. Each is scheduled if a matrix of its equation is.
     validation : (y, u, p), or a number between 0 and 1, optional
-        Other data to score the model on, or the share to hold out from the end of each record.
+        Other data to score the model on, or the fraction to hold out from the end of each record.
     tolerance, max_iterations, progress, engine, executor
         As for `fit`.
 
@@ -105,7 +224,7 @@ def identify_lpv(
     options, units = read_options("loglik", 0, engine, executor), Units.of(training, offsets)
     standard = [units.standardise(record) for record in training]
 
-    def objective_of(start: Start, records: list[Signals]) -> Objective[LPVFamily]:
+    def objective_of(start: Start, records: list[LPVRecord]) -> Objective[LPVFamily]:
         family = LPVFamily(start, units, [record.weights for record in records], "G" in names)
         data = [
             Data((each.y * units.spread.y)[None], each.u[None] if each.u.size else None)
@@ -123,12 +242,14 @@ def identify_lpv(
         screened = _first_steps(standard, _SCREENED_STEPS, 0)
         tried = [objective_of(first_model(regressed, counts, n, *at), screened) for at in windows]
         for objective in tried:
-            Search(objective, tolerance, lambda *_: None).explore(min(most, _SCREENING_ITERATIONS))
+            Minimiser(objective, tolerance, lambda *_: None).explore(
+                min(most, _SCREENING_ITERATIONS)
+            )
         objective, spent, settled = min(tried, key=lambda each: each.best.cost), 0, False
         while True:
             start = objective.family.restart(objective.best.params, objective.records)
             objective = objective_of(start, standard)
-            search = Search(objective, tolerance, report, spent)
+            search = Minimiser(objective, tolerance, report, spent)
             if settled or spent >= most:
                 return _result(
                     objective, search.run(most, objective.family.labels()), training, held_out
@@ -138,15 +259,15 @@ def identify_lpv(
             settled, spent = settled or before - objective.best.cost < 1, search.iterations
 
 
-def _first_steps(records: list[Signals], steps: int, lags: int) -> list[Signals]:
+def _first_steps(records: list[LPVRecord], steps: int, lags: int) -> list[LPVRecord]:
     """About this many observed steps, from the start of each record."""
-    share = max(steps // len(records), 10 * lags, 100)
+    each_record = max(steps // len(records), 10 * lags, 100)
     observed = ((~np.isnan(each.y)).any(axis=1).cumsum() for each in records)
-    ends = (int(np.searchsorted(count, share)) + 1 for count in observed)
+    ends = (int(np.searchsorted(count, each_record)) + 1 for count in observed)
     return [each.rows(0, end) for each, end in zip(records, ends, strict=True)]
 
 
-def _split(records: list[Signals], validation: Any) -> tuple[list[Signals], list[Signals]]:
+def _split(records: list[LPVRecord], validation: Any) -> tuple[list[LPVRecord], list[LPVRecord]]:
     if validation is None:
         return records, []
     if isinstance(validation, list | tuple):
@@ -157,13 +278,13 @@ def _split(records: list[Signals], validation: Any) -> tuple[list[Signals], list
             return records, read_signals(y, u, p, [signal.shape[1] for signal in records[0]])
         except InputError as error:
             raise InputError(f"In validation: {error}") from None
-    share = read_number("validation", validation, 0.0, 1.0)
-    cuts = [(each, -max(1, round(share * len(each.y)))) for each in records]
+    fraction = read_number("validation", validation, 0.0, 1.0)
+    cuts = [(each, -max(1, round(fraction * len(each.y)))) for each in records]
     return [each.rows(0, cut) for each, cut in cuts], [each.rows(cut, None) for each, cut in cuts]
 
 
 def _count_coefficients(
-    record: Signals, scheduled: set[str], feedthrough: object, offsets: object
+    record: LPVRecord, scheduled: set[str], feedthrough: object, offsets: object
 ) -> dict[str, int]:
     """How many coefficients each term of the mean has."""
     feedthrough, offsets = read_flag("feedthrough", feedthrough), read_flag("offsets", offsets)
@@ -179,7 +300,7 @@ def _count_coefficients(
     return counts
 
 
-def _windows(records: list[Signals], counts: dict[str, int], n: int) -> list[tuple[int, int]]:
+def _windows(records: list[LPVRecord], counts: dict[str, int], n: int) -> list[tuple[int, int]]:
     """For each first model, the lags of its ARX model and how many of (1, p) weigh them."""
     m, inputs, variables = (signal.shape[1] for signal in records[0])
     sizes = {"A": n * n, "B": n * inputs, "C": m * n, "D": m * inputs}
@@ -215,18 +336,20 @@ def _noiseless(objective: Objective[LPVFamily], point: Point) -> list[int]:
     """The outputs whose likelihood is bounded only by the floor of the noise, or by rounding."""
     found: set[int] = set()
     for each in objective.whitened(point):
-        floored = each.innovations**2 < _FLOORED * each.variances
+        floored = each.innovations**2 < _QUIET_ERROR * each.variances
         seen = (~np.isnan(each.innovations)).sum(axis=(0, 1))
         quiet = (floored | each.exact()).sum(axis=(0, 1))
-        found.update(np.flatnonzero((quiet > 0.9 * seen) & (seen >= 10)).tolist())
+        found.update(
+            np.flatnonzero((quiet > _QUIET_STEPS * seen) & (seen >= _FEWEST_QUIET_STEPS)).tolist()
+        )
     return sorted(found)
 
 
 def _result(
     objective: Objective[LPVFamily],
-    outcome: Outcome,
-    training: list[Signals],
-    held_out: list[Signals],
+    outcome: SearchEnd,
+    training: list[LPVRecord],
+    held_out: list[LPVRecord],
 ) -> LPVResult:
     family, params, engine = objective.family, outcome.point.params, objective.records.engine
     if outputs := _noiseless(objective, outcome.point):
@@ -247,7 +370,7 @@ def _result(
         x0=prior[0],
         P0=prior[1],
         message=verdict(outcome, names, undetermined, np.zeros_like(held)),
-        certificate=max(proofs, key=lambda proof: (not proof.certified, proof.rate)),
+        certificate=max(proofs, key=lambda proof: (not proof, proof.rate)),
         training=scores_of(lpv, prior, training, None, engine),
         validation=scores_of(lpv, prior, held_out, None, engine) if held_out else None,
         **uncertainty(spread @ spread.T, undetermined, held),

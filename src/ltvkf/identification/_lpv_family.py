@@ -13,20 +13,19 @@ from ltvkf._core.inputs.arrays import subscript
 from ltvkf._core.linalg.stacks import Array, Mask, gram
 from ltvkf._core.model.model import joint_noise
 from ltvkf.errors import NumericalError
-from ltvkf.identification._family import Family
-from ltvkf.identification._lpv_data import Units
-from ltvkf.identification._lpv_start import EQUATIONS, Coefficients, Start, in_plain_basis
+from ltvkf.identification._family import ModelFamily
+from ltvkf.identification._lpv_start import EQUATIONS, Coefficients, Start, Units, in_plain_basis
 from ltvkf.identification._pass import Pass, Terms
 from ltvkf.identification._records import Records, Setup
 
-#: The noise has at least this share of the first model's error variance in every direction, which
-#: keeps the predictor's covariance regular, as the certificate needs.
+#: The noise has at least this fraction of the first model's error variance in every direction,
+#: which keeps the predictor's covariance regular, as the certificate needs.
 NOISE_FLOOR = 1e-5
 #: The prior variance of each state, in units of its mean square.
 PRIOR_VARIANCE = 10.0
 
 
-class LPVFamily(Family):
+class LPVFamily(ModelFamily):
     """The models with the shapes of a first one."""
 
     def __init__(self, start: Start, units: Units, schedules: list[Array], gain: bool) -> None:
@@ -48,7 +47,7 @@ class LPVFamily(Family):
         self.count = sum(term.size for name, term in terms.items() if name != "G")
 
     def restart(self, params: Array, records: Records) -> Start:
-        """The model at `params`, in a basis that suits it: a search can leave a crooked one."""
+        """The model at `params`, in a basis that suits it: a search can end in a skewed one."""
         pairs = zip(self.setups(params), records.data, strict=True)
         means = np.concatenate([Pass(records.task(*pair)).filtered_mean[0] for pair in pairs])
         terms, root = self.unpack(params)
@@ -89,7 +88,9 @@ class LPVFamily(Family):
             setups.append(Setup(terms, np.zeros((1, self.n), dtype=bool)))
         return setups
 
-    def pull(self, params: Array, base: list[Setup], slopes: list[Terms], steps: Array) -> Array:
+    def pull_back(
+        self, params: Array, base: list[Setup], slopes: list[Terms], steps: Array
+    ) -> Array:
         totals = {name: np.zeros(shape) for name, shape in self.shapes.items()}
         for weights, slope in zip(self.schedules, slopes, strict=True):
             for name, total in totals.items():
@@ -103,16 +104,16 @@ class LPVFamily(Family):
         dQ, dS, dR = (np.sum([slope[name][0, 0] for slope in slopes], axis=0) for name in "QSR")
         return joint_noise(dQ, dS / 2, dR) * self._noise_units * self._noise_units[:, None]
 
-    def bend(self, params: Array, slopes: list[Terms]) -> Array:
-        """The best noise is often singular, and there this is all the curvature that it has."""
+    def extra_curvature(self, params: Array, slopes: list[Terms]) -> Array:
+        """That of squaring the noise's factor. At a singular optimum the factor has no other."""
         spread = np.sqrt((gram(self.unpack(params)[1]) + self._floor).diagonal())
         scale = spread * spread[:, None]
         values, vectors = np.linalg.eigh(self._noise_slope(slopes) * scale)
         absolute = gram(vectors * np.sqrt(np.abs(values))) / scale
-        (rows, columns), bend = self._lower, np.zeros((len(params), len(params)))
+        (rows, columns), extra = self._lower, np.zeros((len(params), len(params)))
         same_column = columns == columns[:, None]
-        bend[-len(rows) :, -len(rows) :] = 2 * absolute[np.ix_(rows, rows)] * same_column
-        return bend
+        extra[-len(rows) :, -len(rows) :] = 2 * absolute[np.ix_(rows, rows)] * same_column
+        return extra
 
     def held(self) -> Mask:
         """The parameters to hold so that the basis and the origin of the state are fixed."""
@@ -128,11 +129,12 @@ class LPVFamily(Family):
             for offset, name in (("state_offset", "A"), ("output_offset", "C")):
                 move[offset][: len(terms[name])] -= terms[name] @ shift
             moves.append(move)
-        # Where they will do, the output equation's constants are the ones to hold.
-        taste = {name: np.ones(shape) for name, shape in self.shapes.items()}
-        for name in {"C", "output_offset"} & taste.keys():
-            taste[name][0, :n] = 30.0
-        tangents = np.array([self._flatten(move) * self._flatten(taste) for move in moves])
+        # Pivoting picks the parameters that these changes move most. The weights make it prefer
+        # the constants of the output equation, so that the first states are the outputs.
+        weights = {name: np.ones(shape) for name, shape in self.shapes.items()}
+        for name in {"C", "output_offset"} & weights.keys():
+            weights[name][0, :n] = 30.0
+        tangents = np.array([self._flatten(move) * self._flatten(weights) for move in moves])
         held = np.zeros(len(self.start), dtype=bool)
         held[scipy.linalg.qr(tangents, mode="r", pivoting=True)[1][: len(moves)]] = True
         held[self.count : self.count + n * n * ("G" in terms)] = True

@@ -1,18 +1,22 @@
-"""A first LPV model by least squares, which holds under feedback and for unstable plants.
+"""The signals of an LPV identification, and a first model of them by least squares.
 
-It follows predictor-based subspace identification (van Wingerden and Verhaegen, 2009), keeping
-only the first order in p. A long ARX model gives the part of the next outputs that the past
-explains; its principal components are the states; and regression on those gives the matrices.
+That model holds under feedback and for unstable plants. It follows predictor-based subspace
+identification (van Wingerden and Verhaegen, 2009), keeping only the first order in p. A long ARX
+model gives the part of the next outputs that the past explains; its principal components are the
+states; and regression on those gives the matrices.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
+from ltvkf._core.inputs.arrays import read_array
 from ltvkf._core.linalg.stacks import Array, congruence
-from ltvkf.identification._lpv_data import Signals
+from ltvkf.errors import InputError
+from ltvkf.identification._records import one_each
 
 #: Each term of the mean as a stack of coefficients. An offset is a matrix of one column.
 Coefficients = dict[str, Array]
@@ -20,9 +24,106 @@ EQUATIONS = (("A", "B", "state_offset"), ("C", "D", "output_offset"))
 # Data without noise leave errors that are rounding; this is the least that is modelled.
 _LEAST_ERROR = 1e-12
 # The outputs serve as states if every combination of them is at least this large.
-_INDEPENDENT = 0.05
+_LEAST_OUTPUT_STATE = 0.05
 # The prior precision of the ARX coefficients.
 _RIDGE = 100.0
+# Regressors that are dependent to this fraction are left out: they would keep under six digits.
+_REGRESSION_RCOND = 1e-10
+# This fraction is added to each variance of the residuals, to make their covariance definite.
+_NOISE_PADDING = 0.05
+
+
+class LPVRecord(NamedTuple):
+    """One record: y (T, m), u (T, inputs) and p (T, variables). u may have no columns."""
+
+    y: Array
+    u: Array
+    p: Array
+
+    def rows(self, start: int | None, stop: int | None) -> "LPVRecord":
+        """These steps."""
+        return LPVRecord(*(signal[start:stop] for signal in self))
+
+    @property
+    def weights(self) -> Array:
+        """What multiplies each coefficient of a scheduled term: (1, p) at each step."""
+        return np.column_stack([np.ones(len(self.p)), self.p])
+
+
+def read_signals(y: Any, u: Any, p: Any, like: Sequence[int] | None = None) -> list[LPVRecord]:
+    """One record, an array of them, or a list of arrays. `like` gives the numbers of columns."""
+    listed = isinstance(y, list | tuple) and bool(y) and all(getattr(each, "ndim", 0) for each in y)
+    if listed and (np.ndim(y[0]) > 1 or len(y[0]) > len(y)):
+        given = list(zip(y, one_each("u", u, len(y)), one_each("p", p, len(y)), strict=True))
+    elif (outputs := read_array("y", y, missing=True)).ndim == 3:
+        others = (
+            None if each is None else list(read_array(name, each))
+            for name, each in (("u", u), ("p", p))
+        )
+        inputs, schedules = (
+            one_each(name, each, len(outputs)) for name, each in zip("up", others, strict=True)
+        )
+        given = list(zip(outputs, inputs, schedules, strict=True))
+    else:
+        given = [(outputs, u, p)]
+    records = [_read_one(*each) for each in given]
+    like = like or [signal.shape[1] for signal in records[0]]
+    for record in records:
+        for name, signal, width in zip("yup", record, like, strict=True):
+            # A model with nothing scheduled has no variables, and ignores p.
+            if signal.shape[1] != width and (width or name != "p"):
+                raise InputError(f"{name} has {signal.shape[1]} columns, but it must have {width}.")
+    return records
+
+
+def _read_one(y: object, u: object, p: object) -> LPVRecord:
+    signals: list[Array] = []
+    for name, value in (("y", y), ("u", u), ("p", p)):
+        if value is None and name == "u":
+            signals.append(np.empty((len(signals[0]), 0)))
+            continue
+        array = read_array(name, value, missing=name == "y")
+        if (
+            array.ndim not in (1, 2)
+            or not array.size
+            or (signals and len(array) != len(signals[0]))
+        ):
+            steps = len(signals[0]) if signals else "T"
+            raise InputError(
+                f"{name} has shape {array.shape}, but it must be ({steps},) or ({steps}, columns)."
+            )
+        signals.append(array.reshape(len(array), -1))
+    return LPVRecord(*signals)
+
+
+@dataclass(frozen=True)
+class Units:
+    """The centre and the spread of each column of the signals."""
+
+    centre: LPVRecord
+    spread: LPVRecord
+
+    @classmethod
+    def of(cls, records: list[LPVRecord], offsets: bool) -> "Units":
+        """Without offsets in the model, y and u are only scaled."""
+        centres, spreads = [], []
+        for name, parts in zip("yup", zip(*records, strict=True), strict=True):
+            values = np.concatenate(parts)
+            for i, column in enumerate(values.T):
+                seen = column[~np.isnan(column)]
+                if not len(seen) or (np.ptp(seen) == 0 and (name != "u" or offsets or not seen[0])):
+                    raise InputError(
+                        f"Column {i} of {name} never changes, so the data say nothing of its part "
+                        "in the model. Leave it out."
+                    )
+            centres.append(np.nanmean(values, axis=0) * (offsets or name == "p"))
+            spreads.append(np.sqrt(np.nanmean((values - centres[-1]) ** 2, axis=0)))
+        return cls(LPVRecord(*centres), LPVRecord(*spreads))
+
+    def standardise(self, record: LPVRecord) -> LPVRecord:
+        """A record in these units."""
+        parts = zip(record, self.centre, self.spread, strict=True)
+        return LPVRecord(*((signal - centre) / spread for signal, centre, spread in parts))
 
 
 class Start(NamedTuple):
@@ -36,15 +137,15 @@ class Start(NamedTuple):
 
 
 def _regress(regressors: Array, targets: Array) -> Array:
-    return np.asarray(np.linalg.lstsq(regressors, targets, rcond=1e-10)[0])
+    return np.asarray(np.linalg.lstsq(regressors, targets, rcond=_REGRESSION_RCOND)[0])
 
 
 def _shrunk(regressors: Array, targets: Array) -> Array:
-    """Ridge regression. Huge coefficients that cancel would spoil the partial sums of the past."""
-    left, strengths, right = np.linalg.svd(regressors, full_matrices=False)
+    """Ridge regression. The states are partial sums, which huge terms that cancel would spoil."""
+    left, singular, right = np.linalg.svd(regressors, full_matrices=False)
     explained = left.T @ targets
     errors = np.maximum(np.mean((targets - left @ explained) ** 2, axis=0), _LEAST_ERROR)
-    weights = strengths[:, None] / (strengths[:, None] ** 2 + _RIDGE * errors)
+    weights = singular[:, None] / (singular[:, None] ** 2 + _RIDGE * errors)
     return np.asarray(right.T @ (weights * explained))
 
 
@@ -60,7 +161,9 @@ def _times(weights: Array, values: Array) -> Array:
     return (weights[:, :, None] * values[:, None]).reshape(len(values), -1)
 
 
-def _signals(record: Signals, counts: Mapping[str, int], names: tuple[str, ...], x: Array) -> Array:
+def _signals(
+    record: LPVRecord, counts: Mapping[str, int], names: tuple[str, ...], x: Array
+) -> Array:
     """What the coefficients of one equation multiply, at the last len(x) steps."""
     weights, ones = record.weights[-len(x) :], np.ones((len(x), 1))
     values = dict(zip(names, (x, record.u[-len(x) :], ones), strict=True))
@@ -69,7 +172,7 @@ def _signals(record: Signals, counts: Mapping[str, int], names: tuple[str, ...],
 
 
 def _states(
-    records: list[Signals], counts: Mapping[str, int], n: int, lags: int, depth: int
+    records: list[LPVRecord], counts: Mapping[str, int], n: int, lags: int, depth: int
 ) -> list[Array]:
     """Estimates of x from step `lags` on. `depth` is how many of (1, p) weigh the past."""
     pasts, presents = [], []
@@ -93,7 +196,7 @@ def _states(
 
 
 def _equation(
-    records: list[Signals], states: list[Array], counts: Mapping[str, int], names: tuple[str, ...]
+    records: list[LPVRecord], states: list[Array], counts: Mapping[str, int], names: tuple[str, ...]
 ) -> tuple[Coefficients, Array]:
     """The coefficients of one equation, and its residuals."""
     pairs = list(zip(records, states, strict=True))
@@ -110,7 +213,7 @@ def _equation(
 
 
 def first_model(
-    records: list[Signals], counts: Mapping[str, int], n: int, lags: int, depth: int
+    records: list[LPVRecord], counts: Mapping[str, int], n: int, lags: int, depth: int
 ) -> Start:
     """`counts` says how many coefficients each term has: 1, or one more than p has variables."""
     records = [each._replace(y=_filled(each.y)) for each in records if len(each.y) > lags + 1]
@@ -119,7 +222,7 @@ def first_model(
     residuals = np.column_stack([w, v])
     noise = residuals.T @ residuals / len(residuals)
     errors = np.maximum(noise.diagonal(), _LEAST_ERROR)
-    start = Start(dynamics | output, noise + np.diag(0.05 * errors), errors[n:])
+    start = Start(dynamics | output, noise + np.diag(_NOISE_PADDING * errors), errors[n:])
     return in_plain_basis(start, np.eye(n))
 
 
@@ -131,16 +234,16 @@ def in_plain_basis(start: Start, squares: Array) -> Start:
     (values, vectors), n = np.linalg.eigh(squares), len(squares)
     whiten = (vectors / np.sqrt(np.maximum(values, _LEAST_ERROR * values[-1]))).T
     lead = start.terms["C"][0, :n] @ np.linalg.inv(whiten)
-    _, strengths, rows = np.linalg.svd(lead)
-    independent = strengths[-1] > _INDEPENDENT
-    forth = np.concatenate([lead, rows[len(lead) :]]) @ whiten if independent else whiten
-    back, terms = np.linalg.inv(forth), dict(start.terms)
+    _, singular, rows = np.linalg.svd(lead)
+    independent = singular[-1] > _LEAST_OUTPUT_STATE
+    forward = np.concatenate([lead, rows[len(lead) :]]) @ whiten if independent else whiten
+    back, terms = np.linalg.inv(forward), dict(start.terms)
     for name, term in terms.items():
-        term = term if name in EQUATIONS[1] else forth @ term
+        term = term if name in EQUATIONS[1] else forward @ term
         terms[name] = term @ back if name in ("A", "C", "G") else term
     if independent:
         terms["C"][0, :n] = np.eye(len(lead), n)
     if "G" in terms:
         terms["G"][0] = np.eye(n)
-    both = scipy.linalg.block_diag(forth, np.eye(len(start.errors)))
+    both = scipy.linalg.block_diag(forward, np.eye(len(start.errors)))
     return Start(terms, congruence(both, start.noise), start.errors)

@@ -2,24 +2,26 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Callable, Collection, Mapping
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from ltvkf._core.inputs.prior import Prior
+from ltvkf._core.kalman.diffuse.information import Posterior
 from ltvkf._core.kalman.numpy.adjoint import Seeds, Slopes
 from ltvkf._core.kalman.numpy.ill_conditioned import hard_stretches
 from ltvkf._core.kalman.numpy.precise_adjoint import hard_adjoint
 from ltvkf._core.kalman.records import Diffuse, History, new_history
 from ltvkf._core.linalg.stacks import Array, Mask, congruence, diagonal, frozen
-from ltvkf._core.model.record import assemble, no_gate
+from ltvkf._core.model.record import Steps, assemble, no_gate
 from ltvkf._core.model.terms import STATE_TERMS
+from ltvkf._core.run.augmented import GivenDelta, prepared
 from ltvkf._core.run.diffuse import DiffuseRun, starting_belief
+from ltvkf._core.run.driver import Run
 from ltvkf._core.run.engines import EngineName
 from ltvkf._core.system.allocation import empty_arrays
 from ltvkf.errors import NumericalError
-from ltvkf.identification._diffuse_pass import DiffusePass
 
 Criterion: TypeAlias = Literal["loglik", "squared_error"]
 CRITERIA: tuple[Criterion, ...] = ("loglik", "squared_error")
@@ -45,7 +47,7 @@ class Task(NamedTuple):
     y: Array
     u: Array | None
     criterion: Criterion
-    burn: int
+    skip: int
     engine: EngineName
     #: Whether it is one trial of many, which makes compiling pay and a warning pointless.
     trial: bool
@@ -101,6 +103,89 @@ class Errors:
             return float(np.nansum(self.innovations**2))
 
 
+class DiffusePass(NamedTuple):
+    """A record that has been filtered with its diffuse numbers δ taken as known.
+
+    By Fisher's identity, the gradient is the mean over the posterior of δ of the gradient given δ.
+    That is quadratic in δ. So it is the ordinary gradient at the estimate of δ, plus products of
+    the smoothed columns, which are scaled to one standard deviation each.
+    """
+
+    given: GivenDelta
+    posterior: Posterior
+    #: Of each series.
+    loglik: Array
+
+    @classmethod
+    def of(cls, belief: Diffuse, steps: Steps, like: Run) -> Self:
+        """With the settings of another filter."""
+        given = GivenDelta.filtered(*prepared(belief, steps), like)
+        absorbed = given.absorbed()
+        return cls(given, absorbed.posterior, absorbed.loglik)
+
+    def measured_directions(self) -> list[Array]:
+        """For each series, orthonormal columns that span what the data tell of the first state."""
+        bases, posterior = [], self.posterior
+        for s, first in enumerate(self.given.followed.columns.predicted[:, 0]):
+            projection = np.diag(1.0 * ~posterior.unmeasured[s])
+            if (null := projection @ posterior.null[s]).any():
+                values, directions = np.linalg.eigh(projection - null @ null.T)
+                bases.append(first @ directions[:, values > 0.5])
+            else:
+                bases.append(first[:, ~posterior.unmeasured[s]])
+        return bases
+
+    def go_back(
+        self, adjoint: Callable[..., None], out: Slopes, wanted: Collection[str]
+    ) -> tuple[Array, Array]:
+        """Fill the `wanted` fields of `out`, which starts at zero; the others are left wrong.
+
+        Return the derivatives by x0 and P0.
+        """
+        block, history, posterior = self.given.steps.block, self.given.history, self.posterior
+        (series, length, n, m), null = history.gain.shape, posterior.null
+        factor, mean = posterior.factor, posterior.mean[..., None]
+        if np.count_nonzero(null):
+            factor, mean = (M - null @ (null.mT @ M) for M in (factor, mean))
+        columns = self.given.followed.columns
+        history = history._replace(
+            innovations=history.innovations - _times(columns.outputs, mean)[..., 0]
+        )
+        scaled = columns._replace(outputs=_times(columns.outputs, factor))
+        if "A" in wanted or "C" in wanted:  # No other derivative depends on the states.
+            predicted, filtered = (_times(X, mean)[..., 0] for X in columns[:2])
+            history = history._replace(
+                predicted_mean=history.predicted_mean + predicted[:, :-1],
+                filtered_mean=history.filtered_mean + filtered,
+            )
+            scaled = scaled._replace(filtered=_times(columns.filtered, factor))
+        dx, dP = np.zeros((series, 1, n)), np.zeros((series, 1, n, n))
+        adjoint(block, history, Seeds(0, np.zeros((1, 1, m))), (0, length), (dx, dP), out)
+
+        x, r, u = self.given.smoothed(scaled)
+        first, r = r[:, :1], r[:, 1:]
+        pairs = {"A": (r, x), "C": (u, x), "W": (r, r), "R": (u, u), "X": (r, u)}
+        for name in pairs.keys() & wanted:
+            slope, (left, right) = getattr(out, name), pairs[name]
+            square = left is right
+            if slope.shape[1] == 1:
+                left = _steps_as_columns(left)
+                right = left if square else _steps_as_columns(right)
+            slope[:, :length] += left @ right.mT / (2 if square else 1)
+        return dx, dP + first @ first.mT / 2
+
+
+def _times(columns: Array, M: Array) -> Array:
+    """Every step's columns times its series' M, in one product for each series."""
+    series, length, rows, q = columns.shape
+    product = columns.reshape(series, length * rows, q) @ M
+    return product.reshape(series, length, rows, M.shape[-1])
+
+
+def _steps_as_columns(M: Array) -> Array:
+    return M.swapaxes(1, 2).reshape(len(M), 1, M.shape[2], -1)
+
+
 class Pass:
     """A finished filter, from which the gradient can be had."""
 
@@ -110,18 +195,19 @@ class Pass:
         series, length, m = task.y.shape
         self._steps = assemble(task.terms, task.y, task.u, no_gate(m), length - 1)
         prior = Prior(task.terms["x0"][:, 0], task.terms["P0"][:, 0], task.diffuse)
+        # A trial counts for many, when the engine is chosen.
         self._work = length * (100 if task.trial else 1)
         self._start = starting_belief(prior, series, "auto")
-        #: The diffuse likelihoods whose difference is the criterion: of the record, and of `burn`.
+        #: The diffuse likelihoods whose difference is the criterion: of the record, and of `skip`.
         self._diffuse = self._diffuse_passes() if keep and task.criterion == "loglik" else []
         if self._diffuse:
-            whole, *burnt = (each.loglik for each in self._diffuse)
-            self.logliks: Array = whole - sum(burnt)
+            whole, *skipped = (each.loglik for each in self._diffuse)
+            self.logliks: Array = whole - sum(skipped)
             each_step = functools.partial(_each_step_of, task)
             self.errors = Errors(float(self.logliks.sum()), each_step)
             return
         history = self._filtered[0] if keep else self._filter(_ERROR_FIELDS)[0]
-        counted = np.s_[:, task.burn :]
+        counted = np.s_[:, task.skip :]
         innovations, cov = history.innovations[counted], history.innovation_cov[counted]
         if task.diffuse.any():
             innovations = np.where(np.isinf(diagonal(cov)), np.nan, innovations)
@@ -148,12 +234,12 @@ class Pass:
         return self._filter(History._fields)
 
     def _diffuse_passes(self) -> list[DiffusePass]:
-        """None where there is no diffuse part, or where a step is hard."""
-        length, burn = self.task.y.shape[1], self.task.burn
-        if not isinstance(self._start, Diffuse) or length <= max(burn, 1):
+        """Empty if there is no diffuse part, or if a step is ill-conditioned."""
+        length, skip = self.task.y.shape[1], self.task.skip
+        if not isinstance(self._start, Diffuse) or length <= max(skip, 1):
             return []
         passes = []
-        for stop in (length, burn)[: 1 + bool(burn)]:
+        for stop in (length, skip)[: 1 + bool(skip)]:
             done = DiffusePass.of(self._start, self._steps.between(0, stop), self._new_run())
             given = done.given
             with np.errstate(all="ignore"):
@@ -204,19 +290,19 @@ class Pass:
     def _seeds(self) -> Seeds:
         task = self.task
         if task.criterion == "loglik":
-            return Seeds(task.burn, np.zeros((1, 1, task.y.shape[2])))
+            return Seeds(task.skip, np.zeros((1, 1, task.y.shape[2])))
         errors = np.zeros(task.y.shape)
-        errors[:, task.burn :] = 2 * np.nan_to_num(self.errors.innovations)
+        errors[:, task.skip :] = 2 * np.nan_to_num(self.errors.innovations)
         return Seeds(task.y.shape[1], errors)
 
     def _go_back(self, out: Slopes, wanted: list[str]) -> Pair:
         go_back = self._new_run().pick("adjoint", self._steps, self._work).adjoint
         if self._diffuse:
             state = self._diffuse[0].go_back(go_back, out, wanted)
-            for burnt in self._diffuse[1:]:
+            for skipped in self._diffuse[1:]:
                 less = Slopes._make(map(np.zeros_like, out))
                 for total, part in zip(
-                    (*state, *out), (*burnt.go_back(go_back, less, wanted), *less), strict=True
+                    (*state, *out), (*skipped.go_back(go_back, less, wanted), *less), strict=True
                 ):
                     total -= part
             return state

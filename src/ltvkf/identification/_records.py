@@ -2,6 +2,9 @@
 
 import concurrent.futures
 import itertools
+import math
+import sys
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -37,9 +40,10 @@ from ltvkf.identification._pass import (
 Result = TypeVar("Result")
 
 # A batch of series goes to an executor in at most this many pieces.
-_MOST_PIECES = 16
+_MOST_EXECUTOR_PIECES = 16
 # Several models are filtered as one batch if their histories hold about this many numbers in all.
 _SIDE_BY_SIDE = 1 << 19
+_SECONDS_BETWEEN_LINES = 1.0
 
 
 class Setup(NamedTuple):
@@ -93,7 +97,7 @@ class Records:
     #: How many records or series may each have a prior of their own; None for one plain record.
     priors: int | None
     criterion: Criterion
-    burn: int
+    skip: int
     engine: EngineName
     executor: concurrent.futures.Executor | None
     _latest: tuple[list[Setup], list[Pass]] | None = None
@@ -106,7 +110,7 @@ class Records:
     @cached_property
     def observed(self) -> int:
         """How many numbers of y count."""
-        return sum(int((~np.isnan(each.y[:, self.burn :])).sum()) for each in self.data)
+        return sum(int((~np.isnan(each.y[:, self.skip :])).sum()) for each in self.data)
 
     def prior(self, x0: object, P0: object, n: int) -> Prior:
         """Check a prior against the records."""
@@ -132,7 +136,7 @@ class Records:
 
     def task(self, setup: Setup, data: Data, *, trial: bool = True) -> Task:
         """The work for one record."""
-        return Task(*setup, data.y, data.u, self.criterion, self.burn, self.engine, trial)
+        return Task(*setup, data.y, data.u, self.criterion, self.skip, self.engine, trial)
 
     def errors(self, setups: list[Setup], *, trial: bool = True, keep: bool = True) -> list[Errors]:
         """Filter every record. `keep` says that the gradient is likely to be asked for next."""
@@ -235,7 +239,7 @@ def _pieces(task: Task) -> list[Task]:
             terms={name: _part(term, span) for name, term in task.terms.items()},
             **{name: _part(getattr(task, name), span) for name in ("diffuse", "y", "u")},
         )
-        for span in split(0, len(task.y), _MOST_PIECES)
+        for span in split(0, len(task.y), _MOST_EXECUTOR_PIECES)
     ]
 
 
@@ -257,7 +261,7 @@ def read_records(
     u: Any,
     *,
     criterion: object = "loglik",
-    burn: object = 0,
+    skip: int = 0,
     engine: object = "auto",
     executor: Any = None,
 ) -> Records:
@@ -281,7 +285,7 @@ def read_records(
             data.append(Data(checked, np.nan_to_num(given), given))
         else:
             data.append(Data(checked, given))
-    return Records(data, priors, *read_options(criterion, burn, engine, executor))
+    return Records(data, priors, *read_options(criterion, skip, engine, executor))
 
 
 def check_history(steps: int, size: int) -> None:
@@ -290,7 +294,7 @@ def check_history(steps: int, size: int) -> None:
 
 
 def read_options(
-    criterion: object, burn: object, engine: object, executor: Any
+    criterion: object, skip: int, engine: object, executor: Any
 ) -> tuple[Criterion, int, EngineName, concurrent.futures.Executor | None]:
     """The last fields of `Records`, checked."""
     if executor is not None and not callable(getattr(executor, "submit", None)):
@@ -298,5 +302,31 @@ def read_options(
             f"executor must be a concurrent.futures.Executor, but is a {type(executor).__name__}."
         )
     chosen = read_choice("criterion", criterion, CRITERIA)
-    skipped = read_count("burn", burn, minimum=0)
-    return chosen, skipped, read_engine(engine), executor
+    return chosen, skip, read_engine(engine), executor
+
+
+def read_progress(progress: object) -> Callable[[int, float], None]:
+    """The function to call with each iteration's number and the best log-likelihood so far."""
+    if callable(progress):
+        return progress
+    if not isinstance(progress, bool):
+        raise InputError(f"progress must be True, False or a function, but is {progress!r:.60}.")
+    last = -math.inf
+
+    def show(iteration: int, loglik: float) -> None:
+        nonlocal last
+        if progress and time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+            last = time.monotonic()
+            print(f"iteration {iteration}: log-likelihood {loglik:.10g}", file=sys.stderr)
+
+    return show
+
+
+def read_skip(skip: object, burn: object) -> int:
+    """The leading steps that do not count. `burn` is the argument's former name."""
+    count = read_count("skip", skip, minimum=0)
+    if burn is None:
+        return count
+    if count:
+        raise InputError("skip and burn are the same argument. Give only skip.")
+    return read_count("burn", burn, minimum=0)

@@ -10,21 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ltvkf._core.linalg.stacks import Array
-from ltvkf.identification._family import Family, nudged
-from ltvkf.identification._information import FLAT, Information
+from ltvkf.identification._family import ModelFamily, nudged
+from ltvkf.identification._information import FLAT, FisherInformation
 from ltvkf.identification._objective import Objective, Point
 
-# A point is far off while scoring promises more than this for each observed number.
-_FAR = 0.03
-# While it is, a step leaves at least this share of the distance to a bound.
+# These set the speed of the search. Whether it has found an optimum is for `check` to say.
+# A point is far off while scoring predicts a gain above this for each observed number.
+_FAR_GAIN = 0.03
+# While it is, a step leaves at least this fraction of the distance to a bound.
 _KEPT_DISTANCE = 0.02
-# No parameter moves further in a step than this many times its reach.
-_REACHES = 3
+# No parameter moves further in a step than this many times its linear range.
+_LINEAR_RANGES = 3
 # What may be added to the scaled information (Marquardt, 1963).
 _DAMPINGS = (0.0, 1e-7, 1e-5, 1e-3, 1e-1)
 #: The least of that, after each round in a row that gained nothing.
 STALLED = (0.0, 1e-3, 1.0)
-_MOST_HALVINGS = 12
+# A step is accepted if it gains this fraction of what its slope predicts (Armijo's rule).
+_SUFFICIENT_DECREASE = 1e-2
+_MOST_BACKTRACKS = 12
+# A step that ends within this fraction of its length from a bound has missed it only by rounding.
+_ON_BOUND = 1e-12
 
 
 class Goal(NamedTuple):
@@ -35,12 +40,12 @@ class Goal(NamedTuple):
     tick: Callable[[], None]
 
 
-class Step(NamedTuple):
-    """Where the quadratic model leads, the slope along the way, and what it promises to save."""
+class Proposal(NamedTuple):
+    """Where the quadratic model leads, the slope along the way, and the gain that it predicts."""
 
     target: Array
     slope: float
-    promise: float
+    predicted_gain: float
 
 
 def box_minimum(hessian: Array, slope: Array, low: Array, high: Array) -> Array:
@@ -58,8 +63,8 @@ def box_minimum(hessian: Array, slope: Array, low: Array, high: Array) -> Array:
         outside = (target < low) | (target > high)
         if blocked := outside.any():
             edge = np.minimum(np.maximum(target, low), high)
-            shares = np.where(outside, (edge - x) / move, np.inf)
-            first, cut = shares == shares.min(), shares.min() * move
+            fractions = np.where(outside, (edge - x) / move, np.inf)
+            first, cut = fractions == fractions.min(), fractions.min() * move
             # The projection stops at many bounds at once, but need not be downhill.
             whole, part = (d @ (residual + hessian @ d / 2) for d in (edge - x, cut))
             target = edge if whole <= part else np.where(first, edge, x + cut)
@@ -78,37 +83,44 @@ def box_minimum(hessian: Array, slope: Array, low: Array, high: Array) -> Array:
 class Round:
     """A descent from one point, with a quadratic model in the information's scales."""
 
-    def __init__(self, objective: Objective[Family], point: Point, known: Information) -> None:
+    def __init__(
+        self, objective: Objective[ModelFamily], point: Point, information: FisherInformation
+    ) -> None:
         self._objective, self._point, self._free = objective, point, objective.movable
-        self._scales, self._values, self._vectors = known.spectrum(self._free)
-        self._reach = _REACHES * known.reach
-        self._fence = np.full((2, len(point.params)), [[-np.inf], [np.inf]])
+        self._scales, self._values, self._vectors = information.spectrum(self._free)
+        self._longest = _LINEAR_RANGES * information.linear_range
+        self._limits = np.full((2, len(point.params)), [[-np.inf], [np.inf]])
         self._hessian, self._slope = self._damped(0.0), self._scaled_gradient()
         #: Whether a trial gave an invalid model, and whether the optimum is still far off.
         self.blocked = self.far = False
         self._step = self._propose()
-        # A flat direction has no curvature to base a promise on.
+        # A flat direction has no curvature to base a prediction on.
         informed = self._values >= FLAT
         scores = (self._slope @ self._vectors)[informed]
-        promise = min(self._step.promise, float(scores**2 @ (0.5 / self._values[informed])))
-        self.far = bool(promise > _FAR * point.count + 1)
+        predicted_gain = min(
+            self._step.predicted_gain, float(scores**2 @ (0.5 / self._values[informed]))
+        )
+        self.far = bool(predicted_gain > _FAR_GAIN * point.count + 1)
         if self.far:
             self._step = self._propose()
 
-    def descend(self, goal: Goal, stalls: int, *, fence: bool) -> bool:
-        """Descend, and say whether the quadratic model promises nothing more."""
+    def descend(self, goal: Goal, stalls: int, *, careful: bool) -> bool:
+        """Descend, and say whether the quadratic model predicts no more gain.
+
+        `careful` says that the last round met invalid models, which this one should steer clear of.
+        """
         objective, step = self._objective, self._step
         most = min(goal.iterations, 2 if self.far else 12 + len(self._scales))
         for iteration in range(max(most, 1)):
             point = self._point
-            if not step.promise > goal.tolerance / 10:
+            if not step.predicted_gain > goal.tolerance / 10:
                 if not iteration:
                     goal.tick()
                 return not self.far
             if iteration:
                 tried = objective.attempt(step.target)
             else:
-                step, tried = self._score(STALLED[stalls], fence)
+                step, tried = self._score(STALLED[stalls], careful)
             self._backtrack(step, tried)
             goal.tick()
             if not objective.best.cost < point.cost:
@@ -127,11 +139,11 @@ class Round:
         slope = self._objective.gradient(self._point)[self._free] * self._scales
         return np.where(np.isfinite(slope), slope, 0.0)
 
-    def _propose(self) -> Step:
-        """The minimum of the quadratic model, within the bounds and the reach."""
+    def _propose(self) -> Proposal:
+        """The minimum of the quadratic model, within the bounds and the linear range."""
         objective, params, free = self._objective, self._point.params, self._free
-        low = np.maximum(np.maximum(objective.lower, self._fence[0]) - params, -self._reach)
-        high = np.minimum(np.minimum(objective.upper, self._fence[1]) - params, self._reach)
+        low = np.maximum(np.maximum(objective.lower, self._limits[0]) - params, -self._longest)
+        high = np.minimum(np.minimum(objective.upper, self._limits[1]) - params, self._longest)
         if self.far:
             low = np.maximum(low, (1 - _KEPT_DISTANCE) * (objective.lower - params))
             high = np.minimum(high, (1 - _KEPT_DISTANCE) * (objective.upper - params))
@@ -139,24 +151,25 @@ class Round:
         try:
             x = box_minimum(self._hessian, slope, low[free] / scales, high[free] / scales)
         except np.linalg.LinAlgError:
-            return Step(params, 0.0, 0.0)
+            return Proposal(params, 0.0, 0.0)
         target = params.copy()
         target[free] += x * scales
-        crossing = objective.untested & (target * np.sign(params) <= _KEPT_DISTANCE * abs(params))
-        if crossing.any() and objective.guess_bounds(params, crossing):
+        crossing = objective.sign_untested & (
+            target * np.sign(params) <= _KEPT_DISTANCE * abs(params)
+        )
+        if crossing.any() and objective.bound_signs(params, crossing):
             return self._propose()
-        # Rounding must not leave a parameter a hair's breadth from its bound.
-        hair = 1e-12 * np.abs(target - params)
-        target = np.where(target - objective.lower <= hair, objective.lower, target)
-        target = np.where(objective.upper - target <= hair, objective.upper, target)
+        near = _ON_BOUND * np.abs(target - params)
+        target = np.where(target - objective.lower <= near, objective.lower, target)
+        target = np.where(objective.upper - target <= near, objective.upper, target)
         along = float(slope @ x)
-        return Step(target, along, -along - float(x @ self._hessian @ x) / 2)
+        return Proposal(target, along, -along - float(x @ self._hessian @ x) / 2)
 
-    def _score(self, least: float, fence: bool) -> tuple[Step, Point | None]:
-        """Take the least damping whose scoring step does about as promised, or else the best."""
+    def _score(self, least: float, careful: bool) -> tuple[Proposal, Point | None]:
+        """Take the least damping whose scoring step does about as predicted, or else the best."""
         objective, point, weakest = self._objective, self._point, self._values.min()
-        if fence and objective.family.attempt(self._step.target) is None:
-            self._put_fence(self._step.target - point.params)
+        if careful and objective.family.attempt(self._step.target) is None:
+            self._limit_moves(self._step.target - point.params)
             self._step = self._propose()
         trials = []
         for damping in (least, *(each for each in _DAMPINGS if each > max(least, weakest / 10))):
@@ -172,10 +185,10 @@ class Round:
         _, _, step, tried, self._hessian = min(trials, key=lambda trial: trial[:2])
         return step, tried
 
-    def _put_fence(self, move: Array) -> None:
-        """Where one parameter alone runs into invalid models, the others must be free to go on."""
+    def _limit_moves(self, move: Array) -> None:
+        """Stop each parameter short of the invalid models on its own axis, so the others go on."""
         objective, params = self._objective, self._point.params
-        objective.guess_bounds(params, (params + move) * params < 0)
+        objective.bound_signs(params, (params + move) * params < 0)
         for i in np.flatnonzero(move).tolist():
             room = move[i]
             while (
@@ -184,21 +197,21 @@ class Round:
             ):
                 room /= 2
             if room != move[i]:
-                self._fence[int(room > 0), i] = params[i] + room * (abs(room) > objective.steps[i])
+                self._limits[int(room > 0), i] = params[i] + room * (abs(room) > objective.steps[i])
 
-    def _backtrack(self, step: Step, tried: Point | None) -> None:
-        """Shorten a step until it gains a share of what its slope promises (Armijo's rule)."""
-        point, share = self._point, 1.0
-        for _ in range(_MOST_HALVINGS):
+    def _backtrack(self, step: Proposal, tried: Point | None) -> None:
+        """Shorten a step until it gains enough of what its slope predicts."""
+        point, fraction = self._point, 1.0
+        for _ in range(_MOST_BACKTRACKS):
             self.blocked |= tried is None
             if tried is None:
-                share *= 0.3
-            elif (rise := tried.cost - point.cost) < 1e-2 * share * step.slope:
+                fraction *= 0.3
+            elif (rise := tried.cost - point.cost) < _SUFFICIENT_DECREASE * fraction * step.slope:
                 return
             else:
-                linear = share * step.slope
-                share *= min(max(linear / (2 * (linear - rise)), 0.1), 0.5) if linear else 0.1
-            tried = self._objective.attempt(point.params + share * (step.target - point.params))
+                linear = fraction * step.slope
+                fraction *= min(max(linear / (2 * (linear - rise)), 0.1), 0.5) if linear else 0.1
+            tried = self._objective.attempt(point.params + fraction * (step.target - point.params))
 
     def _update(self, old: Point) -> None:
         """The BFGS update, with Powell's damping to keep the model convex."""

@@ -7,7 +7,7 @@ from ltvkf._core.linalg.triangles import cholesky_or_nan, invert_triangle
 
 # The matrices of largest trace, whose eigenvalues set the mark that the others must pass.
 _FIRST_TRIED = 32
-# A matrix within this fraction of the mark is not tried. That is the size of the solver's own error.
+# A matrix within this fraction of the mark is not tried. The solver's own error is as large.
 _TIE = 1e-13
 
 
