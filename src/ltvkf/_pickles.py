@@ -15,6 +15,9 @@ _MOVED = {
     "mismatch._moments": "mismatch",
     "mismatch._stationary": "mismatch",
     "model._model": "_core.model.model",
+    "plot._covariance": "plot",
+    "plot._decay": "plot",
+    "plot._modes": "plot",
 }
 
 

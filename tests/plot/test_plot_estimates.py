@@ -170,7 +170,7 @@ def test_without_axes_it_opens_a_figure():
         ({"series": 1}, "series is 1"),
         ({"level": 95}, "level must be"),
         ({"times": [0, 1]}, "times has 2 entries"),
-        ({"times": [0, 2, 1]}, r"times\[2\] is below"),
+        ({"times": [0, 2, 1]}, r"times\[2\] = 1.0 is before"),
         ({"times": ["a", "b", "c"]}, "holds text"),
         ({"times": 3}, "1-D"),
         ({"truth": [1, 2]}, "truth has shape"),

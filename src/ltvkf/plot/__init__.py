@@ -4,12 +4,10 @@ Each function draws one panel on the axes `ax`, or on a new figure, and returns 
 Matplotlib is imported only when something is drawn.
 """
 
-from ltvkf.plot._covariance import covariance, gramians
-from ltvkf.plot._decay import error_decay, lyapunov_decay
-from ltvkf.plot._estimates import estimates
+from ltvkf.plot._estimates import estimates, modes
 from ltvkf.plot._innovations import autocorrelation, consistency, innovations, quantiles
 from ltvkf.plot._mismatch import actual_error, mismatch_bounds
-from ltvkf.plot._modes import modes
+from ltvkf.plot._stability import covariance, error_decay, gramians, lyapunov_decay
 
 __all__ = [
     "actual_error",

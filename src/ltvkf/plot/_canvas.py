@@ -1,21 +1,23 @@
-"""One panel: lines, dots, bands and shaded stretches over a timeline, and its labels.
+"""One panel: its horizontal axis, its lines, dots, bands and shading, and its labels.
 
 Each mark keeps its whole record, and is thinned again for the part in view when the user zooms.
 """
 
 from __future__ import annotations
 
+import datetime
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from ltvkf._core.inputs.arrays import check_sorted, read_array
 from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.system.extras import require
 from ltvkf.errors import InputError
-from ltvkf.plot._matplotlib import literal, matplotlib
 from ltvkf.plot._thinning import WHOLE, band_outlines, dot_rows, line_rows, span_outlines, visible
-from ltvkf.plot._times import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,23 +25,104 @@ if TYPE_CHECKING:
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#C8102E", "#777777"
 
 #: A band is cut off this many times its frame away, since renderers cannot fill up to infinity.
-_FAR = 1e3
+_BAND_CUTOFF = 1e3
 #: In points.
 _BAR = 5
 #: In font sizes: a legend's mean letter, the key and spaces of a column, and the height of a row.
 _LETTER, _KEY, _ROW = 0.55, 3.2, 1.5
 
 
+def matplotlib(module: str = "") -> Any:
+    """Matplotlib or one of its modules, or an error that says how to install it."""
+    return require(f"matplotlib.{module}".rstrip("."), needed_for="ltvkf.plot", extra="plot")
+
+
+def literal(text: object) -> str:
+    """Text that shows as it was typed, also in a legend that the user makes later."""
+    shown = str(text)
+    if matplotlib().rcParams["text.parse_math"]:
+        shown = shown.replace("$", r"\$")
+    # Legends leave out a label that starts with an underscore.
+    return f"\N{ZERO WIDTH SPACE}{shown}" if shown.startswith("_") else shown
+
+
+@dataclass(frozen=True)
+class XAxis:
+    """Sorted positions and their label. Dates are held as Matplotlib's day numbers."""
+
+    x: Array
+    label: str
+    dated: bool = False
+    zone: datetime.tzinfo | None = None
+
+    def first(self, count: int) -> Self:
+        """Its first rows."""
+        return replace(self, x=self.x[:count])
+
+
+def count_steps(count: int, label: str = "step", *, start: int = 0) -> XAxis:
+    """Consecutive whole numbers."""
+    return XAxis(np.arange(start, start + count, dtype=np.float64), label)
+
+
+def read_times(times: object, count: int, *, index: object = None) -> XAxis:
+    """The positions of `count` rows: `times`, or else a result's index, or else the steps."""
+    if times is not None:
+        x_axis = convert_times(times)
+        if len(x_axis.x) != count:
+            raise InputError(f"times has {len(x_axis.x)} entries, but there are {count} steps.")
+        return x_axis
+    if index is None:
+        return count_steps(count)
+    try:
+        x_axis = convert_times(index)
+    except InputError:
+        # Rows are matched by position, so an index of names, or out of order, is no mistake.
+        return count_steps(count)
+    counts = x_axis.label == "time" and (np.diff(x_axis.x) == 1).all()
+    return replace(x_axis, label="step") if counts and x_axis.x[0] % 1 == 0 else x_axis
+
+
+def convert_times(times: Any, name: str = "times") -> XAxis:
+    """Sorted numbers, durations or dates, under their own name if they have one."""
+    title = getattr(times, "name", None)
+    values = getattr(times, "array", times) if hasattr(times, "iloc") else times
+    if hasattr(values, "to_timestamp"):
+        values = values.to_timestamp()
+    if (zone := getattr(values, "tz", None)) is not None:
+        values = values.tz_convert(None)
+    try:
+        values = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} must be 1-D, but its entries differ in length.") from error
+    if values.ndim != 1 or not len(values):
+        raise InputError(f"{name} must be 1-D and not empty, but has shape {values.shape}.")
+
+    given, label, unit, dated = values, "time", "", False
+    if values.dtype.kind == "M" or _all(values, datetime.date):
+        zone = zone or getattr(values[0], "tzinfo", None)
+        values, label, dated = matplotlib("dates").date2num(values), "date", True
+    elif values.dtype.kind == "m" or _all(values, datetime.timedelta):
+        values, unit = values.astype("m8[ns]") / np.timedelta64(1, "s"), " (s)"
+    x = read_array(name, values)
+    check_sorted(name, given if given.dtype.kind in "mM" else x)
+    return XAxis(x, (label if title is None else str(title)) + unit, dated, zone)
+
+
+def _all(values: Any, kind: type) -> bool:
+    return values.dtype.kind == "O" and all(isinstance(value, kind) for value in values)
+
+
 class Canvas:
     """Draws on `ax`, or on a new figure. Values that cannot be drawn, such as inf, are gaps."""
 
-    def __init__(self, ax: Axes | None, timeline: Timeline, *, log: bool = False) -> None:
+    def __init__(self, ax: Axes | None, x_axis: XAxis, *, log: bool = False) -> None:
         if ax is None:
             ax = matplotlib("pyplot").subplots(figsize=(8, 3.4), layout="constrained")[1]
         elif not isinstance(ax, matplotlib("axes").Axes):
             raise InputError(f"ax must be one Matplotlib Axes, but is a {type(ax).__name__}.")
         self.ax: Axes = ax
-        self.timeline, self.x, self.log = timeline, timeline.x, log
+        self.x_axis, self.x, self.log = x_axis, x_axis.x, log
         self._set_x_axis()
         if log:
             ax.set_yscale("log")
@@ -83,8 +166,10 @@ class Canvas:
         low, high = self.ax.dataLim.intervaly
         if not 0 <= high - low < np.inf or (self.log and low <= 0):
             low = high = 1.0
-        reach = _FAR * (high - low or abs(high) or 1.0)
-        far = (low / _FAR, high * _FAR) if self.log else (low - reach, high + reach)
+        margin = _BAND_CUTOFF * (high - low or abs(high) or 1.0)
+        far = (
+            (low / _BAND_CUTOFF, high * _BAND_CUTOFF) if self.log else (low - margin, high + margin)
+        )
         lower, upper = np.clip(lower, *far), np.clip(upper, *far)
         self._fill(
             lambda part: band_outlines(self.x[part], lower[part], upper[part]),
@@ -113,7 +198,7 @@ class Canvas:
     def finish(self, ylabel: str) -> Axes:
         """Label the axes, and put a legend where it covers no data."""
         ax = self.ax
-        ax.set_xlabel(literal(self.timeline.label), usetex=False)
+        ax.set_xlabel(literal(self.x_axis.label), usetex=False)
         ax.set_ylabel(literal(ylabel), usetex=False)
         ax.update_datalim([(self.x[0], 1.0), (self.x[-1], 1.0)], updatey=False)
         ax.autoscale_view()
@@ -139,23 +224,25 @@ class Canvas:
         for text in legend.get_texts():
             text.set_usetex(False)
         if ax.get_autoscaley_on():
-            share = min((_ROW * math.ceil(len(labels) / columns) + 0.8) / height, 0.5)
+            fraction = min((_ROW * math.ceil(len(labels) / columns) + 0.8) / height, 0.5)
             scale = ax.yaxis.get_transform()
             low, high = scale.transform(np.array(ax.get_ylim()))
-            limits = scale.inverted().transform(np.array([low, low + (high - low) / (1 - share)]))
+            limits = scale.inverted().transform(
+                np.array([low, low + (high - low) / (1 - fraction)])
+            )
             if np.isfinite(limits).all():
                 ax.set_ylim(*limits, auto=None)
 
     def _set_x_axis(self) -> None:
-        axis, dates, zone = self.ax.xaxis, matplotlib("dates"), self.timeline.zone
+        axis, dates, zone = self.ax.xaxis, matplotlib("dates"), self.x_axis.zone
         has_dates = isinstance(axis.get_major_locator(), dates.DateLocator)
-        if has_dates != self.timeline.dated and (has_dates or self.ax.has_data()):
+        if has_dates != self.x_axis.dated and (has_dates or self.ax.has_data()):
             held, given = ("dates", "numbers") if has_dates else ("numbers", "dates")
             raise InputError(
                 f"ax already has {held} along it, but this would be drawn at {given}. "
                 f"Give {held} as times=, or use other axes."
             )
-        if self.timeline.dated and not has_dates:
+        if self.x_axis.dated and not has_dates:
             axis.axis_date(zone)
             axis.set_major_locator(locator := dates.AutoDateLocator(tz=zone))
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))

@@ -1,7 +1,8 @@
-"""An estimate in its confidence band."""
+"""An estimate in its confidence band, and the sensor that the switching observer heard."""
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,10 +13,9 @@ from ltvkf._core.inputs.arrays import read_number
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.run.estimates import labels_of
 from ltvkf.errors import InputError
-from ltvkf.plot._arguments import percent, read_column, read_position, read_series
-from ltvkf.plot._canvas import GREY, Canvas
-from ltvkf.plot._matplotlib import matplotlib
-from ltvkf.plot._times import read_times
+from ltvkf.plot._arguments import percent, read_column, read_position, read_result, read_series
+from ltvkf.plot._canvas import BLUE, GREY, ORANGE, RED, Canvas, literal, matplotlib, read_times
+from ltvkf.switching import Track
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,14 +96,14 @@ def estimates(
     if color is not None and not matplotlib("colors").is_color_like(color):
         raise InputError(f"color must be a Matplotlib colour, but is {color!r:.60}.")
     variance = chosen.cov[(*index, state)]
-    timeline = read_times(times, len(variance), index=labels_of(chosen))
+    x_axis = read_times(times, len(variance), index=labels_of(chosen))
 
     diffuse = np.isinf(variance)
     mean = chosen.mean[index]
     half = scipy.special.ndtri((1 + level) / 2) * np.sqrt(np.where(variance < 0, np.nan, variance))
     label = kind if label is None else label
 
-    canvas = Canvas(ax, timeline)
+    canvas = Canvas(ax, x_axis)
     color = canvas.line(np.where(diffuse, np.nan, mean), label, frame=False, color=color, zorder=3)
     if measured is not None:
         canvas.dots(measured, "measured", color=GREY, zorder=0.9)
@@ -141,3 +141,65 @@ def _worth_framing(mean: Array, half: Array) -> Array:
     limit = usual + np.ptp(mean[half <= usual]) / 4
     kept = half <= (limit or np.inf)
     return np.concatenate([(mean - half)[kept], (mean + half)[kept]])
+
+
+def modes(
+    track: Track,
+    *,
+    truth: ArrayLike | None = None,
+    names: Collection[str] | None = None,
+    times: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the estimated sensor of each step, and shade where the track is lost or ambiguous.
+
+    A missing sample has no mark.
+
+    Parameters
+    ----------
+    track : Track
+        From `switching.observe`.
+    truth : (T,), optional
+        The true modes; −1 or NaN where unknown. A cross marks each that the estimate missed.
+    names : one str for each sensor, optional
+    times, ax
+        As in `estimates`.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from ltvkf.switching import observe
+    >>> track = observe(1, [[1], [3]], [2, 6, 6, 2])
+    >>> modes(track, names=["near", "far"], ax=Figure().subplots()).lines[0].get_ydata()
+    array([0., 1., 1., 0.])
+    """
+    track = read_result("track", track, Track, "switching.observe")
+    steps, sensors = len(track.modes), track.n_sensors
+    if names is None:
+        names = [str(j) for j in range(sensors)]
+    elif isinstance(names, str) or not isinstance(names, Collection) or len(names) != sensors:
+        raise InputError(f"names must be {sensors} names, one a sensor, but is {names!r:.60}.")
+    true = read_column("truth", truth, (steps, 1), (slice(None), 0))
+    if true is not None:
+        true = np.nan_to_num(true, nan=-1)
+        if (bad := np.flatnonzero(~np.isin(true, np.arange(-1, sensors)))).size:
+            raise InputError(
+                f"truth[{bad[0]}] is {true[bad[0]]:g}, but modes are from 0 to {sensors - 1}."
+            )
+
+    canvas = Canvas(ax, read_times(times, steps))
+    known = track.modes >= 0
+    label, missed = "estimated", np.full(steps, np.nan)
+    if true is not None:
+        judged = known & (true >= 0)
+        wrong = judged & (true != track.modes)
+        label += f": {judged.sum() - wrong.sum()} of {judged.sum()} right"
+        missed[wrong] = true[wrong]
+    estimated = np.where(known, track.modes, np.nan)
+    canvas.dots(estimated, label, color=BLUE, marker="|", markersize=10, markeredgewidth=1.5)
+    canvas.dots(missed, "true, where missed", color=RED, marker="x", markersize=6)
+    canvas.spans(track.lost, "lost", GREY)
+    canvas.spans(track.ambiguous, "ambiguous", ORANGE)
+    canvas.frame([-0.4, sensors - 0.6])
+    canvas.ax.set_yticks(range(sensors), [literal(name) for name in names], usetex=False)
+    return canvas.finish("sensor")

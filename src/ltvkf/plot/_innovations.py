@@ -15,8 +15,17 @@ from ltvkf.diagnostics import Consistency, nis, standardized_innovations, whiten
 from ltvkf.errors import InputError
 from ltvkf.filtering import FilterResult
 from ltvkf.plot._arguments import percent, read_position, read_result, read_series
-from ltvkf.plot._canvas import BLUE, GREY, ORANGE, RED, Canvas, dot_size
-from ltvkf.plot._times import Timeline, count_steps, read_times
+from ltvkf.plot._canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    Canvas,
+    XAxis,
+    count_steps,
+    dot_size,
+    read_times,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +43,7 @@ def innovations(
 ) -> Axes:
     """Draw one output's standardised innovations, which are N(0, 1) if the model is right.
 
-    The legend gives the share that is outside the limits. Steps that a gate rejected are shaded.
+    The legend gives the fraction that is outside the limits. Steps that a gate rejected are shaded.
 
     Parameters
     ----------
@@ -173,7 +182,7 @@ def quantiles(
     if not len(values):
         raise InputError(f"Output {output} has no innovations: it is missing or never predicted.")
     normal = scipy.special.ndtri((np.arange(len(values)) + 0.5) / len(values))
-    canvas = Canvas(ax, Timeline(normal, "quantile of N(0, 1)"))
+    canvas = Canvas(ax, XAxis(normal, "quantile of N(0, 1)"))
     canvas.dots(values, "innovations", color=BLUE)
     canvas.line(normal, "a right model", color="black", linestyle="--", linewidth=1)
     return canvas.finish(_titled("standardised innovation", name, output, result))
@@ -195,8 +204,8 @@ def _against_limits(
     count = np.count_nonzero(~np.isnan(values))
     size = dot_size(count)
     canvas.dots(np.where(outside, np.nan, values), color=BLUE, markersize=size)
-    share = f"outside: {100 * outside.sum() / max(count, 1):.3g}%"
-    canvas.dots(np.where(outside, values, np.nan), share, color=RED, markersize=size)
+    label = f"outside: {100 * outside.sum() / max(count, 1):.3g}%"
+    canvas.dots(np.where(outside, values, np.nan), label, color=RED, markersize=size)
     canvas.band(lower, upper, f"{percent(level)} limits", GREY)
 
 

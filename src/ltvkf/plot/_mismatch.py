@@ -14,9 +14,7 @@ from ltvkf._core.linalg.stacks import diagonal
 from ltvkf.errors import InputError
 from ltvkf.mismatch import ActualCovariance, MismatchBounds
 from ltvkf.plot._arguments import read_result, read_results
-from ltvkf.plot._canvas import BLUE, GREY, RED, Canvas
-from ltvkf.plot._matplotlib import matplotlib
-from ltvkf.plot._times import convert_times, read_times
+from ltvkf.plot._canvas import BLUE, GREY, RED, Canvas, convert_times, matplotlib, read_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,9 +99,9 @@ def mismatch_bounds(
     array([0.55, 0.6 ])
     """
     found = read_results("bounds", bounds, MismatchBounds, "mismatch.bounds")
-    timeline = replace(convert_times(sizes, "sizes"), label=name)
-    if len(timeline.x) != len(found):
-        raise InputError(f"sizes has {len(timeline.x)} entries, but bounds has {len(found)}.")
+    x_axis = replace(convert_times(sizes, "sizes"), label=name)
+    if len(x_axis.x) != len(found):
+        raise InputError(f"sizes has {len(x_axis.x)} entries, but bounds has {len(found)}.")
     own = np.empty((len(found), 0))
     if actual is not None:
         own = read_array("actual", actual, missing=True)
@@ -113,7 +111,7 @@ def mismatch_bounds(
         [(each.upper, each.worst, each.nominal, each.best, each.lower) for each in found]
     ).T
 
-    canvas = Canvas(ax, timeline)
+    canvas = Canvas(ax, x_axis)
     hollow = {"markersize": 6, "markerfacecolor": "none"}
     canvas.line(upper, "this filter, at most", color=RED)
     canvas.dots(worst, "worst plant found", color=RED, marker="^", **hollow)

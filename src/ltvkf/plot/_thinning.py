@@ -84,5 +84,5 @@ def _bins(x: Array) -> tuple[Indices, Indices]:
 
 def _cells(values: Array, count: int) -> Indices:
     offsets = values / 2 - values.min() / 2  # Halved, so that no difference overflows.
-    shares: Array = offsets / (offsets.max() or 1.0)
-    return np.minimum(shares * count, count - 1).astype(np.intp)
+    fractions: Array = offsets / (offsets.max() or 1.0)
+    return np.minimum(fractions * count, count - 1).astype(np.intp)
