@@ -143,8 +143,8 @@ def test_without_numba_large_jobs_run_and_asking_for_it_says_how_to_get_it():
 import sys
 sys.modules["numba"] = None
 import ltvkf, numpy
-from ltvkf.filtering import _engines
-_engines._IMPORT_COST = 0
+from ltvkf._core.run import engines
+engines._IMPORT_COST = 0
 model = ltvkf.Model(1, 1, 1, 1)
 print(ltvkf.kalman_filter(model, numpy.ones(200_000), 0, 1).engine)
 try:

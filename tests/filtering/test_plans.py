@@ -276,7 +276,7 @@ def test_a_long_stream_changes_to_numba_without_waiting_for_it(monkeypatch):
 def test_only_a_long_stream_loads_numba_and_only_if_it_works(steps, environment, expected):
     script = f"""
 import sys, ltvkf
-from ltvkf.filtering._warm_up import WARM_UP
+from ltvkf._core.stream.warm_up import WARM_UP
 kf = ltvkf.KalmanFilter(ltvkf.Model(1, 1, 1, 1), 0, 1)
 for _ in range({steps}):
     kf.step(1.0, R=2.0)

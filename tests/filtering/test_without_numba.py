@@ -24,8 +24,8 @@ def fail(error):
     raise error
 
 def after_loading():
-    from ltvkf.filtering import _numba
-    _numba.load()
+    from ltvkf._core.run import numba_loader
+    numba_loader.load()
     from ltvkf._core.kalman.numba.ir import jit
     jit._Compiler.compile = lambda *_: fail(RuntimeError("no code"))
 
@@ -33,8 +33,8 @@ def job(engine):
     model = ltvkf.Model(A=0.9, C=1, Q=np.ones((1_500_000, 1, 1)), R=1)
     return ltvkf.loglik(model, np.ones(1_500_000), 0, 1, engine=engine)
 
-from ltvkf.filtering import _engines
-_engines._IMPORT_COST = 0
+from ltvkf._core.run import engines
+engines._IMPORT_COST = 0
 signal.signal(signal.SIGINT, signal.default_int_handler)
 right = job("numpy")
 {trouble}

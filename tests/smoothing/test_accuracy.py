@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import ltvkf
+from ltvkf._core.kalman import records
 from ltvkf._core.run import driver
-from ltvkf.smoothing import _passes
 from support import hard, oracle
 from support.problems import random_problem
 from support.smoothers import LONG_KINDS, Augmented, batch_of, streamed
@@ -93,7 +93,7 @@ def test_results_do_not_depend_on_blocks_and_pieces(how, diffuse, monkeypatch):
     if truth is not None:
         oracle.assert_matches(expected[0], truth.smoothed)
     monkeypatch.setattr(driver, "_BLOCK_NUMBERS", 27 * 9)
-    monkeypatch.setattr(_passes, "_SCAN_NUMBERS", 4 * 5)
+    monkeypatch.setattr(records, "_SCAN_NUMBERS", 4 * 5)
     cut_cross, cut = results()
     np.testing.assert_allclose(cut_cross, cross, atol=1e-9)
     for ours, theirs in zip(cut, expected, strict=True):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import ltvkf
-from ltvkf.smoothing import _passes
+from ltvkf._core.kalman import records
 from support import hard, oracle
 from support.problems import problems, random_problem
 from support.smoothers import batch_of
@@ -57,7 +57,7 @@ def test_draws_have_the_joint_distribution_of_the_dense_oracle(engine, problem):
 
 @pytest.mark.parametrize("kind", hard.KINDS)
 def test_hard_problems_in_several_pieces(kind, monkeypatch):
-    monkeypatch.setattr(_passes, "_SCAN_NUMBERS", 2000)
+    monkeypatch.setattr(records, "_SCAN_NUMBERS", 2000)
     problem = kind(np.random.default_rng(0))
     smoothed = problem.run(ltvkf.smooth).smoothed
     assert np.isfinite(smoothed.cov).all()

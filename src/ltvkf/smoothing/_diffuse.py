@@ -10,11 +10,16 @@ from typing import Self
 
 import numpy as np
 
-from ltvkf._core.kalman.beliefs import to_moments
-from ltvkf._core.kalman.diffuse.estimates import Effect, effect_of, joined, with_infinities
+from ltvkf._core.kalman.beliefs import is_positive, to_moments
+from ltvkf._core.kalman.diffuse.estimates import (
+    Effect,
+    add_effect,
+    effect_of,
+    joined,
+)
 from ltvkf._core.kalman.diffuse.information import Posterior, after_each, solve
 from ltvkf._core.kalman.records import UNWANTED, Diffuse, Moments, Root, Smoothed
-from ltvkf._core.linalg.stacks import Array, Indices, diagonal, frozen, matvec, symmetrize
+from ltvkf._core.linalg.stacks import Array, Indices, diagonal, frozen, gram, matvec, symmetrize
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Record, Steps
 from ltvkf._core.run.augmented import GivenDelta, prepared
@@ -70,8 +75,9 @@ class Augmented:
     def beside(cls, filtered: Forward, length: int) -> Self:
         """For the first steps of the filter whose results are reported."""
         job, run = filtered.job, _diffuse_run(filtered)
-        if run.start and run.only_piece and length == job.record.length and job.form != "sqrt":
-            given, final = run.only_piece
+        piece = run.piece_of(length)
+        if run.start and piece and length == job.record.length and job.form != "sqrt":
+            given, final = piece
             job = _job(job, run.start.finite, given.steps)
             forward = Forward(job, given.history, given.run, filtered.origin, UNWANTED)
             return cls(run.start, given.steps, forward, given, final)
@@ -190,19 +196,29 @@ def smooth_interval(filtered: Forward) -> Smoothed:
         return _passes.smooth_interval(filtered)
     if (out := _in_two_parts(filtered)) is None:
         augmented = Augmented.beside(filtered, filtered.job.record.length)
-        out, effect = smoothed_effect(augmented)
+        out, given = _passes.smooth_interval(augmented.forward), augmented.given
+        filtered_part = given.followed.columns.filtered, augmented.forward.history.filtered_cov
+        posterior = augmented.final or given.absorbed().posterior
+        _add(out, given, posterior, smoothed_columns(augmented), filtered_part)
         _count_work(filtered, augmented.forward)
-        _add(out, effect)
     return out
 
 
-def _add(out: Smoothed, effect: Effect) -> None:
-    """Add the effect of δ to as many leading rows as it has."""
-    rows, pairs = np.s_[:, : effect.shift.shape[1]], np.s_[:, : effect.shift.shape[1] - 1]
-    out.mean[rows], out.cov[rows] = joined(out.mean[rows], out.cov[rows], effect)
-    out.cross_cov[pairs] += effect.factor[:, :-1] @ effect.factor[:, 1:].mT
-    if (flat := effect.flat) is not None:
-        out.cross_cov[pairs] = with_infinities(out.cross_cov[pairs], flat[:, :-1], flat[:, 1:])
+def _add(
+    out: Smoothed,
+    given: GivenDelta,
+    posterior: Posterior,
+    smoothed: Array,
+    filtered: tuple[Array, Array],
+) -> None:
+    """Add the effect of δ to as many leading rows as there are `smoothed` columns.
+
+    `filtered` has the filter's columns and covariances for those rows.
+    """
+    if posterior.is_determined:
+        given.engine.add_determined(out, smoothed, posterior)
+    else:
+        add_effect(out, _effect(take(posterior, np.s_[:, None]), smoothed, *filtered))
 
 
 def _in_two_parts(filtered: Forward) -> Smoothed | None:
@@ -212,51 +228,65 @@ def _in_two_parts(filtered: Forward) -> Smoothed | None:
     if run.resolved is None or run.form != "auto":
         return None
     # Later, the covariances are nearer their smoothed ones, and so lose less when those are found.
-    row = max(2 * (run.resolved[0] - record.first), record.length // 32)
-    if 2 * row > record.length or filtered.hard_rows:
+    first = run.resolved[0] - record.first
+    later = max(2 * first, record.length // 32)
+    if 2 * later > record.length or filtered.hard_rows:
         return None
     out = _passes.new_smoothed(filtered.history)
-    left, evidence = _passes.covariance_pass(filtered, row, out)
-    if left > row:
+    left, evidence = _passes.covariance_pass(filtered, later, out)
+    if left > later:
         return None
+    if later == 2 * first and (piece := run.piece_of(first)):
+        left, earlier = _passes.covariance_pass(filtered, first, out, (later, evidence))
+        if left == first and _smooth_start(run, *piece, earlier, out):
+            return out
     assert run.start is not None
-    start, steps = prepared(run.start, filtered_steps(filtered, row))
+    start, steps = prepared(run.start, filtered_steps(filtered, later))
     like = Run(start.finite, "auto", run.engine, run.job_steps, record.first, warned=run.warned)
     given = GivenDelta.filtered(start, steps, like)
-    posterior, columns = take(given.absorbed().posterior, np.s_[:, None]), given.followed.columns
+    return out if _smooth_start(run, given, given.absorbed().posterior, evidence, out) else None
+
+
+def _smooth_start(
+    run: Run, given: GivenDelta, posterior: Posterior, evidence: Array, out: Smoothed
+) -> bool:
+    """Smooth the first steps, given [N | r] about the reported filter's prediction after them.
+
+    Return whether that kept its digits. The later rows of `out` stay as they are.
+    """
+    steps, columns, row = given.steps, given.followed.columns, given.steps.block.y.shape[1]
     X, P = columns.predicted[:, row], to_moments(given.run.belief).cov
-    if given.run.sqrt_steps or posterior.faint.any():
-        return None
+    if given.run.sqrt_steps or True in posterior.faint:
+        return False
 
     # The later steps tell of δ too. With δ = mean + factor ζ and F = X factor, they leave ζ with
     # the mean Fᵀ r and the covariance I − Fᵀ N F.
-    N, r, F = symmetrize(evidence[..., :-1]), evidence[..., -1], X @ posterior.factor[:, 0]
-    shares, axes = np.linalg.eigh(np.eye(F.shape[-1]) - F.mT @ N @ F)
-    if not shares.min() >= 10 * SHARES["auto"]:
-        return None
+    N, r, F = symmetrize(evidence[..., :-1]), evidence[..., -1], X @ posterior.factor
+    left = np.eye(F.shape[-1]) - F.mT @ N @ F
+    if not is_positive(left, 10 * SHARES["auto"]):
+        return False
+    root = np.linalg.cholesky(left)
     # Woodbury's identity gives their evidence about the state given δ = 0.
-    white = F @ (axes / np.sqrt(shares)[:, None])
-    told = N @ white
-    N = symmetrize(N + told @ told.mT)
-    known = r + matvec(told, matvec(white.mT, r)) + matvec(N, matvec(X, posterior.mean[:, 0]))
-    posterior = posterior._replace(
-        mean=posterior.mean + matvec(posterior.factor, matvec(F.mT, r)[:, None]),
-        factor=posterior.factor @ (axes * np.sqrt(shares)[:, None])[:, None],
-    )
+    white = np.linalg.solve(root, F.mT)
+    told = (white @ N).mT
+    N = N + gram(told)
+    known = r + matvec(told, matvec(white, r)) + matvec(N, matvec(X, posterior.mean))
+    mean = posterior.mean + matvec(posterior.factor, matvec(F.mT, r))
+    posterior = posterior._replace(mean=mean, factor=posterior.factor @ root)
 
     # The smoother reads the prediction that follows its last step.
     history, end = given.history, -N @ X
     history = history._replace(predicted_cov=np.concatenate([history.predicted_cov, P[:, None]], 1))
-    smoother = run.pick("smoother", steps, record.length).covariance_smoother
+    smoother = run.pick("smoother", steps, run.job_steps).covariance_smoother
     evidence = np.concatenate([N, known[..., None]], axis=-1)
     if smoother(steps.block, history, 0, evidence, out, SHARES["auto"]) >= 0:
-        return None
+        return False
     back = given.engine.move_backward(steps.block, history, given.followed.whitener, columns, end)
     states = np.concatenate([back.states, (X + P @ end)[:, None]], axis=1)
     last = out.mean[:, row].copy(), out.cov[:, row].copy()
-    _add(out, _effect(posterior, states, columns.predicted, history.predicted_cov))
+    _add(out, given, posterior, states, (columns.predicted, history.predicted_cov))
     out.mean[:, row], out.cov[:, row] = last
-    return out
+    return True
 
 
 @np.errstate(all="ignore")

@@ -11,7 +11,7 @@ from ltvkf._core.inputs.arrays import read_count
 from ltvkf._core.kalman.numpy import sqrt_smoother
 from ltvkf._core.kalman.numpy.covariance_lag import corrected, evidence_of
 from ltvkf._core.kalman.numpy.covariance_smoother import Evidence, chain
-from ltvkf._core.kalman.records import Moments
+from ltvkf._core.kalman.records import Moments, put
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.model import Model
 from ltvkf._core.run.driver import Form
@@ -22,7 +22,7 @@ from ltvkf._core.run.results import FilterResult, result_fields
 from ltvkf._core.scan.scans import concatenate, prefix_scan, take
 from ltvkf.errors import InputError
 from ltvkf.smoothing import _diffuse
-from ltvkf.smoothing._passes import SHARES, Forward, put
+from ltvkf.smoothing._passes import SHARES, Forward
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

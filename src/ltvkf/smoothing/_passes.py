@@ -21,6 +21,8 @@ from ltvkf._core.kalman.records import (
     Root,
     Smoothed,
     new_history,
+    put,
+    scan_steps,
 )
 from ltvkf._core.linalg.stacks import Array, gram, matvec, symmetrize
 from ltvkf._core.model.model import sizes_of
@@ -36,8 +38,6 @@ from ltvkf.errors import AccuracyWarning
 #: The smallest share of its terms that a smoothed variance may be, in covariance form. It is
 #: stricter than the filter's, because the filter's errors are in those terms already.
 SHARES = {"auto": 1e-5, "covariance": 1e-11}
-# Scans make temporaries, so they work on pieces of about this many numbers.
-_SCAN_NUMBERS = 1 << 18
 
 
 @dataclass
@@ -78,7 +78,7 @@ class Forward:
 
     def scan_steps(self) -> int:
         """How many steps to scan at a time."""
-        return max(2, _SCAN_NUMBERS // self.history.filtered_cov[:, 0].size)
+        return scan_steps(self.history.filtered_cov)
 
     def note_loss(self, row: int) -> None:
         """Warn, if the covariance form was forced, that it failed at this row."""
@@ -124,19 +124,25 @@ def smooth_interval(forward: Forward) -> Smoothed:
             end = sqrt_smoother.prior_link(root.center[None])
         elif (end := _junction(root, out, steps)) is None:
             steps *= 4
-    _sqrt_pass(forward, steps, end, out)
+    engine = forward.run.pick("sqrt_smoother", forward.job.record.take(0, 1), steps)
+    engine.sqrt_smoother(forward.links, steps, end, out)
     return out
 
 
-def covariance_pass(forward: Forward, first: int, out: Smoothed) -> tuple[int, Array]:
+def covariance_pass(
+    forward: Forward, first: int, out: Smoothed, since: tuple[int, Array] | None = None
+) -> tuple[int, Array]:
     """Smooth back from the end to row `first`, while that is safe.
 
     Return how many leading rows are left and, if that is `first`, [N | r] about the next.
+    `since` is such a result, from which the pass goes on.
     """
     record, run = forward.job.record, forward.run
     n = record.model.n_states
-    evidence = np.zeros((record.series, n, n + 1))
-    for span in reversed(list(spans(record, first, record.length))):
+    stop, evidence = record.length, np.zeros((record.series, n, n + 1))
+    if since is not None:
+        stop, evidence = since[0], since[1].copy()
+    for span in reversed(list(spans(record, first, stop))):
         steps = record.take(span.start, span.stop)
         unsafe = run.pick("smoother", steps, record.length).covariance_smoother(
             steps.block, forward.history, span.start, evidence, out, SHARES[run.form]
@@ -164,19 +170,6 @@ def _junction(root: Root, out: Smoothed, step: int) -> sqrt_smoother.Link | None
     return sqrt_smoother.prior_link(center[None])._replace(
         Z=np.asarray(np.linalg.cholesky(cov[None]))
     )
-
-
-def _sqrt_pass(forward: Forward, stop: int, end: sqrt_smoother.Link, out: Smoothed) -> None:
-    n = out.mean.shape[-1]
-    while True:
-        start = max(0, stop - forward.scan_steps())
-        link, _ = sqrt_smoother.unpack(forward.links[:, start:stop], n)
-        moments, cross, posterior = sqrt_smoother.smooth_links(link, end)
-        put(out, start, moments)
-        out.cross_cov[:, start : stop - 1] = cross.swapaxes(0, 1)
-        if not start:
-            return
-        stop, end = start + 1, take(posterior, np.s_[1:2])
 
 
 def smooth_with_lag(forward: Forward, lag: int) -> Moments:
@@ -240,9 +233,3 @@ def _lag_across_junction(
         moments, safe = corrected(known, B, evidence, SHARES["auto"])
     put(out, 0, moments)
     return bool(safe.all())
-
-
-def put(out: Smoothed | Moments, start: int, moments: Moments) -> None:
-    """Write moments that have time first into the rows of `out` from `start`."""
-    rows = np.s_[:, start : start + len(moments.mean)]
-    out.mean[rows], out.cov[rows] = moments.mean.swapaxes(0, 1), moments.cov.swapaxes(0, 1)

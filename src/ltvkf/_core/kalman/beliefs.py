@@ -1,11 +1,13 @@
 """Conversion between the two forms of a belief, and comparison of beliefs."""
 
+import math
+
 import numpy as np
 
 from ltvkf._core.kalman.records import Moments, Root
 from ltvkf._core.linalg.batch_last import is_definite
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, factor_semidefinite, gram, matvec
-from ltvkf._core.tolerances import EPS
+from ltvkf._core.tolerances import EPS, TINY
 
 #: A sum that is this small beside its terms is rounding, and is taken to be exactly zero.
 ROUNDING = 16 * EPS
@@ -80,9 +82,18 @@ def clean_product(a: Array, b: Array, share: float = ROUNDING) -> Array:
 
 def is_well_conditioned(cov: Array, share: float) -> bool:
     """Whether every direction holds at least `share` of the variances of its states."""
-    if not np.isfinite(cov).all():
+    return is_positive(cov, share * cov.diagonal(0, 1, 2) - TINY)
+
+
+@np.errstate(all="ignore")
+def is_positive(stack: Array, floor: Array | float) -> bool:
+    """Whether each of the matrices, less diag(floor), is finite and positive definite."""
+    shifted = stack.copy()
+    shifted.reshape(len(stack), -1)[:, :: stack.shape[-1] + 1] -= floor
+    try:
+        return math.isfinite(np.linalg.cholesky(shifted).sum())
+    except np.linalg.LinAlgError:
         return False
-    return bool(is_definite(cov.transpose(1, 2, 0), -share * diagonal(cov).T).all())
 
 
 def agree(first: Moments, second: Moments, tolerance: float = 1e-10) -> Mask:

@@ -30,10 +30,11 @@ def spacings(mean: Array, variances: Array) -> Array:
 def may_add_up(belief: Moments | Root, steps: int) -> bool:
     """A quick test of whether any rounding could matter, even if all were remembered."""
     if isinstance(belief, Moments):
-        variances = diagonal(belief.cov)
+        variances = belief.cov.diagonal(0, -2, -1)
     else:
-        variances = np.einsum("sij,sij->si", belief.factor, belief.factor)
-    return bool(spacings(belief[0], variances).max() * steps > _TOLERANCE)
+        variances = np.vecdot(belief.factor, belief.factor)
+    spread, spacing = np.sqrt(abs(variances)), EPS * abs(belief[0])
+    return True in (spacing * (steps / _TOLERANCE) > spread) & (spacing < _EXACT * spread)
 
 
 class Memory(NamedTuple):

@@ -16,6 +16,8 @@ from ltvkf._core.system.allocation import empty_arrays
 LOG_2PI = float(np.log(2 * np.pi))
 #: An optional result of the square-root filter that is not wanted: it has no rows over time.
 UNWANTED = np.empty((1, 0, 1, 1))
+# Scans make temporaries, so they work on pieces of about this many numbers.
+_SCAN_NUMBERS = 1 << 18
 
 
 class Block(NamedTuple):
@@ -146,12 +148,14 @@ def belief_from_data(data: dict[str, Any]) -> Moments | Root | Diffuse:
 
 def with_diffuse(finite: Moments | Root, columns: Array) -> Moments | Root | Diffuse:
     """The belief with nothing known along these columns, of shape (N, n, q)."""
-    if not (used := columns.any(axis=(0, 1))).all():
+    if np.count_nonzero(used := columns.any(axis=(0, 1))) < used.size:
         columns = np.ascontiguousarray(columns[..., used])
     series, _, q = columns.shape
     if not q:
         return finite
-    nothing = Information(np.zeros((series, q + 1, q + 1)), *np.zeros((2, series, q)))
+    nothing = Information(
+        np.zeros((series, q + 1, q + 1)), np.zeros((series, q)), np.zeros((series, q))
+    )
     padded = np.zeros((series, q), dtype=bool)
     return Diffuse(finite, DiffusePart(columns, nothing, np.abs(columns), np.zeros(series), padded))
 
@@ -223,3 +227,14 @@ def store(history: History, row: int, values: tuple[Array, ...]) -> None:
     for field, value in zip(history, values, strict=True):
         if row < field.shape[1] and len(field) >= len(value):
             field[:, row] = value
+
+
+def put(out: Smoothed | Moments, start: int, moments: Moments) -> None:
+    """Write moments that have time first into the rows of `out` from `start`."""
+    rows = np.s_[:, start : start + len(moments.mean)]
+    out.mean[rows], out.cov[rows] = moments.mean.swapaxes(0, 1), moments.cov.swapaxes(0, 1)
+
+
+def scan_steps(covariances: Array) -> int:
+    """How many of these steps to scan at a time."""
+    return max(2, _SCAN_NUMBERS // covariances[:, 0].size)

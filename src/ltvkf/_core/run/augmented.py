@@ -29,9 +29,8 @@ def prepared(belief: Diffuse, steps: Steps) -> tuple[Diffuse, Steps]:
     if not is_plain_regression(block):
         block = block._replace(A=without_rounded_angles(block.A))
         with np.errstate(all="ignore"):
-            if (
-                not belief.part.padded.all()
-                and (more := added_deviations(block, belief.part)).any()
+            if np.count_nonzero(belief.part.padded) < belief.part.padded.size and np.count_nonzero(
+                more := added_deviations(block, belief.part)
             ):
                 part, factor = padded(belief.part, more)
                 belief = Diffuse(widened(belief.finite, 0.0, factor, RETURN_SHARE), part)

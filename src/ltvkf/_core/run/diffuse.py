@@ -70,9 +70,9 @@ class DiffuseRun(Run):
     resolved: tuple[int, Belief] | None = None
     #: Whether the data determine some direction of δ, but to fewer than five digits.
     faint: bool = False
-    #: The first belief as it was prepared and, if the record was one piece, what was made of it.
+    #: The first belief as it was prepared and what the first piece made of it.
     start: Diffuse | None = None
-    only_piece: tuple[GivenDelta, Posterior] | None = None
+    first_piece: tuple[GivenDelta, Posterior] | None = None
     _next_rows: int = 0
 
     @classmethod
@@ -147,11 +147,10 @@ class DiffuseRun(Run):
         self.belief, self.diffuse, self.faint = (
             run.belief,
             part,
-            bool(absorbed.posterior.faint.any()),
+            bool(np.count_nonzero(absorbed.posterior.faint)),
         )
-        if steps.block.moves < length:  # The record has ended.
-            self.only_piece = (given, absorbed.posterior) if belief is self.start else None
-        else:
+        self.first_piece = self.first_piece or (given, absorbed.posterior)
+        if steps.block.moves == length:  # The record goes on.
             just_measured = given.followed.counts[:, -1] > 0
             with np.errstate(all="ignore"):
                 new = folded(
@@ -159,6 +158,11 @@ class DiffuseRun(Run):
                 )
             self.belief, self.diffuse = new if isinstance(new, Diffuse) else (new, None)
             self.resolved = None if self.diffuse else (self.step, self.belief)
+
+    def piece_of(self, length: int) -> tuple[GivenDelta, Posterior] | None:
+        """The first piece and the posterior of δ after it, if it had this many steps."""
+        piece = self.first_piece
+        return piece if piece and piece[0].steps.block.y.shape[1] == length else None
 
     def _through_gate(
         self, belief: Diffuse, steps: Steps, gate: Array

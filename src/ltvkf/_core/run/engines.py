@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 from ltvkf._core.inputs.arrays import read_choice
 from ltvkf._core.kalman.diffuse.columns import SmoothedColumns, move_backward
+from ltvkf._core.kalman.diffuse.estimates import add_determined
 from ltvkf._core.kalman.diffuse.report import Absorbed, absorb
 from ltvkf._core.kalman.diffuse.rows import Followed, follow
 from ltvkf._core.kalman.numpy.adjoint import adjoint
@@ -18,6 +19,7 @@ from ltvkf._core.kalman.numpy.covariance_smoother import covariance_smoother
 from ltvkf._core.kalman.numpy.factored_filter import factored_filter
 from ltvkf._core.kalman.numpy.sampling import simulate_errors
 from ltvkf._core.kalman.numpy.sqrt_filter import sqrt_filter
+from ltvkf._core.kalman.numpy.sqrt_smoother import sqrt_smoother
 from ltvkf._core.kalman.records import Guard, Moments, Outcome, Root
 from ltvkf._core.kalman.step_table import Table, TableStep
 from ltvkf._core.linalg.stacks import Array, factor_semidefinite
@@ -33,11 +35,14 @@ _IMPORT_COST, _LARGE_JOB, _SHORTEST_CALL = 0.15, 0.02, 1e-3
 # A first search compiles nothing until it has cost the first of these, unless it is expected to
 # cost the second, which is about as long as compiling takes.
 _PATIENCE, _COMPILING_COST = 5.0, 30.0
+# A kernel has shared the work of another if it has cost this fraction as much.
+_COMPANION = 0.125
 # For each kind of work, the name of its compiled kernel, and the most states at which that is
 # as fast as NumPy's, which has BLAS.
 _KERNELS = {
-    "covariance": ("filter_steps", 400),
-    "smoother": ("smooth_steps", 400),
+    "covariance": ("filter_sparse", 400),
+    "smoother": ("smooth_sparse", 400),
+    "sqrt_smoother": ("_smooth_factors", 64),
     "adjoint": ("_pull_back", 400),
     "factored": ("filter_series", 400),
     "sqrt": ("filter_block", 64),
@@ -55,6 +60,7 @@ class Engine(NamedTuple):
     factored_filter: Callable[..., tuple[int, Moments | Root]]
     sqrt_filter: Callable[..., tuple[Outcome, Root]]
     covariance_smoother: Callable[..., int]
+    sqrt_smoother: Callable[..., None]
     factor: Callable[[Array], Array]
     #: Makes the function for single steps of a stream.
     single_step: Callable[[Table, Guard], TableStep]
@@ -65,6 +71,7 @@ class Engine(NamedTuple):
     follow: Callable[..., Followed]
     absorb: Callable[..., Absorbed]
     move_backward: Callable[..., SmoothedColumns]
+    add_determined: Callable[..., None]
     simulate_errors: Callable[..., None]
     #: The log-likelihood of some first steps in one call, if the engine can do that for them.
     short_loglik: Callable[..., tuple[float, int, Moments] | None]
@@ -76,6 +83,7 @@ NUMPY = Engine(
     factored_filter,
     sqrt_filter,
     covariance_smoother,
+    sqrt_smoother,
     factor_semidefinite,
     blas_step,
     adjoint,
@@ -83,6 +91,7 @@ NUMPY = Engine(
     follow,
     absorb,
     move_backward,
+    add_determined,
     simulate_errors,
     lambda *_: None,
 )
@@ -135,7 +144,13 @@ class Chooser:
             self._ready[kernel] = numba_loader.is_cached(_KERNELS[kernel][0])
         # NumPy has no kernel for short records, which stands in for all the others.
         own = total if kernel == "short" else self._spent[kernel] + seconds
-        return self._ready[kernel] or (own >= _LARGE_JOB and not waits)
+        if self._ready[kernel] or waits or own < _LARGE_JOB:
+            return self._ready[kernel]
+        # Kernels that have shared the work are compiled now too, and not in pauses of their own.
+        for other, cost in self._spent.items():
+            if kernel != "short" and _COMPANION * own <= cost < _LARGE_JOB:
+                self._spent[other] = _LARGE_JOB
+        return True
 
     def _timed_numpy(self, kernel: str) -> Engine:
         def timed(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
@@ -182,6 +197,7 @@ def compiled(*, fall_back: bool = False) -> Engine:
         short_loglik,
         single_step,
     )
+    from ltvkf._core.kalman.numba import sqrt_smoother as compiled_smoother
 
     engine = Engine(
         "numba",
@@ -189,6 +205,7 @@ def compiled(*, fall_back: bool = False) -> Engine:
         factored.factored_filter,
         calls.sqrt_filter,
         calls.covariance_smoother,
+        compiled_smoother.sqrt_smoother,
         calls.factor_semidefinite,
         single_step.single_step,
         compiled_adjoint.adjoint,
@@ -196,6 +213,7 @@ def compiled(*, fall_back: bool = False) -> Engine:
         follow,
         diffuse_information.absorb,
         diffuse_columns.move_backward,
+        diffuse_columns.add_determined,
         sampling.simulate_errors,
         short_loglik.short_loglik,
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ltvkf._core.kalman.beliefs import DEPENDENT, is_well_conditioned, to_moments, to_root
 from ltvkf._core.kalman.diffuse.information import Posterior
-from ltvkf._core.kalman.records import Diffuse, DiffusePart, Information, Moments, Root
+from ltvkf._core.kalman.records import Diffuse, DiffusePart, Information, Moments, Root, Smoothed
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, gram, lower_triangle, matvec
 
 #: δ is folded into the mean and covariance once U, at the scale of its terms, is conditioned this
@@ -29,7 +29,7 @@ def _squares(rows: Array) -> Array:
 
 def effect_of(posterior: Posterior, X: Array, variances: Array) -> Effect:
     """What δ adds to variables that have these columns, and these variances given δ."""
-    if not (np.count_nonzero(posterior.rank - X.shape[-1]) or np.count_nonzero(posterior.faint)):
+    if posterior.is_determined:
         return Effect(matvec(X, posterior.mean), X @ posterior.factor, None)
     unmeasured, others = posterior.unmeasured[..., None, :], []
     if unmeasured.any():
@@ -53,6 +53,21 @@ def joined(mean: Array, cov: Array, effect: Effect) -> Moments:
     """The moments with the effect of δ. Entries that its undetermined part reaches are ±inf."""
     cov = cov + gram(effect.factor)
     return Moments(mean + effect.shift, with_infinities(cov, effect.flat, effect.flat))
+
+
+def add_effect(out: Smoothed, effect: Effect) -> None:
+    """Add the effect of δ to as many leading rows as it has."""
+    rows, pairs = np.s_[:, : effect.shift.shape[1]], np.s_[:, : effect.shift.shape[1] - 1]
+    out.mean[rows], out.cov[rows] = joined(out.mean[rows], out.cov[rows], effect)
+    out.cross_cov[pairs] += effect.factor[:, :-1] @ effect.factor[:, 1:].mT
+    if (flat := effect.flat) is not None:
+        out.cross_cov[pairs] = with_infinities(out.cross_cov[pairs], flat[:, :-1], flat[:, 1:])
+
+
+def add_determined(out: Smoothed, columns: Array, posterior: Posterior) -> None:
+    """The same for these smoothed columns, and a posterior that `is_determined`."""
+    mean, factor = posterior.mean[:, None], posterior.factor[:, None]
+    add_effect(out, Effect(matvec(columns, mean), columns @ factor, None))
 
 
 def with_infinities(cov: Array, left: Array | None, right: Array | None) -> Array:
@@ -99,10 +114,11 @@ def folded(
     """
     finite, part = belief
     measured, cov = ~posterior.unmeasured, to_moments(finite).cov
-    effect = effect_of(posterior, part.columns * measured[:, None], diagonal(cov))
+    columns = part.columns * measured[:, None] if False in measured else part.columns
+    effect = effect_of(posterior, columns, diagonal(cov))
     # A filter that has forgotten its start no longer depends on how well δ is known.
     added = _squares(effect.factor)
-    weight = np.where(added > 0, added / (added + diagonal(cov)), 0.0).max(axis=-1)
+    weight = np.fmax.reduce(added / (added + diagonal(cov)), axis=-1, initial=0.0)
     _, terms, rounding = part.information
     size = np.maximum(terms / FOLD_CONDITION, rounding * FOLD_MARGIN)
     ready = weight * _squares(size[..., None] * posterior.factor).max(axis=-1) <= 1
@@ -111,13 +127,14 @@ def folded(
         ready &= ~effect.flat.any(axis=(1, 2))
     # In a gap, an unstable mode swamps both parts, and adding them would round the others away.
     waiting = ready & ~just_measured
-    if waiting.any() and not is_well_conditioned((cov + gram(effect.factor))[waiting], share):
+    if True in waiting and not is_well_conditioned((cov + gram(effect.factor))[waiting], share):
         ready &= just_measured
-    if not ready.any():
+    if True not in ready:
         return belief
+    if False not in ready and False not in measured:
+        return widened(finite, effect.shift, effect.factor, share)
     shift, factor = effect.shift * ready[:, None], effect.factor * ready[:, None, None]
-    finite, numbers = widened(finite, shift, factor, share), measured & ready[:, None]
-    return _without(finite, part, ready, numbers) if False in numbers else finite
+    return _without(widened(finite, shift, factor, share), part, ready, measured & ready[:, None])
 
 
 def _without(

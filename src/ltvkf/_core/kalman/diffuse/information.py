@@ -38,6 +38,12 @@ class Posterior(NamedTuple):
     #: The least sum of squares.
     squares: Array
 
+    @property
+    def is_determined(self) -> bool:
+        """Whether the rows determine all of δ, to five digits or more."""
+        missing = self.rank - self.mean.shape[-1]
+        return not (np.count_nonzero(missing) or np.count_nonzero(self.faint))
+
 
 class Rows(NamedTuple):
     """The whitened rows [C X | e] of each step, and the fields of `Information` for them alone."""

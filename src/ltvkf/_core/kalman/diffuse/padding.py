@@ -24,9 +24,9 @@ def is_plain_regression(block: Block) -> bool:
     if not is_identity(block.A[:, : block.moves]):
         return False
     variances, m = diagonal(block.R), block.R.shape[-1]
-    noise = _largest(variances) + matvec(_largest(block.C**2), _largest(diagonal(block.W)))
-    uncorrelated = np.count_nonzero(block.R) == block.R.size // m
-    return bool((variances > SHARE * noise[:, None]).all()) and (
+    noise = _largest(variances) + matvec(_largest(block.C * block.C), _largest(diagonal(block.W)))
+    uncorrelated = m == 1 or np.count_nonzero(block.R) == block.R.size // m
+    return not np.count_nonzero(variances <= SHARE * noise[:, None]) and (
         uncorrelated or is_well_conditioned(block.R.reshape(-1, m, m), SHARE)
     )
 
@@ -47,14 +47,14 @@ def added_deviations(block: Block, part: DiffusePart) -> Array:
         A, W = _largest(np.abs(block.A)), _largest(diagonal(block.W))
     ahead, disturbance = reach, matvec(reach * reach, W)
     for _ in range(n - 1):
-        if disturbance.all() or not W.any():
+        if np.count_nonzero(disturbance) == disturbance.size or not np.count_nonzero(W):
             break
         ahead = ahead @ A
         disturbance = np.where(disturbance > 0, disturbance, matvec(ahead * ahead, W))
     noise = noise + disturbance
 
     deviations = np.zeros(part.padded.shape)
-    if not noise.all():
+    if np.count_nonzero(noise) < noise.size:
         # Nothing in the model gives a scale. Too large a one costs time; too small a one, digits.
         data = np.nan_to_num(block.y - block.shift) ** 2
         noise = np.where(noise > 0, noise, np.maximum(variances.max(axis=1), data.max(axis=1)))
@@ -68,7 +68,7 @@ def added_deviations(block: Block, part: DiffusePart) -> Array:
         loading = (ahead @ size).max(axis=1)
         reached = waiting & (loading > 0)
         deviations[reached] = 1 / loading[reached]
-        if not (waiting := waiting & ~reached).any():
+        if not np.count_nonzero(waiting := waiting & ~reached):
             break
         ahead = ahead @ A
     return deviations
@@ -79,7 +79,7 @@ def padded(part: DiffusePart, deviations: Array) -> tuple[DiffusePart, Array]:
     q = deviations.shape[-1]
     triangle, factor = part.information.triangle, deviations[:, None] * np.eye(q)
     rows = triangle[:, :q]
-    if (weighted := rows[..., :q] @ factor).any():
+    if np.count_nonzero(weighted := rows[..., :q] @ factor):
         # δ has a finite variance by now, so at most half of that is taken: with D = deviations²,
         # (D⁻¹ + 2 UᵀU)⁻¹. What is left is known better, by the same estimate.
         stacked = np.concatenate([2**0.5 * weighted, np.broadcast_to(np.eye(q), factor.shape)], 1)

@@ -7,10 +7,10 @@ import numpy as np
 
 from ltvkf._core.kalman.beliefs import ROUNDING
 from ltvkf._core.kalman.diffuse.columns import Columns, SmoothedColumns
-from ltvkf._core.kalman.diffuse.information import ROW_ROUNDING, STEP_ROUNDING, Rows
+from ltvkf._core.kalman.diffuse.information import ROW_ROUNDING, STEP_ROUNDING, Posterior, Rows
 from ltvkf._core.kalman.diffuse.rows import Followed
-from ltvkf._core.kalman.numba.ir.jit import kernel, part
-from ltvkf._core.kalman.numba.ir.matrix import Matrix, piece, scratch, view
+from ltvkf._core.kalman.numba.ir.jit import kernel
+from ltvkf._core.kalman.numba.ir.matrix import piece, scratch, view
 from ltvkf._core.kalman.numba.ir.vector import (
     add_product,
     add_scaled,
@@ -18,11 +18,12 @@ from ltvkf._core.kalman.numba.ir.vector import (
     multiply,
     scale,
     subtract_product,
+    transpose,
 )
 from ltvkf._core.kalman.numba.launch import new_arena
-from ltvkf._core.kalman.numba.parts.algebra import whiten
+from ltvkf._core.kalman.numba.parts.algebra import clear_cancelled, magnitudes, whiten
 from ltvkf._core.kalman.numpy.ill_conditioned import LOSS
-from ltvkf._core.kalman.records import LOG_2PI, Block, DiffusePart, History
+from ltvkf._core.kalman.records import LOG_2PI, Block, DiffusePart, History, Smoothed
 from ltvkf._core.linalg.stacks import Array
 
 # A measured column that has shrunk this far is dropped, before its products turn subnormal.
@@ -52,20 +53,6 @@ def follow(block: Block, history: History, start: DiffusePart) -> Followed | Non
     return Followed(columns, rows, after, *whitened)
 
 
-@part
-def _magnitudes(out: Matrix, M: Matrix) -> None:
-    for i in range(M.rows):
-        for j in range(M.cols):
-            out[i, j] = abs(M[i, j])
-
-
-@part
-def _clear_cancelled(M: Matrix, terms: Matrix) -> None:
-    for i in range(M.rows):
-        for j in range(M.cols):
-            M[i, j] = 0.0 if abs(M[i, j]) < ROUNDING * abs(terms[i, j]) else M[i, j]
-
-
 @kernel
 def _follow(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> bool:
     As, Cs, Rs, crosses, moves = terms
@@ -93,13 +80,13 @@ def _follow(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> boo
             )
             P, R = view(Ps, s, k, n, n), view(Rs, s, k, m, m)
             whiten(L, view(Ss, s, k, m, m), e, arena)
-            _magnitudes(abs_C, C)
-            _magnitudes(size, X)
+            magnitudes(abs_C, C)
+            magnitudes(size, X)
             multiply(Y, C, X)
             multiply(seen, abs_C, size)
-            _clear_cancelled(Y, seen)
+            clear_cancelled(Y, seen, ROUNDING)
             subtract_product(Xf, X, view(Ks, s, k, n, m), Y)
-            _clear_cancelled(Xf, X)
+            clear_cancelled(Xf, X, ROUNDING)
 
             for j in range(q):  # As `rows._fill_sizes`.
                 shrinkage, forgotten = 0.0, measured[s, j] > 0.0
@@ -139,14 +126,14 @@ def _follow(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> boo
             if k < moves:
                 A = view(As, s, k, n, n)
                 if k == 0 or As.shape[1] > 1:
-                    _magnitudes(abs_A, A)
-                _magnitudes(size, Xf)
+                    magnitudes(abs_A, A)
+                magnitudes(size, Xf)
                 multiply(following, A, Xf)
                 multiply(bound, abs_A, size)
                 if crosses.shape[1]:
                     multiply(seen, L.T, white)
                     subtract_product(following, following, view(crosses, s, k, n, m), seen)
-                _clear_cancelled(following, bound)
+                clear_cancelled(following, bound, ROUNDING)
             else:
                 copy(following, Xf)
             changed, finite = False, True
@@ -209,3 +196,32 @@ def _move_backward(terms: Any, known: Any, out: Any, work: Array) -> None:
             add_product(u, u, K.T, pulled)
             scale(u, -1.0, u)
             add_product(view(out[1], s, k, n, q), pulled, view(Cs, s, k, m, n).T, u)
+
+
+def add_determined(out: Smoothed, columns: Array, posterior: Posterior) -> None:
+    """As `estimates.add_determined`."""
+    delta = posterior.mean[:, None].copy(), posterior.factor[:, None].copy()
+    work = new_arena(max(columns.shape[2:]))
+    _add_determined(tuple(out), np.ascontiguousarray(columns), delta, work)
+
+
+@kernel
+def _add_determined(out: Any, columns: Array, delta: Any, work: Array) -> None:
+    (means, covs, cross_covs), (series, length, n, q) = out, columns.shape
+    arena = piece(work, 0, 1, 1)
+    F, Ft, added = scratch(arena, n, q), scratch(arena, q, n), scratch(arena, n, n)
+    earlier = scratch(arena, n, q)
+    for s in range(series):
+        for k in range(length):
+            X, mean = view(columns, s, k, n, q), view(means, s, k, n, 1)
+            add_product(mean, mean, X, view(delta[0], s, 0, q, 1))
+            multiply(F, X, view(delta[1], s, 0, q, q))
+            transpose(Ft, F)
+            multiply(added, F, Ft)
+            for i in range(n):
+                for j in range(i + 1):
+                    covs[s, k, i, j] = covs[s, k, j, i] = covs[s, k, i, j] + added[i, j]
+            if k:
+                cross = view(cross_covs, s, k - 1, n, n)
+                add_product(cross, cross, earlier, Ft)
+            F, earlier = earlier, F

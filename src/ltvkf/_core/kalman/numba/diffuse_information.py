@@ -18,6 +18,7 @@ from ltvkf._core.kalman.numba.ir.jit import kernel, part
 from ltvkf._core.kalman.numba.ir.matrix import Matrix, piece, scratch, view
 from ltvkf._core.kalman.numba.ir.vector import copy, fill, multiply, subtract_product, transpose
 from ltvkf._core.kalman.numba.launch import new_arena
+from ltvkf._core.kalman.numpy.factored_filter import LARGEST, SMALLEST
 from ltvkf._core.kalman.records import History, Information
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.tolerances import EPS
@@ -39,18 +40,25 @@ def absorb(given: History, followed: Followed, *, each_step: bool) -> Absorbed:
     work = new_arena(max(n, q + 1, given.gain.shape[3]))
     if not _absorb(known, followed.counts, tuple(given), tuple(information), each_step, out, work):
         return report.absorb(given, followed, each_step=each_step)
-    solution, null, hidden = factors[:, :, :q]
-    faint, unmeasured = np.zeros((series, q), dtype=bool), information.terms == 0
     posterior = Posterior(
-        solution[..., q],
-        solution[..., :q],
-        faint,
-        null[..., :q],
-        hidden[..., :q],
-        unmeasured,
-        *numbers[:3],
+        mean=factors[0, :, :q, q],
+        factor=factors[0, :, :q, :q],
+        faint=np.zeros((series, q), dtype=bool),
+        null=factors[1, :, :q, :q],
+        hidden=factors[2, :, :q, :q],
+        unmeasured=information.terms == 0,
+        rank=numbers[0],
+        log_volume=numbers[1],
+        squares=numbers[2],
     )
     return Absorbed(information, posterior, numbers[3], results if each_step else None, degrees)
+
+
+@part
+def _hypot(a: float, b: float) -> float:
+    """`math.hypot`, which is slow, only where a square may overflow or underflow."""
+    squares = a * a + b * b
+    return math.sqrt(squares) if SMALLEST < squares < LARGEST else math.hypot(a, b)
 
 
 @part
@@ -58,7 +66,7 @@ def rotate_in(U: Matrix, new: Matrix) -> None:
     """Take a row into the triangle by Givens rotations. The row is overwritten."""
     for i in range(U.rows):
         if new[0, i] != 0.0:
-            length = math.hypot(U[i, i], new[0, i])
+            length = _hypot(U[i, i], new[0, i])
             c, s = U[i, i] / length, new[0, i] / length
             for j in range(i, U.cols):
                 U[i, j], new[0, j] = c * U[i, j] + s * new[0, j], c * new[0, j] - s * U[i, j]
@@ -253,9 +261,9 @@ def _absorb(
                     copy(new, piece(view(rows, s, k, m, width), i * width, 1, width))
                     rotate_in(U, new)
                 for j in range(q):
-                    terms[0, j] = math.hypot(terms[0, j], row_terms[s, k, j])
-                    error = math.hypot(row_rounding[s, k, j], 2 * EPS * terms[0, j])
-                    rounding[0, j] = math.hypot(rounding[0, j], error)
+                    terms[0, j] = _hypot(terms[0, j], row_terms[s, k, j])
+                    error = _hypot(row_rounding[s, k, j], 2 * EPS * terms[0, j])
+                    rounding[0, j] = _hypot(rounding[0, j], error)
                 pending += log_densities[s, k]
             term, nis, free = 0.0, 0.0, 0
             if k < 0 or (count > 0 if each_step else k == length - 1):

@@ -66,7 +66,8 @@ class BackwardSweep:
         if (gaps := self._inputs.gaps) not in self._tapes:
             self._tapes[gaps] = self._inputs.cut.new_tape()
             self._record(self._tapes[gaps], self._inputs.seen if gaps else None)
-        self._tapes[gaps].play(reversed(range(len(steps))))
+        for step in reversed(range(len(steps))):
+            self._tapes[gaps].play(step)
 
     def _record(self, tape: Tape, seen: Array | None) -> None:
         terms, n, Z = self._inputs.terms, self._n, self._Z[:, :, :-1]

@@ -38,12 +38,11 @@ class Tape:
         self._steps: list[tuple[Callable[[], object], ...]] = []
         self._rooms: dict[str, Array] = {}
 
-    def play(self, steps: Iterable[int]) -> None:
-        """Make the calls for these steps of the chunk. Nothing can be recorded afterwards."""
+    def play(self, step: int) -> None:
+        """Make the calls for this step of the chunk. Nothing can be recorded afterwards."""
         self._steps = self._steps or list(zip(*self._calls, strict=False))
-        for step in steps:
-            for call in self._steps[step]:
-                call()
+        for call in self._steps[step]:
+            call()
 
     def scratch(self, name: str, *shape: int, blas: bool | None = None) -> Array:
         """Room for a temporary. Those of one name may share their memory, which keeps it cached."""

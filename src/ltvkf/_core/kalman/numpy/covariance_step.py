@@ -67,7 +67,7 @@ class Sweep:
         #: Only with a gate: eᵀ S⁻¹ e, and whether it was rejected.
         self.nis = np.empty((cut.depth, cut.width))
         self.rejected = np.empty((cut.depth, cut.width), dtype=bool)
-        self._tapes: dict[bool, Tape] = {}
+        self._tapes: dict[str, Tape] = {}
         self.restart(first)
 
     def restart(self, first: Array) -> None:
@@ -83,12 +83,19 @@ class Sweep:
         if self._done:
             self.restart(self.before())
         self.inputs.load(steps)
-        if (gaps := self.inputs.gaps) not in self._tapes:
-            self._tapes[gaps] = self._record(self.inputs.seen if gaps else None)
-        self._tapes[gaps].play(range(len(steps)))
+        measured = ["all"] * len(steps)
+        if self.inputs.gaps:
+            some = self.inputs.seen[:, : len(steps)].any(axis=(0, 2))
+            measured = ["some" if each else "none" for each in some.tolist()]
+        for step, kind in enumerate(measured):
+            if kind not in self._tapes:
+                self._tapes[kind] = self._record(kind)
+            self._tapes[kind].play(step)
         self._done = len(steps)
 
-    def _record(self, seen: Array | None) -> Tape:
+    def _record(self, measured: str) -> Tape:
+        """The step at which "all", "some" or "none" of the outputs are measured."""
+        seen = None if measured == "all" else self.inputs.seen
         inputs, n, outputs, S, U = self.inputs, self.n, self.outputs, self.S, self.U
         tape, Z, C = inputs.cut.new_tape(), self.predicted[:, :, :-1], inputs.terms["C"]
         tape.multiply(outputs, Z, transpose(C))
@@ -97,12 +104,17 @@ class Sweep:
         tape.apply(np.subtract, outputs[n], outputs[n], inputs.centred)
         if seen is not None:  # Even a weight of 0 would not silence an infinite prediction.
             tape.call(_clear_unseen, outputs[n], seen)
-        tape.whiten(self.whitener, S, seen)
-        tape.multiply(U, self.whitener, transpose(outputs))
-        if inputs.gate is not None:
-            tape.call(partial(_apply_gate, inputs.gate), U, seen, self.nis, self.rejected)
-        tape.multiply(self.filtered, transpose(U), U[:, :n])
-        tape.apply(np.subtract, self.filtered, Z, self.filtered)
+        if measured == "none" and inputs.gate is None:
+            tape.call(np.ndarray.fill, self.whitener, 0)
+            tape.call(np.ndarray.fill, U, 0)
+            tape.copy(self.filtered, Z)
+        else:
+            tape.whiten(self.whitener, S, seen)
+            tape.multiply(U, self.whitener, transpose(outputs))
+            if inputs.gate is not None:
+                tape.call(partial(_apply_gate, inputs.gate), U, seen, self.nis, self.rejected)
+            tape.multiply(self.filtered, transpose(U), U[:, :n])
+            tape.apply(np.subtract, self.filtered, Z, self.filtered)
         if inputs.moves:
             self._record_prediction(tape, self.predicted[:, :, 1:])
         else:

@@ -91,7 +91,7 @@ def factored_filter(
 
 def _flush(factor: Array) -> None:
     L = factor[0]
-    factor *= np.square(L) > _NEGLIGIBLE * factor[1]
+    np.copyto(factor, 0.0, where=_NEGLIGIBLE * factor[1] >= L * L)
 
 
 def _eliminate(factor: Array, v: Array, spread: float, own: float) -> tuple[Array, Array, int]:
@@ -100,11 +100,11 @@ def _eliminate(factor: Array, v: Array, spread: float, own: float) -> tuple[Arra
     The variable has loadings v, and `own` on a source of its own. Return the removed column, the
     multiple of v that left each row, and the column that the own source took over, or −1.
     """
-    L, terms = factor
+    L, terms = factor[0], factor[1]
     u = v / spread
     column = L.dot(u)
     # Reflecting onto the largest entry keeps small sources accurate beside large ones.
-    pivot, own = int(np.abs(u).argmax()), own / spread
+    pivot, own = int(abs(u).argmax()), own / spread
     head = u.item(pivot)
     if abs(head) <= own:
         pivot, weights = -1, u / (1 + own)
@@ -114,8 +114,9 @@ def _eliminate(factor: Array, v: Array, spread: float, own: float) -> tuple[Arra
     moved, moved_terms = L.dot(weights), terms.dot(weights * weights)
     if pivot >= 0:
         factor[:, :, pivot] = 0.0
-    L -= moved[:, None] * u
-    terms += moved_terms[:, None] * (u * u)
+    u = u[None]  # BLAS forms an outer product more quickly than broadcasting does.
+    L -= moved[:, None].dot(u)
+    terms += moved_terms[:, None].dot(u * u)
     return column, moved, pivot
 
 
@@ -130,6 +131,7 @@ class _Filter:
         self.offset = np.append(root.offset[s], 0.0)
         #: The terms of each output's variance when it was last measured, or their largest since.
         self.sizes = [0.0] * block.y.shape[2]
+        self._noise_factor: Array | None = None
         self._restart(n)
 
     def _restart(self, used: int) -> None:
@@ -169,8 +171,9 @@ class _Filter:
         """A and its squares, the drift, and the noise's factor and its squares, for n + 1 rows."""
         n, (Q, G, _) = self.n, self.noise
         A, drift = (self._over(M, start, stop) for M in (self.block.A, self.block.drift))
-        sources = factor_semidefinite(self._over(Q, start, stop))
-        sources = sources[..., : np.count_nonzero(sources.any(axis=(0, 1)))]
+        if self._noise_factor is None or Q.shape[1] > 1:
+            self._noise_factor = factor_semidefinite(self._over(Q, start, stop))
+        sources = self._noise_factor[..., : np.count_nonzero(self._noise_factor.any(axis=(0, 1)))]
         if G.shape[1]:
             sources = self._over(G, start, stop) @ sources
         square = _padded(A, 1, 1)
@@ -186,10 +189,11 @@ class _Filter:
         squares = rows * rows
         if moves > start:
             As, drifts, sources = self._transitions(start, moves)
-        steps = []
+        steps, ones, zeros = [], np.ones(self.factor.shape[2]), np.zeros(self.n + 1)
+        most_sources, everywhere = self.noise.Q.shape[-1], np.ones(self.factor[1].size)
         for t, measured in enumerate(y.tolist()):
-            variances = np.square(self.factor[0], out=self.factor[1]).sum(axis=1)
-            if len(self.free) < self.noise.Q.shape[-1] or (variances > self.limits).any():
+            variances = np.square(self.factor[0], out=self.factor[1]).dot(ones)
+            if len(self.free) < most_sources or np.count_nonzero(variances > self.limits):
                 self.compress()
             elif not t & 3:
                 self._lower_limits(variances)
@@ -199,7 +203,9 @@ class _Filter:
             filtered = self.factor[0], self.offset
             if update is not None and start + t < moves:
                 self._move(As[t % len(As)], drifts[t % len(drifts)], sources[t % len(sources)])
-            if update is None or not self.factor[1].sum() + 0.0 * self.offset.sum() < LARGEST:
+            # The second sum is NaN if the mean has overflowed.
+            size = self.factor[1].ravel().dot(everywhere) + self.offset.dot(zeros)
+            if update is None or not size < LARGEST:
                 self.factor, self.offset, self.free = before
                 break
             steps.append((before[0][0], before[1], *filtered, *update))

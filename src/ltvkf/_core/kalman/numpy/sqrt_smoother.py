@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ltvkf._core.kalman.beliefs import clean_product
-from ltvkf._core.kalman.records import Moments
+from ltvkf._core.kalman.records import Moments, Smoothed, put, scan_steps
 from ltvkf._core.linalg.stacks import Array, gram, lower_triangle
 from ltvkf._core.scan.scans import concatenate, map_arrays, sliding_scan, suffix_scan, take
 
@@ -100,6 +100,19 @@ def smooth_links(link: Link, end: Link) -> tuple[Moments, Array, Link]:
     joint = apply(take(link, np.s_[1:]), take(following, np.s_[1:])).Z
     cross = clean_product(own.T[:-1], joint[..., n:, :]) @ joint[..., :n, :].mT
     return moments(own, following), cross, posterior
+
+
+def sqrt_smoother(links: Array, stop: int, end: Link, out: Smoothed) -> None:
+    """Smooth the steps before `stop`, given the distribution `end` of the coordinates there."""
+    while True:
+        start = max(0, stop - scan_steps(out.cov))
+        link, _ = unpack(links[:, start:stop], out.mean.shape[-1])
+        smoothed, cross, posterior = smooth_links(link, end)
+        put(out, start, smoothed)
+        out.cross_cov[:, start : stop - 1] = cross.swapaxes(0, 1)
+        if not start:
+            return
+        stop, end = start + 1, take(posterior, np.s_[1:2])
 
 
 def lag_links(link: Link, centers: Array, lag: int, count: int) -> Moments:

@@ -124,3 +124,19 @@ def count_observed(y: Matrix) -> int:
     for i in range(y.cols):
         count += not math.isnan(y[0, i])
     return count
+
+
+@part
+def magnitudes(out: Matrix, M: Matrix) -> None:
+    """out = |M|, entry by entry."""
+    for i in range(M.rows):
+        for j in range(M.cols):
+            out[i, j] = abs(M[i, j])
+
+
+@part
+def clear_cancelled(M: Matrix, terms: Matrix, rtol: float) -> None:
+    """Put zeros where M has cancelled to less than `rtol` times the size of its terms."""
+    for i in range(M.rows):
+        for j in range(M.cols):
+            M[i, j] = 0.0 if abs(M[i, j]) < rtol * abs(terms[i, j]) else M[i, j]
