@@ -18,6 +18,7 @@ from ltvkf._core.run.job import Job, read_arguments
 from ltvkf._core.run.results import FilterResult, result_fields
 from ltvkf.smoothing._diffuse import smooth_interval, smooth_with_lag
 from ltvkf.smoothing._passes import Forward
+from ltvkf.smoothing._short import smooth_short
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -78,8 +79,11 @@ def smooth(
 
 
 def _smooth(job: Job) -> SmoothResult:
-    forward = Forward.of(job)
-    mean, cov, cross = smooth_interval(forward)
+    if (short := smooth_short(job)) is not None:
+        forward, (mean, cov, cross) = short
+    else:
+        forward = Forward.of(job)
+        mean, cov, cross = smooth_interval(forward)
     cross = cross if forward.job.record.batched else cross[0]
     return SmoothResult(**_fields(forward, mean, cov), cross_cov=cross)
 

@@ -59,6 +59,11 @@ def moments_of(belief: AnyBelief) -> Moments:
     return joined(mean, cov, effect)
 
 
+def is_one_piece(steps: int, size: int, engine: str) -> bool:
+    """Whether carrying δ through these steps, of this n + m, is quicker than folding it in."""
+    return steps * (size**3 + _STEP_COST[engine]) <= _FOLDING_COST
+
+
 @dataclass
 class DiffuseRun(Run):
     """A `Run` whose `belief` is only the finite part, for as long as there is a `diffuse` one."""
@@ -119,7 +124,7 @@ class DiffuseRun(Run):
         longest = max(1, _PIECE_NUMBERS // (series * size**2))
         longest = min(left, longest, _LONGEST_GATED_PIECE if block.gated else left)
         engine = self.pick("diffuse", steps, self.job_steps).name
-        if series * longest * (size**3 + _STEP_COST[engine]) <= _FOLDING_COST:
+        if is_one_piece(series * longest, size, engine):
             return start + longest
         rows = self._next_rows or q + 1
         self._next_rows = min(4 * rows, _PIECE_NUMBERS) if self._next_rows else q

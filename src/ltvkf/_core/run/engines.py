@@ -131,6 +131,12 @@ class Chooser:
         self._ready[kernel] = True
         return compiled(fall_back=name == "auto")
 
+    def if_in_use(self, name: EngineName, *kernels: str) -> Engine | None:
+        """The numba engine, if it was asked for or "auto" already uses it for all these kernels."""
+        if name == "auto" and all(map(self._ready.get, kernels)) and numba_loader.works():
+            return compiled(fall_back=True)
+        return compiled() if name == "numba" else None
+
     def _pays(self, kernel: str, seconds: float) -> bool:
         if self._ready.get(kernel):
             return True

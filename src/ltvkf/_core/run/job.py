@@ -13,7 +13,7 @@ from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Record, no_gate, read_record
 from ltvkf._core.run.diffuse import AnyBelief, DiffuseRun, starting_belief
-from ltvkf._core.run.driver import FORMS, Form, spans
+from ltvkf._core.run.driver import FORMS, Form, Run, spans
 from ltvkf._core.run.engines import EngineName, read_engine
 from ltvkf._core.run.estimates import index_of
 from ltvkf._core.run.forecast import Origin
@@ -74,19 +74,23 @@ def filter_record(
     run: DiffuseRun, record: Record, history: History, links: Array = UNWANTED
 ) -> Origin:
     """Take a filter through a whole record, and return what a forecast would start from."""
-    model, length = record.model, record.length
-    last = length if record.open_ended else length - 1
-    y = np.full((record.series, length - last, model.n_outputs), np.nan)
     # With S, the last measurement tells of the next process noise, so a forecast replays it.
-    replayed = length if model.S is None else last
+    replayed = record.length - (record.model.S is not None and not record.open_ended)
     run.filter(record, 0, replayed, history, links)
     belief = run.whole
-    if replayed < length:
-        run.filter(record, last, length, history, links)
-        y = np.where(np.isnan(history.innovations[:, last:]), np.nan, record.y[:, last:])
-    u = None if record.u is None else np.array(record.u[:, last:], dtype=np.float64)
-    step = run.step - (length - last)
-    return Origin(model, belief, step, run.form, run.engine, record.batched, y, u)
+    if replayed == record.length:
+        return origin_after(run, record, belief)
+    run.filter(record, replayed, record.length, history, links)
+    y = np.where(np.isnan(history.innovations[:, replayed:]), np.nan, record.y[:, replayed:])
+    return replace(origin_after(run, record, belief), y=y)
+
+
+def origin_after(run: Run, record: Record, belief: AnyBelief) -> Origin:
+    """Where a forecast starts, if the belief has used all of the record."""
+    rows = int(not record.open_ended)
+    y = np.full((record.series, rows, record.y.shape[2]), np.nan)
+    u = None if record.u is None else np.array(record.u[:, record.length - rows :], dtype=float)
+    return Origin(record.model, belief, run.step - rows, run.form, run.engine, record.batched, y, u)
 
 
 def checked_history(record: Record, spare_matrices: int = 0) -> History:

@@ -129,7 +129,7 @@ def result_fields(
         history = history._replace(innovation_cov=with_unknown(history.innovation_cov, unknown))
     if not origin.batched:
         history = History(*(array[0] for array in history))
-    total = history.loglik_terms.sum(axis=-1)
+    total = np.add.reduce(history.loglik_terms, -1)
     return {
         "predicted": Estimates(history.predicted_mean, history.predicted_cov, _index=index),
         "filtered": Estimates(history.filtered_mean, history.filtered_cov, _index=index),

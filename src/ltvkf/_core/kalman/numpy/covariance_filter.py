@@ -15,7 +15,7 @@ from ltvkf._core.kalman.numpy.segment_starts import foothold
 from ltvkf._core.kalman.numpy.segments import Cut, cut_time
 from ltvkf._core.kalman.numpy.stepwise import can_unroll, step_by_step
 from ltvkf._core.kalman.records import Block, Guard, History, Moments
-from ltvkf._core.linalg.batch_last import lane_arithmetic
+from ltvkf._core.linalg.batch_last import LAPACK_SIZE, lane_arithmetic
 from ltvkf._core.scan.scans import concatenate, take
 
 # Below this many steps, or from this many series on, cutting time into lanes does not pay.
@@ -36,7 +36,7 @@ def covariance_filter(
 
     Step k of the block is written to row `offset` + k of the history.
     """
-    cuttable = len(belief.mean) < ENOUGH_SERIES and not block.gated
+    cuttable = len(belief.mean) < ENOUGH_SERIES and not (block.gated or _mostly_predicts(block))
     # A few steps come first, so that a hard start is noticed before any lane is computed.
     k, alone = start, 4
     with lane_arithmetic():
@@ -52,6 +52,14 @@ def covariance_filter(
             k, belief = _in_lanes(block, cut, belief, history, offset, guard)
             alone = 0 if k == cut.stop else max(4 * alone, cut.length)
     return k, belief
+
+
+def _mostly_predicts(block: Block) -> bool:
+    """Whether measurements are so rare, in a model so large, that cutting time would double the
+    work of the products and save few calls."""
+    if block.C.shape[3] < LAPACK_SIZE:
+        return False
+    return bool(np.isnan(block.y).all(axis=(0, 2)).mean() > 0.9)
 
 
 def _in_lanes(

@@ -48,6 +48,11 @@ def report(sweep: Sweep, steps: range, writer: Writer, guard: Guard) -> Mask:
         # BLAS does not promise that UᵀU comes out exactly symmetric.
         writer.store(steps, filtered_cov=symmetrized(filtered[:n]) if blas else filtered[:n])
     if writer.keeps("innovation_cov"):
+        if sweep.unmeasured:
+            S = (
+                multiply(multiply(terms["C"], Z[:n], blas), transpose(terms["C"]), blas)
+                + terms["R"]
+            )
         writer.store(steps, innovation_cov=symmetrized(S))
     if writer.keeps("gain"):
         writer.store(steps, gain=multiply(transpose(U[:, :n]), whitener, blas))

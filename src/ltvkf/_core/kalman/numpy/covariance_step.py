@@ -67,6 +67,8 @@ class Sweep:
         #: Only with a gate: eᵀ S⁻¹ e, and whether it was rejected.
         self.nis = np.empty((cut.depth, cut.width))
         self.rejected = np.empty((cut.depth, cut.width), dtype=bool)
+        #: Whether some steps had no measurement in any lane, and so have no `outputs` and no `S`.
+        self.unmeasured = False
         self._tapes: dict[str, Tape] = {}
         self.restart(first)
 
@@ -83,48 +85,57 @@ class Sweep:
         if self._done:
             self.restart(self.before())
         self.inputs.load(steps)
-        measured = ["all"] * len(steps)
+        measured, self.unmeasured = ["all"] * len(steps), False
         if self.inputs.gaps:
-            some = self.inputs.seen[:, : len(steps)].any(axis=(0, 2))
+            some = self.inputs.seen[:, : len(steps)].any(axis=(0, 2)) | (
+                self.inputs.gate is not None
+            )
             measured = ["some" if each else "none" for each in some.tolist()]
+            if "none" in measured:
+                self.whitener[...], self.U[...], self.unmeasured = 0.0, 0.0, True
         for step, kind in enumerate(measured):
             if kind not in self._tapes:
                 self._tapes[kind] = self._record(kind)
             self._tapes[kind].play(step)
+        if self.unmeasured:
+            skipped = np.flatnonzero(~some)
+            self.filtered[:, :, skipped] = self.predicted[:, :, skipped]
         self._done = len(steps)
 
     def _record(self, measured: str) -> Tape:
         """The step at which "all", "some" or "none" of the outputs are measured."""
-        seen = None if measured == "all" else self.inputs.seen
+        tape = self.inputs.cut.new_tape()
+        if measured == "none":
+            filtered = self.predicted[:, :, :-1]
+        else:
+            filtered = self.filtered
+            self._record_update(tape, None if measured == "all" else self.inputs.seen)
+        if self.inputs.moves:
+            self._record_prediction(tape, filtered, self.predicted[:, :, 1:])
+        else:
+            tape.copy(self.predicted[:, :, 1:], filtered)
+        return tape
+
+    def _record_update(self, tape: Tape, seen: Array | None) -> None:
         inputs, n, outputs, S, U = self.inputs, self.n, self.outputs, self.S, self.U
-        tape, Z, C = inputs.cut.new_tape(), self.predicted[:, :, :-1], inputs.terms["C"]
+        Z, C = self.predicted[:, :, :-1], inputs.terms["C"]
         tape.multiply(outputs, Z, transpose(C))
         tape.multiply(S, C, outputs[:n])
         tape.apply(np.add, S, S, inputs.terms["R"])
         tape.apply(np.subtract, outputs[n], outputs[n], inputs.centred)
         if seen is not None:  # Even a weight of 0 would not silence an infinite prediction.
             tape.call(_clear_unseen, outputs[n], seen)
-        if measured == "none" and inputs.gate is None:
-            tape.call(np.ndarray.fill, self.whitener, 0)
-            tape.call(np.ndarray.fill, U, 0)
-            tape.copy(self.filtered, Z)
-        else:
-            tape.whiten(self.whitener, S, seen)
-            tape.multiply(U, self.whitener, transpose(outputs))
-            if inputs.gate is not None:
-                tape.call(partial(_apply_gate, inputs.gate), U, seen, self.nis, self.rejected)
-            tape.multiply(self.filtered, transpose(U), U[:, :n])
-            tape.apply(np.subtract, self.filtered, Z, self.filtered)
-        if inputs.moves:
-            self._record_prediction(tape, self.predicted[:, :, 1:])
-        else:
-            tape.copy(self.predicted[:, :, 1:], self.filtered)
-        return tape
+        tape.whiten(self.whitener, S, seen)
+        tape.multiply(U, self.whitener, transpose(outputs))
+        if inputs.gate is not None:
+            tape.call(partial(_apply_gate, inputs.gate), U, seen, self.nis, self.rejected)
+        tape.multiply(self.filtered, transpose(U), U[:, :n])
+        tape.apply(np.subtract, self.filtered, Z, self.filtered)
 
-    def _record_prediction(self, tape: Tape, Z: Array) -> None:
+    def _record_prediction(self, tape: Tape, filtered: Array, Z: Array) -> None:
         n, m, U, terms = self.n, len(self.U), self.U, self.inputs.terms
         A, P = terms["A"], tape.scratch("P", n, n)
-        tape.multiply(Z, self.filtered, transpose(A))
+        tape.multiply(Z, filtered, transpose(A))
         if "X" in terms:
             V, shared = tape.scratch("V", m, n), tape.scratch("shared", m, n)
             told = tape.scratch("told", len(Z), n)
