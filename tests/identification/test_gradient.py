@@ -83,7 +83,7 @@ def test_long_records_agree_between_engines_and_with_differences(criterion, n, s
     problem = replace(problem, P0=np.diag([np.inf] + [1] * (n - 1)))
 
     def run(problem, engine):
-        return problem.run(ltvkf.gradient, criterion=criterion, burn=7, engine=engine)
+        return problem.run(ltvkf.gradient, criterion=criterion, skip=7, engine=engine)
 
     found = run(problem, "numpy")
     assert_same(run(problem, "numba"), fields(found))
@@ -146,7 +146,7 @@ def test_series_sum_what_they_share(engine):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"criterion": "mse"}, "criterion must be one of"), ({"burn": -1}, "burn must be")],
+    [({"criterion": "mse"}, "criterion must be one of"), ({"skip": -1}, "skip must be")],
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(ltvkf.InputError, match=message):

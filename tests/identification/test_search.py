@@ -74,3 +74,36 @@ def test_a_factor_that_starts_at_zero_does_not_hide_the_other(origin):
     found = result.params - [0, origin, 0]
     assert result
     assert cost(found) < scipy.optimize.minimize(cost, found, method="SLSQP").fun + 1e-5
+
+
+def test_a_small_variance_is_not_tried_at_zero_again_and_again():
+    rng, at_zero = np.random.default_rng(1), []
+    y = 0.1 * rng.normal(size=200).cumsum() + rng.normal(size=200)
+
+    def build(p):
+        at_zero.append(p[1] == 0)
+        return ltvkf.Model(1, 1, p[1], p[0])
+
+    result = ltvkf.fit(build, [y.var()] * 2, y, 0, np.inf)
+    assert result
+    assert result.params[1] > 0
+    assert sum(at_zero) <= 4
+
+
+@pytest.mark.parametrize("skew", [0.0, 1e-12])
+def test_a_prior_gives_the_same_fit_as_an_array_and_as_a_list(skew):
+    """Differences take an array as it is, and a list through the checks."""
+
+    def build(p):
+        return ltvkf.Model([[p[0], 1], [0, 0]], [1, 0], p[2], 0, G=[1, p[1]])
+
+    def prior(p):
+        model = build(p)
+        P = scipy.linalg.solve_discrete_lyapunov(model.A, p[2] * model.G @ model.G.T)
+        return P + np.array([[0, skew], [0, 0]])
+
+    array = ltvkf.fit(build, [0.1, 0.1, 1], Y, 0, prior)
+    listed = ltvkf.fit(build, [0.1, 0.1, 1], Y, 0, lambda p: prior(p).tolist())
+    assert array
+    np.testing.assert_allclose(array.params, listed.params, rtol=1e-6)
+    np.testing.assert_allclose(array.stderr, listed.stderr, rtol=1e-4)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ltvkf._core.inputs.arrays import is_finite
 from ltvkf._core.inputs.prior import Prior
 from ltvkf._core.inputs.regressors import UsedNaNError
-from ltvkf._core.linalg.stacks import Array, Indices, Mask
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, symmetrize
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
 from ltvkf.identification._pass import Names, Terms
@@ -63,12 +64,16 @@ class ModelFamily(abc.ABC):
 
     def attempt(self, params: Array) -> list[Setup] | None:
         """The setups, or None where the model is invalid."""
-        try:
-            return self.setups(params)
-        except UsedNaNError:
-            raise
-        except INVALID:
-            return None
+        return _unless_invalid(self.setups, params)
+
+
+def _unless_invalid(setups: Callable[[Array], list[Setup]], params: Array) -> list[Setup] | None:
+    try:
+        return setups(params)
+    except UsedNaNError:
+        raise
+    except INVALID:
+        return None
 
 
 def nudged(params: Array, i: int, step: float) -> Array:
@@ -130,6 +135,8 @@ class Built(ModelFamily):
         self._build, self._start, self._records, self._box = build, (x0, P0), records, box
         self._movable = np.flatnonzero(box[0] < box[1]).tolist()
         self._prior: Prior | None = None
+        # Whether only P0 is a function, and the checks have always taken its value as it is.
+        self._plain_P0 = callable(P0) and not callable(x0)
         self._shapes: list[dict[str, tuple[int, ...]]] = []
         # Where each term of each record lies among all their entries.
         self._places: list[tuple[int, str, slice]] = []
@@ -152,7 +159,20 @@ class Built(ModelFamily):
         if self._prior is None or any(map(callable, self._start)):
             x0, P0 = self.prior_at(params)
             self._prior = self._records.prior(x0, P0, models_of(built)[0].n_states)
+            self._plain_P0 &= _is_matrix_like(P0, self._prior) and np.array_equal(
+                symmetrize(P0), self._prior.cov[0]
+            )
         return self._records.setups(built, self._prior)
+
+    def _setups_to_difference(self, params: Array) -> list[Setup]:
+        """As `setups`, but no filter will see these, so P0 need not be checked for definiteness."""
+        if self._prior is None or not self._plain_P0:
+            return self.setups(params)
+        built, P0 = self._build(params.copy()), self._start[1](params.copy())
+        if not _is_matrix_like(P0, self._prior):
+            return self.setups(params)
+        prior = Prior(self._prior.mean, symmetrize(P0)[None], self._prior.diffuse)
+        return self._records.setups(built, prior)
 
     def forget(self) -> None:
         # Separate differences at the latest point owe nothing to any other point.
@@ -256,7 +276,7 @@ class Built(ModelFamily):
 
     def _terms_at(self, params: Array) -> Array | None:
         inside = ((self._box[0] <= params) & (params <= self._box[1])).all()
-        setups = self.attempt(params) if inside else None
+        setups = _unless_invalid(self._setups_to_difference, params) if inside else None
         return None if setups is None else self._flatten(setups)
 
     def _flatten(self, setups: list[Setup]) -> Array:
@@ -281,6 +301,15 @@ class Built(ModelFamily):
             if name in slopes[record]:
                 joined[place] = slopes[record][name].ravel()
         return joined
+
+
+def _is_matrix_like(P0: object, prior: Prior) -> bool:
+    """Whether P0 is one finite matrix of float64, of the size of this prior's."""
+    return (
+        type(P0) is np.ndarray
+        and (P0.dtype, (1, *P0.shape)) == (prior.cov.dtype, prior.cov.shape)
+        and is_finite(P0)
+    )
 
 
 def _places(setups: list[Setup]) -> Iterator[tuple[int, str, slice]]:

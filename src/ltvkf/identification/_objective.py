@@ -211,10 +211,14 @@ class Objective(Generic[Kind]):
             raise NumericalError("The criterion overflows float64.")
         return point
 
+    def can_batch(self, near: Point, models: int) -> bool:
+        """Whether so many models can be filtered at once, in little more time than one."""
+        return self.records.are_short(models, near.setups[0].diffuse.shape[1])
+
     def prepare(self, near: Point, trials: list[Array], *, gradients: bool) -> None:
         """Filter at once with parameters that are about to be probed, if that saves time."""
         self._ready, shapes = {}, shapes_of(near.setups)
-        if not self.records.are_short(len(trials), near.setups[0].diffuse.shape[1]):
+        if not self.can_batch(near, len(trials)):
             return
         built = ((params, self.family.attempt(params)) for params in filter(self._inside, trials))
         points = [
@@ -251,7 +255,7 @@ class Objective(Generic[Kind]):
         point = self.probe(self.clip(params), keep=keep)
         if point is not None and point.cost < self.best.cost:
             # An output with no variance drops out of the likelihood, so the costs do not compare.
-            zeroed = ((point.params == 0) & (self.best.params != 0)).any()
+            zeroed = 0.0 in point.params[self.best.params != 0].tolist()
             if zeroed and self._noiseless_count(point) > self._noiseless_count(self.best):
                 return None
             self.best = point

@@ -148,9 +148,8 @@ class DiffusePass(NamedTuple):
         if np.count_nonzero(null):
             factor, mean = (M - null @ (null.mT @ M) for M in (factor, mean))
         columns = self.given.followed.columns
-        history = history._replace(
-            innovations=history.innovations - _times(columns.outputs, mean)[..., 0]
-        )
+        innovations = history.innovations - _times(columns.outputs, mean)[..., 0]
+        history = history._replace(innovations=innovations)
         scaled = columns._replace(outputs=_times(columns.outputs, factor))
         if "A" in wanted or "C" in wanted:  # No other derivative depends on the states.
             predicted, filtered = (_times(X, mean)[..., 0] for X in columns[:2])
@@ -202,7 +201,7 @@ class Pass:
         self._diffuse = self._diffuse_passes() if keep and task.criterion == "loglik" else []
         if self._diffuse:
             whole, *skipped = (each.loglik for each in self._diffuse)
-            self.logliks: Array = whole - sum(skipped)
+            self.logliks: Array = whole - skipped[0] if skipped else whole
             each_step = functools.partial(_each_step_of, task)
             self.errors = Errors(float(self.logliks.sum()), each_step)
             return
@@ -242,10 +241,12 @@ class Pass:
         for stop in (length, skip)[: 1 + bool(skip)]:
             done = DiffusePass.of(self._start, self._steps.between(0, stop), self._new_run())
             given = done.given
-            with np.errstate(all="ignore"):
-                hard = hard_stretches(given.steps.block, given.history, given.run.sqrt_end)
-            if hard or done.posterior.faint.any():
+            if np.count_nonzero(done.posterior.faint):
                 return []
+            if given.run.sqrt_end:
+                with np.errstate(all="ignore"):
+                    if hard_stretches(given.steps.block, given.history, given.run.sqrt_end):
+                        return []
             passes.append(done)
         return passes
 
@@ -260,16 +261,10 @@ class Pass:
         terms = {name: M for name, M in task.terms.items() if names is None or name in names}
         varying = {*rows, "B", "D"} & terms.keys()
         varying |= {name for name, term in task.terms.items() if term.shape[1] != 1}
-        shapes = ((n, n), (m, n), (n, n), (m, m), (n, m), (n,), (m,))
-        sizes = [
-            (series, length if varying & sources else 1, *shape)
-            for sources, shape in zip(_SOURCES, shapes, strict=True)
-        ]
+        sizes, wanted = _layout((series, length, n, m), frozenset(varying), frozenset(terms))
         out = Slopes._make(empty_arrays(sizes))
         for array in out:
             array.fill(0.0)
-        fields = zip(Slopes._fields, _SOURCES, strict=True)
-        wanted = [field for field, sources in fields if not sources.isdisjoint(terms)]
         with np.errstate(all="ignore"):
             dx, dP = self._go_back(out, wanted)
             slopes = _by_term(task, out) | {"x0": dx, "P0": dP}
@@ -330,6 +325,20 @@ class Pass:
             stop = start
         go_back(block, history, seeds, (0, stop), state, out)
         return state
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(
+    sizes: tuple[int, int, int, int], varying: frozenset[str], named: frozenset[str]
+) -> tuple[list[tuple[int, ...]], list[str]]:
+    """The shape of each field of `Slopes`, and the fields that the named terms are made from."""
+    series, length, n, m = sizes
+    shapes = ((n, n), (m, n), (n, n), (m, m), (n, m), (n,), (m,))
+    fields = list(zip(Slopes._fields, _SOURCES, shapes, strict=True))
+    return (
+        [(series, length if varying & sources else 1, *shape) for _, sources, shape in fields],
+        [field for field, sources, _ in fields if named & sources],
+    )
 
 
 def _by_term(task: Task, out: Slopes) -> Terms:

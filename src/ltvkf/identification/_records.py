@@ -129,9 +129,11 @@ class Records:
                 shared[id(model), length] = take_terms(model, 0, length, length - 1, observed)
             if u is not None:  # Other parameters may use a NaN that the first did not.
                 filled_inputs(shared[id(model), length], u, ~np.isnan(y), 0, length - 1)
-            own = (index, index + 1) if several else (0, len(self.data[0].y))
-            start = {"x0": _part(prior.mean, own)[:, None], "P0": _part(prior.cov, own)[:, None]}
-            setups.append(Setup(shared[id(model), length] | start, _part(prior.diffuse, own)))
+            mean, cov, diffuse = prior.mean, prior.cov, prior.diffuse
+            if several:
+                mean, cov, diffuse = (_part(M, (index, index + 1)) for M in (mean, cov, diffuse))
+            start = {"x0": mean[:, None], "P0": cov[:, None]}
+            setups.append(Setup(shared[id(model), length] | start, diffuse))
         return setups
 
     def task(self, setup: Setup, data: Data, *, trial: bool = True) -> Task:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf.identification._family import ModelFamily, nudged
 from ltvkf.identification._information import FLAT, FisherInformation
 from ltvkf.identification._objective import Objective, Point
@@ -18,7 +18,10 @@ from ltvkf.identification._objective import Objective, Point
 # A point is far off while scoring predicts a gain above this for each observed number.
 _FAR_GAIN = 0.03
 # While it is, a step leaves at least this fraction of the distance to a bound.
-_KEPT_DISTANCE = 0.02
+_KEPT_DISTANCE = 0.05
+# It leaves this fraction for the rest of a round in which a step onto that bound has failed. The
+# cost then rises there like a logarithm, which the quadratic model never learns.
+_KEPT_AFTER_FAILURE = 0.5
 # No parameter moves further in a step than this many times its linear range.
 _LINEAR_RANGES = 3
 # What may be added to the scaled information (Marquardt, 1963).
@@ -50,14 +53,16 @@ class Proposal(NamedTuple):
 
 def box_minimum(hessian: Array, slope: Array, low: Array, high: Array) -> Array:
     """The minimum of a convex quadratic in a box around 0, by an active-set method."""
+    move: Array = np.asarray(np.linalg.solve(hessian, -slope))
+    if not np.count_nonzero((move < low) | (move > high)):
+        return move
     x, residual = np.zeros_like(slope), slope
-    move: Array
     fixed = ((low >= 0) & (slope > 0)) | ((high <= 0) & (slope < 0))
-    for _ in range(4 * len(x) + 4):
+    for turn in range(4 * len(x) + 4):
         if some := fixed.any():
             free, move = ~fixed, np.zeros(len(x))
             move[free] = np.linalg.solve(hessian[free][:, free], -residual[free])
-        else:
+        elif turn:
             move = np.asarray(np.linalg.solve(hessian, -residual))
         target = x + move
         outside = (target < low) | (target > high)
@@ -89,7 +94,10 @@ class Round:
         self._objective, self._point, self._free = objective, point, objective.movable
         self._scales, self._values, self._vectors = information.spectrum(self._free)
         self._longest = _LINEAR_RANGES * information.linear_range
-        self._limits = np.full((2, len(point.params)), [[-np.inf], [np.inf]])
+        # For each parameter, the fraction of the distance to a bound that a step may cover.
+        self._approach = np.ones(len(point.params))
+        # Lower and upper limits that keep the parameters clear of invalid models.
+        self._limits: Array | None = None
         self._hessian, self._slope = self._damped(0.0), self._scaled_gradient()
         #: Whether a trial gave an invalid model, and whether the optimum is still far off.
         self.blocked = self.far = False
@@ -102,6 +110,7 @@ class Round:
         )
         self.far = bool(predicted_gain > _FAR_GAIN * point.count + 1)
         if self.far:
+            self._approach[:] = 1 - _KEPT_DISTANCE
             self._step = self._propose()
 
     def descend(self, goal: Goal, stalls: int, *, careful: bool) -> bool:
@@ -110,7 +119,9 @@ class Round:
         `careful` says that the last round met invalid models, which this one should steer clear of.
         """
         objective, step = self._objective, self._step
-        most = min(goal.iterations, 2 if self.far else 12 + len(self._scales))
+        # Far off, a BFGS step seldom does as well as scoring. It is tried where scoring is dear.
+        far_steps = 1 if objective.can_batch(self._point, len(self._scales)) else 2
+        most = min(goal.iterations, far_steps if self.far else 12 + len(self._scales))
         for iteration in range(max(most, 1)):
             point = self._point
             if not step.predicted_gain > goal.tolerance / 10:
@@ -142,26 +153,30 @@ class Round:
     def _propose(self) -> Proposal:
         """The minimum of the quadratic model, within the bounds and the linear range."""
         objective, params, free = self._objective, self._point.params, self._free
-        low = np.maximum(np.maximum(objective.lower, self._limits[0]) - params, -self._longest)
-        high = np.minimum(np.minimum(objective.upper, self._limits[1]) - params, self._longest)
-        if self.far:
-            low = np.maximum(low, (1 - _KEPT_DISTANCE) * (objective.lower - params))
-            high = np.minimum(high, (1 - _KEPT_DISTANCE) * (objective.upper - params))
+        below, above = objective.lower - params, objective.upper - params
+        low = np.maximum(self._approach * below, -self._longest)
+        high = np.minimum(self._approach * above, self._longest)
+        if self._limits is not None:
+            low = np.maximum(low, self._limits[0] - params)
+            high = np.minimum(high, self._limits[1] - params)
         slope, scales = self._slope, self._scales
         try:
             x = box_minimum(self._hessian, slope, low[free] / scales, high[free] / scales)
         except np.linalg.LinAlgError:
             return Proposal(params, 0.0, 0.0)
-        target = params.copy()
-        target[free] += x * scales
-        crossing = objective.sign_untested & (
-            target * np.sign(params) <= _KEPT_DISTANCE * abs(params)
-        )
-        if crossing.any() and objective.bound_signs(params, crossing):
-            return self._propose()
-        near = _ON_BOUND * np.abs(target - params)
-        target = np.where(target - objective.lower <= near, objective.lower, target)
-        target = np.where(objective.upper - target <= near, objective.upper, target)
+        move = np.zeros(len(params))
+        move[free] = x * scales
+        target = params + move
+        # Most steps come near neither zero nor a bound, and need none of this.
+        room = np.minimum(np.minimum(-below, above), abs(params))
+        if np.count_nonzero(2 * abs(move) >= room):
+            crossing = target * np.sign(params) <= _KEPT_DISTANCE * abs(params)
+            crossing &= objective.sign_untested
+            if crossing.any() and objective.bound_signs(params, crossing):
+                return self._propose()
+            near = _ON_BOUND * np.abs(move)
+            target = np.where(target - objective.lower <= near, objective.lower, target)
+            target = np.where(objective.upper - target <= near, objective.upper, target)
         along = float(slope @ x)
         return Proposal(target, along, -along - float(x @ self._hessian @ x) / 2)
 
@@ -188,6 +203,7 @@ class Round:
     def _limit_moves(self, move: Array) -> None:
         """Stop each parameter short of the invalid models on its own axis, so the others go on."""
         objective, params = self._objective, self._point.params
+        self._limits = np.full((2, len(params)), [[-np.inf], [np.inf]])
         objective.bound_signs(params, (params + move) * params < 0)
         for i in np.flatnonzero(move).tolist():
             room = move[i]
@@ -208,10 +224,17 @@ class Round:
                 fraction *= 0.3
             elif (rise := tried.cost - point.cost) < _SUFFICIENT_DECREASE * fraction * step.slope:
                 return
+            elif fraction == 1.0 and (landed := self._landed(step.target)).any():
+                fraction = self._approach[landed] = 1 - _KEPT_AFTER_FAILURE
             else:
                 linear = fraction * step.slope
                 fraction *= min(max(linear / (2 * (linear - rise)), 0.1), 0.5) if linear else 0.1
             tried = self._objective.attempt(point.params + fraction * (step.target - point.params))
+
+    def _landed(self, target: Array) -> Mask:
+        """The parameters that a step takes onto a bound."""
+        on_bound = (target == self._objective.lower) | (target == self._objective.upper)
+        return np.asarray(on_bound & (target != self._point.params))
 
     def _update(self, old: Point) -> None:
         """The BFGS update, with Powell's damping to keep the model convex."""
