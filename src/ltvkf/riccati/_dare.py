@@ -5,16 +5,25 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._core.linalg.stacks import Array, Indices, frozen
-from ltvkf.riccati._arguments import read_equation
-from ltvkf.riccati._curvature import COARSE
+from ltvkf._core.inputs.arrays import as_real, read_array
+from ltvkf._core.inputs.covariance import check_symmetric, rounding_allowance
+from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.linalg.definite import SEMIDEFINITE, least_correlation
+from ltvkf._core.linalg.stacks import Array, frozen, symmetrize
+from ltvkf._core.model.model import joint_noise
+from ltvkf._core.scan.maps import slowest_mode
+from ltvkf.errors import InputError
 from ltvkf.riccati._diagnosis import CONTROL
-from ltvkf.riccati._equation import Equation, least_correlation, pose
-from ltvkf.riccati._loop import slowest_mode
-from ltvkf.riccati._reduction import LOOSE, TIGHT, Stage, reduce_order, unreduced
-from ltvkf.riccati._regular import solve_regular
+from ltvkf.riccati._equation import FLOAT64_RANK, Equation, entry_sizes, pose
+from ltvkf.riccati._reduction import (
+    CAUTIOUS_REDUCTION_RANK,
+    REDUCTION_RANK,
+    Reduction,
+    reduce_order,
+    unreduced,
+)
+from ltvkf.riccati._regular import ScaledSolution, solve_regular
 from ltvkf.riccati._solve import as_covariance, guarded, in_given_units, solve
-from ltvkf.riccati._units import spread_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,23 +146,22 @@ def solve_dare(
     >>> solution.gain.round(12), solution.reduced_order
     (array([[ 2., -1.]]), 0)
     """
-    a, b, cost, allowance = read_equation(A, B, Q, R, S)
+    a, b, cost, allowance = _read_equation(A, B, Q, R, S)
     n = len(a)
     with guarded():
-        least = least_correlation(cost)
+        least = float(least_correlation(cost))
         semidefinite = least >= -allowance
-        regular = solve_regular(a, b, cost, definite=least > COARSE) if semidefinite else None
+        regular = solve_regular(a, b, cost, definite=least > FLOAT64_RANK) if semidefinite else None
         if regular and regular.irreducible:
-            X, K, closed_loop, residual, units, _ = regular
-            reduction = _as_given(a, b, cost)
+            found, report = regular.solution, _as_given(a, b, cost)
         else:
             equation = pose(a[None], b[None], cost[None], semidefinite=semidefinite)
-            stage = reduce_order(equation, LOOSE)
-            X, K, closed_loop, residual, units = regular[:5] if regular else _solve(equation, stage)
-            shift = units[:n] - equation.units[:n]
-            reduction = _report(
-                equation, _confirm(equation, stage, in_given_units(X, shift, shift))
-            )
+            reduction = reduce_order(equation, REDUCTION_RANK)
+            found = regular.solution if regular else _solve(equation, reduction)
+            shift = found.units[:n] - equation.units[:n]
+            confirmed = _confirm(equation, reduction, in_given_units(found.X, shift, shift))
+            report = _report(equation, confirmed)
+        X, K, closed_loop, residual, units = found
         states, inputs = units[:n], units[n:]
         return DareSolution(
             X=in_given_units(X, states, states),
@@ -161,24 +169,19 @@ def solve_dare(
             closed_loop=in_given_units(closed_loop, -states, states),
             rate=slowest_mode(closed_loop[None])[0],
             residual=residual,
-            reduced_order=len(reduction.A),
-            reduction=reduction,
+            reduced_order=len(report.A),
+            reduction=report,
         )
 
 
-def _solve(equation: Equation, stage: Stage) -> tuple[Array, Array, Array, float, Indices]:
-    """X, K, the closed loop, the residual and their units, by the general solver."""
-    solution = solve(equation, stage, CONTROL)
+def _solve(equation: Equation, reduction: Reduction) -> ScaledSolution:
+    """The solution by the general solver."""
+    solution = solve(equation, reduction, CONTROL)
     final, X = solution.equation, solution.X.high
     if equation.semidefinite:
         X = as_covariance(X, final.state_sizes(X))
-    return (
-        X[0],
-        solution.K[0],
-        final.closed_loop(solution.K).high[0],
-        solution.residual,
-        final.units,
-    )
+    closed_loop = final.closed_loop(solution.K).high[0]
+    return ScaledSolution(X[0], solution.K[0], closed_loop, solution.residual, final.units)
 
 
 def _as_given(A: Array, B: Array, cost: Array) -> OrderReduction:
@@ -189,31 +192,59 @@ def _as_given(A: Array, B: Array, cost: Array) -> OrderReduction:
     return OrderReduction(*(frozen(np.array(M, np.float64)) for M in parts))
 
 
-def _confirm(equation: Equation, stage: Stage, X: Array) -> Stage:
+def _confirm(equation: Equation, reduction: Reduction, X: Array) -> Reduction:
     """The reduction to report: a more cautious one, if the solution refutes a rank decision."""
-    sizes = spread_of(X, equation.floor)
-    if not stage.agrees_with(X, sizes):
-        stage = reduce_order(equation, TIGHT)
-    return stage if stage.agrees_with(X, sizes) else unreduced(equation)
+    sizes = entry_sizes(X, equation.floor)
+    if not reduction.agrees_with(X, sizes):
+        reduction = reduce_order(equation, CAUTIOUS_REDUCTION_RANK)
+    return reduction if reduction.agrees_with(X, sizes) else unreduced(equation)
 
 
-def _report(equation: Equation, stage: Stage) -> OrderReduction:
+def _report(equation: Equation, reduction: Reduction) -> OrderReduction:
     states, inputs = np.split(equation.units, [equation.n])
-    r = stage.smaller.n
+    r = reduction.smaller.n
     # With nothing removed, the smaller equation is the user's own.
     reduced = states if r == equation.n else np.zeros(r, np.intp)
     units = np.concatenate([reduced, inputs])
-    cost = in_given_units(stage.smaller.cost.high[0], units, units)
-    removed = np.ldexp(stage.removed, (states.min() - states)[:, None])
+    cost = in_given_units(reduction.smaller.cost.high[0], units, units)
+    removed = np.ldexp(reduction.removed, (states.min() - states)[:, None])
     # Householder's method keeps the digits of small rows if they come last.
     rows = np.argsort(-np.abs(removed).max(axis=1, initial=0.0))
     return OrderReduction(
         directions=frozen(np.linalg.qr(removed[rows])[0][np.argsort(rows)]),
-        known=in_given_units(stage.known, states, states),
-        basis=in_given_units(stage.basis, states, -reduced),
-        A=in_given_units(stage.smaller.A[0], -reduced, reduced),
-        B=in_given_units(stage.smaller.B[0], -reduced, inputs),
+        known=in_given_units(reduction.known, states, states),
+        basis=in_given_units(reduction.basis, states, -reduced),
+        A=in_given_units(reduction.smaller.A[0], -reduced, reduced),
+        B=in_given_units(reduction.smaller.B[0], -reduced, inputs),
         Q=cost[:r, :r],
         R=cost[r:, r:],
         S=cost[:r, r:],
     )
+
+
+def _read_equation(
+    A: object, B: object, Q: object, R: object, S: object
+) -> tuple[Array, Array, Array, float]:
+    """A, B, the joint cost, and how far rounding may have left that from semidefinite."""
+    given = {"A": A, "B": B, "Q": Q, "R": R, "S": 0.0 if S is None else S}
+    for name, value in given.items():
+        if value is None:
+            raise InputError(f"{name} is None, but the equation needs it. For none at all, give 0.")
+    arrays = {name: read_array(name, value) for name, value in given.items()}
+    for name, array in arrays.items():
+        if array.size == 0 or array.ndim > 2:
+            raise InputError(f"{name} has shape {array.shape}, but it must be one nonempty matrix.")
+    n = next((len(arrays[name]) for name in "ABQ" if arrays[name].ndim == 2), 1)
+    if arrays["B"].ndim:
+        m = arrays["B"].shape[1] if arrays["B"].ndim == 2 else arrays["B"].size if n == 1 else 1
+    else:
+        m = len(arrays["R"]) if arrays["R"].ndim and not arrays["B"] else n
+    shapes = {"A": (n, n), "B": (n, m), "Q": (n, n), "R": (m, m), "S": (n, m)}
+    full = {name: expand(name, arrays[name], shapes[name], over_time=False) for name in given}
+    dtypes = [as_real(name, given[name]).dtype for name in "QRS"]
+    allowance = max(map(rounding_allowance, dtypes))
+    for name in "QR":
+        check_symmetric(name, full[name], 2 * allowance)
+    cost = joint_noise(symmetrize(full["Q"]), full["S"], symmetrize(full["R"]))
+    shorter = any(dtype.kind == "f" and dtype.itemsize < 8 for dtype in dtypes)
+    return full["A"], full["B"], cost, allowance if shorter else SEMIDEFINITE

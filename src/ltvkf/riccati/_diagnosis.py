@@ -1,5 +1,6 @@
 """Why an equation has no stabilising solution, in the words of control or of filtering."""
 
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,12 @@ from ltvkf.errors import LtvkfError, NoSolutionError, NumericalError
 from ltvkf.riccati._equation import Equation
 from ltvkf.riccati._newton import Failure
 
-# A part of a phase that is smaller than this is not printed.
-_NEAR_CIRCLE = 1e-6
-_TRIED = 4
+# A part of a phase that is smaller than this would not show in the six digits that are printed.
+_UNPRINTED = 1e-6
+# Eigenvalues of the pencil this near to the unit circle are examined: rounding moves one of
+# multiplicity p by about EPS**(1/p). Only `confirm` decides.
+_PENCIL_CANDIDATE = 1e-2
+_PENCIL_TRIES = 4
 
 
 class Wording(NamedTuple):
@@ -20,7 +24,7 @@ class Wording(NamedTuple):
 
     verdict: str
     unreached: str
-    remedy: str
+    why_unreached: str
     unweighted: str
 
 
@@ -50,7 +54,7 @@ def explain(equation: Equation, failures: list[Failure], wording: Wording) -> Lt
         return NoSolutionError(
             f"{wording.verdict}: {wording.unreached}. The mode with eigenvalue "
             f"{_describe(mode.growth, mode.phase, steps)}{over} does not decay, and "
-            f"{wording.remedy}, {within}."
+            f"{wording.why_unreached}, {within}."
         )
     if mode := _free_mode(equation, failures) if equation.semidefinite else _pencil_mode(equation):
         cause = wording.unweighted if equation.semidefinite else "The cost is indefinite."
@@ -69,12 +73,12 @@ def explain(equation: Equation, failures: list[Failure], wording: Wording) -> Lt
 
 def _describe(growth: float, phase: complex, steps: int) -> str:
     digits = steps * np.log10(growth)
-    if digits > 300:
+    if digits >= sys.float_info.max_10_exp:
         return f"of modulus about 1e{digits:.0f}"
     value = phase * 10**digits
-    if abs(phase.imag) < _NEAR_CIRCLE:
+    if abs(phase.imag) < _UNPRINTED:
         return f"{value.real:.6g}"
-    real = value.real if abs(phase.real) >= _NEAR_CIRCLE else 0.0
+    real = value.real if abs(phase.real) >= _UNPRINTED else 0.0
     return f"{real:.6g} ± {abs(value.imag):.6g}j (modulus {abs(value):.6g})"
 
 
@@ -98,9 +102,11 @@ def _pencil_mode(equation: Equation) -> Mode | None:
     rows = np.vstack([np.eye(n, len(M) + n, len(M)), np.hstack([M, -L[:, :n]])])[None]
     values, vectors = scipy.linalg.eig(M, L)
     distances = np.abs(np.abs(values) - 1)
-    for i in np.argsort(distances)[:_TRIED]:
+    for i in np.argsort(distances)[:_PENCIL_TRIES]:
         z = np.r_[vectors[:, i], values[i] * vectors[:n, i]].astype(complex)[None]
         system = System(rows, np.abs(rows), 2 * n)
-        if distances[i] < 1e-2 and (mode := confirm(system, z, values[i : i + 1], "circle")):
+        if distances[i] < _PENCIL_CANDIDATE and (
+            mode := confirm(system, z, values[i : i + 1], "circle")
+        ):
             return mode
     return None

@@ -6,26 +6,105 @@ every gain stabilises and X falls to the largest solution, even where H is singu
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ltvkf._core.linalg.extended import Extended, extend
-from ltvkf._core.linalg.stacks import Array, matvec, symmetrize
-from ltvkf.riccati._curvature import COARSE, decompose, rank_threshold
-from ltvkf.riccati._equation import Equation, following, relative_size
-from ltvkf.riccati._loop import Loop, slowest_mode
+from ltvkf._core.linalg.stacks import Array, congruence, matvec, spectral_radius, symmetrize
+from ltvkf._core.linalg.stein import SchurSolver
+from ltvkf._core.scan.maps import AffineMap, compose_backward, slowest_mode
+from ltvkf._core.scan.scans import prefix_scan, suffix_scan
+from ltvkf._core.tolerances import EPS
+from ltvkf.riccati._equation import (
+    FLOAT64_RANK,
+    Equation,
+    following,
+    pseudo_inverse,
+    rank_threshold,
+    relative_size,
+)
 
-# Far below float64's precision, because the rank of H is read from X.
-_TARGET = 1e-27
-# The largest residual, and the largest error that is accepted once it has stopped falling.
-USABLE = 1e-10
-# The last step must be this many times too small to destabilise the loop.
-_STILL = 1e3
-_SLOW, _ON_CIRCLE = 0.9, 1e-10
+#: A loop that a relative change this small in its entries could destabilise is not stable. It
+#: covers the rounding of the user's numbers and of A − BK.
+STABILITY_MARGIN = 64 * EPS
+#: The largest relative residual, and the largest error in X once that has stopped falling.
+#: Converged answers have about EPS, so this refuses only an iteration that has gone wrong.
+LARGEST_RESIDUAL = 1e-10
+# The error sought in X. It is near the limit of extended precision, as X decides the rank of H.
+_TARGET_ERROR = 1e-27
+# An eigenvalue of H is told from the error of X only if it is this many times as large.
+_ABOVE_ERROR = 100
+# Towards a mode on the unit circle each step halves the distance, so the margin stays near one
+# step. Convergence is accepted when the margin is this many steps.
+_MARGIN_IN_STEPS = 1e3
+# A loop with a smaller spectral radius has no mode that is creeping towards the unit circle.
+_SLOW_RADIUS = 0.9
+# An unstable start this near to the circle has a mode on it, which the diagnosis should examine.
+_ON_CIRCLE = 1e-10
+# Rounding stops a mode of multiplicity p about EPS**(1/p) short of the circle, and X about as far
+# from its limit. This allows for p up to 8.
+_NEAR_CIRCLE_RADIUS = 1e-2
+# How many of the slowest modes are tested for the margin.
+_TESTED_MODES = 8
 # Towards a mode on the unit circle, convergence is only linear.
-_MOST_STEPS = 400
+_MOST_HEWER_STEPS = 400
 _MOST_STALLS = 20
 _MOST_CORRECTIONS = 30
+
+
+class ClosedLoop:
+    """The transitions A − BK of one period. Raises LinAlgError if they are not finite."""
+
+    def __init__(self, A: Array, B: Array, K: Array) -> None:
+        self.transitions = A - B @ K
+        self._terms = np.abs(A) + np.abs(B) @ np.abs(K)
+        self._steps = AffineMap(self.transitions, np.zeros_like(A))
+        self._to_end = suffix_scan(self._steps, compose_backward).F
+        if not np.isfinite(self._to_end).all():
+            raise np.linalg.LinAlgError("the closed loop overflows")
+        self._stein = SchurSolver(self._to_end[0].T)
+        self.radius = float(np.abs(self._stein.eigenvalues).max())
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the loop is stable by more than rounding."""
+        return self.radius < 1 and self.margin > STABILITY_MARGIN
+
+    @cached_property
+    def margin(self) -> float:
+        """The relative change in A, B and K that could put a mode on the unit circle."""
+        return self.margin_against(self._terms)
+
+    def margin_against(self, changes: Array) -> float:
+        """The multiple of these changes to the entries that could put a mode on the circle.
+
+        It is 1/ρ(|(Φ − zI)⁻¹| E), with E the change in the period's transition Φ, at the points
+        z nearest to the slow modes. No choice of units changes it.
+        """
+        values = self._stein.eigenvalues
+        values = values[(np.abs(values) > 0.5) & (values.imag >= -EPS)]
+        if not len(values):
+            return np.inf
+        values = values[np.argsort(np.abs(np.abs(values) - 1))[:_TESTED_MODES]]
+        identity = np.eye(self.transitions.shape[-1])[None]
+        before = np.concatenate([identity, prefix_scan(self._steps, compose_backward).F[:-1]])
+        after = np.concatenate([self._to_end[1:], identity])
+        total = (np.abs(after) @ changes @ np.abs(before)).sum(axis=0)
+        points = np.unique(values / np.abs(values))[:, None, None]
+        try:
+            response = np.abs(np.linalg.inv(self._to_end[0] - points * identity)) @ total
+            return float(1 / spectral_radius(response).max())
+        except np.linalg.LinAlgError:
+            return 0.0
+
+    def cost_to_go(self, cost: Array) -> Array:
+        """The periodic X with X[k] = F[k]ᵀ X[k+1] F[k] + cost[k], for a stable loop F."""
+        gathered = suffix_scan(AffineMap(self.transitions, cost), compose_backward).W
+        first = self._stein.solve(gathered[0])
+        X = gathered + congruence(self._to_end.mT, first)
+        X[0] = first
+        return X
 
 
 @dataclass(frozen=True)
@@ -54,50 +133,49 @@ class Failure:
 
 def refine(equation: Equation, K: Array) -> Solution | Failure:
     """The solution that Newton's method reaches from K."""
-    loop = Loop(equation.A, equation.B, K)
+    loop = ClosedLoop(equation.A, equation.B, K)
     if not loop.is_stable:
         return Failure(False, K if abs(loop.radius - 1) < _ON_CIRCLE else None)
     given = equation.units
-    equation, K, X = _in_units_of(equation, K, loop.accumulate(equation.stage_cost(K).high))
-    loop = Loop(equation.A, equation.B, K)
+    equation, K, X = _in_units_of(equation, K, loop.cost_to_go(equation.stage_cost(K).high))
+    loop = ClosedLoop(equation.A, equation.B, K)
     # Small eigenvalues of H are ignored at first: until X has converged, they may be its error.
-    threshold, previous, least, stalls = COARSE, np.inf, np.inf, 0
-    for _ in range(_MOST_STEPS):
+    threshold, previous, least, stalls = FLOAT64_RANK, np.inf, np.inf, 0
+    for _ in range(_MOST_HEWER_STEPS):
         closed_loop = equation.closed_loop(K)
-        X, noise = _evaluate(equation, K, closed_loop, loop, X)
-        H, gradient = equation.curvature(X), equation.gradient(X, K, closed_loop)
+        X, X_error = _evaluate(equation, K, closed_loop, loop, X)
+        H, gradient = equation.hessian(X), equation.gradient(X, K, closed_loop)
         step, error = _improve(equation, loop, X.high, H, gradient, threshold)
-        settled = error <= _TARGET or previous <= error <= USABLE
-        if settled and threshold == COARSE:
+        settled = error <= _TARGET_ERROR or previous <= error <= LARGEST_RESIDUAL
+        if settled and threshold == FLOAT64_RANK:
             threshold, coarse_error, least = rank_threshold(equation.semidefinite), error, np.inf
             step, error = _improve(equation, loop, X.high, H, gradient, threshold)
-            doubtful = min(100 * max(coarse_error, noise), COARSE / 2)
+            unresolved = min(_ABOVE_ERROR * max(coarse_error, X_error), FLOAT64_RANK / 2)
             # Eigenvalues no larger than the error of X are left out, unless X depends on them.
-            if doubtful > threshold and error <= max(doubtful, USABLE):
-                threshold = doubtful
+            if unresolved > threshold and error <= max(unresolved, LARGEST_RESIDUAL):
+                threshold = unresolved
                 step, error = _improve(equation, loop, X.high, H, gradient, threshold)
-            settled = error <= max(_TARGET, 2 * coarse_error)
-        if settled and loop.radius > _SLOW:
+            settled = error <= max(_TARGET_ERROR, 2 * coarse_error)
+        if settled and loop.radius > _SLOW_RADIUS:
             # X settles long before a mode that is creeping towards the unit circle does.
-            settled = loop.margin_against(np.abs(equation.B @ step)) > _STILL
+            settled = loop.margin_against(np.abs(equation.B @ step)) > _MARGIN_IN_STEPS
         stalls += not error < previous
         K, previous, least = K + step, error, min(least, error)
         if not np.isfinite(error) or stalls > _MOST_STALLS:
             break
-        moved = Loop(equation.A, equation.B, K)
+        moved = ClosedLoop(equation.A, equation.B, K)
         if not moved.is_stable:
             break
         loop = moved
         if settled:
             residual = residual_of(equation, X.high, K)
-            if max(noise, residual) <= USABLE and slowest_mode(loop.transitions)[0] < 1:
+            if max(X_error, residual) <= LARGEST_RESIDUAL and slowest_mode(loop.transitions)[0] < 1:
                 return Solution(equation, X, K, residual, threshold)
             break
-    # Rounding stops a multiple mode well short of the circle, and X about as far from its limit.
-    if loop.radius <= _SLOW or min(least, 1 - loop.radius) > 1e-2:
+    if loop.radius <= _SLOW_RADIUS or min(least, 1 - loop.radius) > _NEAR_CIRCLE_RADIUS:
         return Failure(True)
     final = equation.semidefinite and np.isfinite(error)
-    final = final and not decompose(H, equation.input_sizes(X.high), COARSE).kernel.any()
+    final = final and not pseudo_inverse(H, equation.input_sizes(X.high), FLOAT64_RANK).kernel.any()
     states, inputs = np.split(equation.units - given, [equation.n])
     return Failure(True, np.ldexp(K, states - inputs[:, None]), bool(final))
 
@@ -115,7 +193,7 @@ def residual_of(equation: Equation, X: Array, K: Array) -> float:
 
 
 def _in_units_of(equation: Equation, K: Array, X: Array) -> tuple[Equation, Array, Extended]:
-    """All three, in units that bring X and H near one: extended products need even scales."""
+    """The equation, K and X in units that bring X and H near 1, as extended products need."""
     states = np.frexp(equation.state_sizes(X).max(axis=0))[1]
     inputs = np.frexp(equation.input_sizes(X).max(axis=0))[1]
     return (
@@ -126,26 +204,31 @@ def _in_units_of(equation: Equation, K: Array, X: Array) -> tuple[Equation, Arra
 
 
 def _evaluate(
-    equation: Equation, K: Array, closed_loop: Extended, loop: Loop, X: Extended
+    equation: Equation, K: Array, closed_loop: Extended, loop: ClosedLoop, X: Extended
 ) -> tuple[Extended, float]:
     """The cost of the gain K, by iterative refinement from X, and its relative error."""
     stage, previous = equation.stage_cost(K), np.inf
     for _ in range(_MOST_CORRECTIONS):
-        correction = loop.accumulate((following(X).congruence(closed_loop) + stage - X).high)
+        correction = loop.cost_to_go((following(X).congruence(closed_loop) + stage - X).high)
         X = X + extend(correction)
         sizes = equation.state_sizes(X.high)
         change = relative_size(correction, sizes, sizes)
-        if change <= _TARGET or not (change < previous / 2 or change > 1):
+        if change <= _TARGET_ERROR or not (change < previous / 2 or change > 1):
             break
         previous = change
     return X, change
 
 
 def _improve(
-    equation: Equation, loop: Loop, X: Array, H: Extended, gradient: Extended, threshold: float
+    equation: Equation,
+    loop: ClosedLoop,
+    X: Array,
+    H: Extended,
+    gradient: Extended,
+    threshold: float,
 ) -> tuple[Array, float]:
     """Newton's step in the gain, and the relative change that it will make in X."""
-    step = decompose(H, equation.input_sizes(X), threshold).solve(gradient)
+    step = pseudo_inverse(H, equation.input_sizes(X), threshold).solve(gradient)
     sizes = equation.state_sizes(X)
-    change = loop.accumulate(symmetrize(gradient.high.mT @ step))
+    change = loop.cost_to_go(symmetrize(gradient.high.mT @ step))
     return step, relative_size(change, sizes, sizes)

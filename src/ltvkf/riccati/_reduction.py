@@ -1,6 +1,6 @@
 """Ferrante's order reduction of a constant equation.
 
-With F₀ = A − BR⁺Sᵀ and Q₀ = Q − SR⁺Sᵀ, every solution has Xv = Q₀v wherever F₀v ∈ B ker R. So
+With A₀ = A − BR⁺Sᵀ and Q₀ = Q − SR⁺Sᵀ, every solution has Xv = Q₀v wherever A₀v ∈ B ker R. So
 X = Q₀ + UΔUᵀ, with U spanning the other directions, and Δ solves a smaller equation.
 """
 
@@ -11,17 +11,26 @@ import scipy
 
 from ltvkf._core.linalg.extended import Extended, extend
 from ltvkf._core.linalg.stacks import Array, congruence
-from ltvkf.riccati._curvature import Curvature, decompose, rank_threshold
-from ltvkf.riccati._equation import Equation, relative_size
-from ltvkf.riccati._units import spread_of
+from ltvkf.riccati._equation import (
+    Equation,
+    PseudoInverse,
+    entry_sizes,
+    pseudo_inverse,
+    rank_threshold,
+    relative_size,
+)
 
-#: Singular values below this fraction of their terms count as zero.
-LOOSE, TIGHT = 1e-11, 1e-14
-_AGREEMENT = 1e-8
+#: Singular values below this fraction of their terms count as zero. It allows for the rounding
+#: that builds up over many projections.
+REDUCTION_RANK = 1e-11
+#: The same, allowing for the rounding of one, for when the solution refutes the first choice.
+CAUTIOUS_REDUCTION_RANK = 1e-14
+# The solution must match the reduction's known part to this relative error, about √EPS.
+_KNOWN_PART_RTOL = 1e-8
 
 
 @dataclass(frozen=True)
-class Stage:
+class Reduction:
     """Every solution is `known + basis Δ basisᵀ`, with Δ a solution of `smaller`."""
 
     known: Array
@@ -37,22 +46,22 @@ class Stage:
     def agrees_with(self, X: Array, sizes: Array) -> bool:
         """Whether X has the known values on the removed directions."""
         scale = np.abs(self.removed.T) @ sizes
-        return relative_size((X - self.known) @ self.removed, sizes, scale) <= _AGREEMENT
+        return relative_size((X - self.known) @ self.removed, sizes, scale) <= _KNOWN_PART_RTOL
 
 
-def unreduced(equation: Equation) -> Stage:
-    """The stage at which nothing has been removed."""
+def unreduced(equation: Equation) -> Reduction:
+    """The reduction that removes nothing."""
     n = equation.n
-    return Stage(np.zeros((n, n)), np.eye(n), np.zeros((n, 0)), equation)
+    return Reduction(np.zeros((n, n)), np.eye(n), np.zeros((n, 0)), equation)
 
 
-def reduce_order(equation: Equation, tolerance: float) -> Stage:
+def reduce_order(equation: Equation, tolerance: float) -> Reduction:
     """Remove directions until none is left on which the reduction fixes X."""
-    stage = unreduced(equation)
+    reduction = unreduced(equation)
     # Ranks are judged against the sizes before any projection, where the rounding arose.
     reach, size = np.linalg.norm(equation.B[0], axis=0), 0.0
-    while stage.smaller.n:
-        current = stage.smaller
+    while reduction.smaller.n:
+        current = reduction.smaller
         R, K = _decouple(current)
         if not _is_decoupled(current, K):
             break
@@ -67,13 +76,13 @@ def reduce_order(equation: Equation, tolerance: float) -> Stage:
         if order == current.n:
             break
         U, Q = right[:order].T, current.stage_cost(K)
-        stage = Stage(
-            known=stage.lift(Q.high[0]),
-            basis=stage.basis @ U,
-            removed=np.hstack([stage.removed, stage.basis @ right[order:].T]),
+        reduction = Reduction(
+            known=reduction.lift(Q.high[0]),
+            basis=reduction.basis @ U,
+            removed=np.hstack([reduction.removed, reduction.basis @ right[order:].T]),
             smaller=_project(current, F, Q, U),
         )
-    return stage
+    return reduction
 
 
 def solve_core(equation: Equation) -> Array:
@@ -94,11 +103,13 @@ def solve_core(equation: Equation) -> Array:
     return solution
 
 
-def _decouple(equation: Equation) -> tuple[Curvature, Array]:
+def _decouple(equation: Equation) -> tuple[PseudoInverse, Array]:
     """R's pseudo-inverse, and the gain R⁺Sᵀ that removes the cross term."""
     R, n = equation.R, equation.n
-    curvature = decompose(R, spread_of(R.high, np.ones(1)), rank_threshold(equation.semidefinite))
-    return curvature, curvature.solve_refined(R, equation.cost[:, n:, :n])
+    inverse = pseudo_inverse(
+        R, entry_sizes(R.high, np.ones(1)), rank_threshold(equation.semidefinite)
+    )
+    return inverse, inverse.solve_refined(R, equation.cost[:, n:, :n])
 
 
 def _is_decoupled(equation: Equation, K: Array) -> bool:
@@ -106,12 +117,12 @@ def _is_decoupled(equation: Equation, K: Array) -> bool:
     cross = equation.cost.high[:, equation.n :, : equation.n]
     if equation.semidefinite:
         return True
-    states, inputs = np.split(spread_of(equation.cost.high, np.ones(1)), [equation.n], axis=-1)
-    return relative_size(cross - equation.R.high @ K, inputs, states) <= LOOSE
+    states, inputs = np.split(entry_sizes(equation.cost.high, np.ones(1)), [equation.n], axis=-1)
+    return relative_size(cross - equation.R.high @ K, inputs, states) <= REDUCTION_RANK
 
 
 def _project(equation: Equation, F: Array, Q: Extended, U: Array) -> Equation:
-    """The smaller equation: UᵀF₀U, UᵀB, and the cost [F₀U, B]ᵀ Q₀ [F₀U, B] + diag(0, R)."""
+    """The smaller equation: UᵀA₀U, UᵀB, and the cost [A₀U, B]ᵀ Q₀ [A₀U, B] + diag(0, R)."""
     order, moves = U.shape[1], np.hstack([F @ U, equation.B[0]])[None]
     padding = ((0, 0), (order, 0), (order, 0))
     direct = Extended(np.pad(equation.R.high, padding), np.pad(equation.R.low, padding))

@@ -9,20 +9,18 @@ from ltvkf._core.linalg.stacks import Array, Indices
 from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import joint_noise, period_of, terms_of
 from ltvkf._core.model.views import take_folded
+from ltvkf._core.scan.maps import slowest_mode
 from ltvkf.errors import InputError, LimitError, NumericalError
 from ltvkf.model import Model
-from ltvkf.riccati._curvature import decompose
 from ltvkf.riccati._diagnosis import FILTERING
-from ltvkf.riccati._equation import Equation, following, pose
-from ltvkf.riccati._loop import Loop, slowest_mode
-from ltvkf.riccati._newton import USABLE, Solution, residual_of
-from ltvkf.riccati._reduction import LOOSE, reduce_order
-from ltvkf.riccati._solve import as_covariance, guarded, in_given_units, solve
-from ltvkf.riccati._starts import stabilise
+from ltvkf.riccati._equation import Equation, following, pose, pseudo_inverse
+from ltvkf.riccati._newton import LARGEST_RESIDUAL, ClosedLoop, Solution, residual_of
+from ltvkf.riccati._reduction import REDUCTION_RANK, reduce_order
+from ltvkf.riccati._solve import as_covariance, guarded, in_given_units, solve, stabilise
 
-_TERMS = ("A", "C", "Q", "R", "G", "S")
+_COVARIANCE_TERMS = ("A", "C", "Q", "R", "G", "S")
 #: The largest period × (n + m)², which keeps the working memory to a few gigabytes.
-_MOST_ENTRIES = 10_000_000
+_MOST_PERIOD_ENTRIES = 10_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,17 +37,17 @@ class SteadyState:
     filtered_cov : (n, n)
         The covariance of x[k] after y[k] is seen.
     innovation_cov : (m, m)
-        H = C P Cᵀ + R, the covariance of e.
+        F = C P Cᵀ + R, the covariance of e.
     filter_gain : (n, m)
-        L = P Cᵀ H⁻¹, in x̂[k|k] = x̂[k|k−1] + L e.
+        K = P Cᵀ F⁻¹, in x̂[k|k] = x̂[k|k−1] + K e.
     predictor_gain : (n, m)
-        K = (A P Cᵀ + G S) H⁻¹, in x̂[k+1|k] = A x̂[k|k−1] + K e. Without S, it is A L.
+        Kp = (A P Cᵀ + G S) F⁻¹, in x̂[k+1|k] = A x̂[k|k−1] + Kp e. Without S, it is A K.
     closed_loop : (n, n)
-        A − K C, which carries the error of the prediction from one step to the next.
+        A − Kp C, which carries the error of the prediction from one step to the next.
     rate : float
         The factor by which that error shrinks per step in the long run, below one.
     residual : float
-        The largest entry of the residuals of the equations for P and K, as a fraction of the
+        The largest entry of the residuals of the equations for P and Kp, as a fraction of the
         terms that make up that entry.
     period : int
         The period of A, C, Q, R, G and S together; 1 if they are constant.
@@ -78,10 +76,10 @@ def steady_state(model: Model) -> SteadyState:
 
     The predicted covariance is the stabilising constant or periodic solution of ::
 
-        P[k+1] = A P[k] Aᵀ + G Q Gᵀ − K H Kᵀ,    H = C P[k] Cᵀ + R,    K H = A P[k] Cᵀ + G S
+        P[k+1] = A P[k] Aᵀ + G Q Gᵀ − Kp F Kpᵀ,    F = C P[k] Cᵀ + R,    Kp F = A P[k] Cᵀ + G S
 
-    The filter reaches it from every definite prior. Any of A, Q, R and H may be singular. A
-    singular H leaves part of the gains free, and that part is chosen to keep the filter stable.
+    The filter reaches it from every definite prior. Any of A, Q, R and F may be singular. A
+    singular F leaves part of the gains free, and that part is chosen to keep the filter stable.
 
     Parameters
     ----------
@@ -118,7 +116,7 @@ def steady_state(model: Model) -> SteadyState:
     """
     period = _read_period(check_model(model))
     stacked = not all(
-        terms_of(model)[name].is_constant for name in _TERMS if name in terms_of(model)
+        terms_of(model)[name].is_constant for name in _COVARIANCE_TERMS if name in terms_of(model)
     )
 
     def publish(stack: Array, rows: Indices, columns: Indices) -> Array:
@@ -126,29 +124,30 @@ def steady_state(model: Model) -> SteadyState:
 
     with guarded():
         equation = _dual_equation(model, period)
-        stage = reduce_order(equation, LOOSE) if period == 1 else None
-        solution = solve(equation, stage, FILTERING)
+        reduction = reduce_order(equation, REDUCTION_RANK) if period == 1 else None
+        solution = solve(equation, reduction, FILTERING)
         equation, X = solution.equation, solution.X
-        P, H = following(X), equation.curvature(X)
-        L, K = _gains(solution, P, H)
-        residual = residual_of(equation, X.high, K)
-        if not (residual <= USABLE and Loop(equation.A, equation.B, K).is_stable):
+        P, F = following(X), equation.hessian(X)
+        # These are the gains of the dual problem, and so transposed.
+        K, Kp = _gains(solution, P, F)
+        residual = residual_of(equation, X.high, Kp)
+        if not (residual <= LARGEST_RESIDUAL and ClosedLoop(equation.A, equation.B, Kp).is_stable):
             raise NumericalError(
                 "C P Cᵀ + R is singular, and the part of the filter gain that this leaves free "
                 "could not be chosen to make the filter stable by more than rounding."
             )
         # Joseph's form, in which the rounding of the gain is of second order.
-        kept = extend(np.eye(equation.n)) - extend(equation.B) @ extend(L)
-        filtered = P.congruence(kept) + equation.R.congruence(extend(L))
-        sizes, closed_loop = equation.state_sizes(P.high), equation.closed_loop(K).high
+        kept = extend(np.eye(equation.n)) - extend(equation.B) @ extend(K)
+        filtered = P.congruence(kept) + equation.R.congruence(extend(K))
+        sizes, closed_loop = equation.state_sizes(P.high), equation.closed_loop(Kp).high
         states, outputs = np.split(equation.units, [equation.n])
-        innovation_cov = as_covariance(H.high, equation.input_sizes(X.high))
+        innovation_cov = as_covariance(F.high, equation.input_sizes(X.high))
         return SteadyState(
             predicted_cov=publish(as_covariance(P.high, sizes), states, states),
             filtered_cov=publish(as_covariance(filtered.high, sizes), states, states),
             innovation_cov=publish(innovation_cov, outputs, outputs),
-            filter_gain=publish(L.mT, states, -outputs),
-            predictor_gain=publish(K.mT, states, -outputs),
+            filter_gain=publish(K.mT, states, -outputs),
+            predictor_gain=publish(Kp.mT, states, -outputs),
             closed_loop=publish(closed_loop.mT, states, -states),
             rate=slowest_mode(closed_loop)[0],
             residual=residual,
@@ -157,18 +156,18 @@ def steady_state(model: Model) -> SteadyState:
 
 
 def _read_period(model: Model) -> int:
-    period = period_of(model, _TERMS)
+    period = period_of(model, _COVARIANCE_TERMS)
     if period is None:
-        varying = next(name for name in _TERMS if period_of(model, [name]) is None)
+        varying = next(name for name in _COVARIANCE_TERMS if period_of(model, [name]) is None)
         raise InputError(
             f"The model has no steady state, because {varying} varies in time and does not "
             "repeat. Give constants, or one period as a stack with periodic=True."
         )
     entries = period * (model.n_states + model.n_outputs) ** 2
-    if entries > _MOST_ENTRIES:
+    if entries > _MOST_PERIOD_ENTRIES:
         raise LimitError(
             f"The model repeats after {period:,} steps, so period × (n + m)² is {entries:,}, "
-            f"but steady_state takes at most {_MOST_ENTRIES:,}."
+            f"but steady_state takes at most {_MOST_PERIOD_ENTRIES:,}."
         )
     return period
 
@@ -186,18 +185,18 @@ def _dual_equation(model: Model, period: int) -> Equation:
     return pose(A, B, cost, semidefinite=True)
 
 
-def _gains(solution: Solution, P: Extended, H: Extended) -> tuple[Array, Array]:
+def _gains(solution: Solution, P: Extended, F: Extended) -> tuple[Array, Array]:
     """The transposes of the filter gain and the predictor gain."""
     equation = solution.equation
     A, B, n = equation.A, equation.B, equation.n
-    curvature = decompose(H, equation.input_sizes(solution.X.high), solution.threshold)
-    L = curvature.solve_refined(H, extend(B.mT) @ P)
-    free = curvature.kernel
+    inverse = pseudo_inverse(F, equation.input_sizes(solution.X.high), solution.threshold)
+    K = inverse.solve_refined(F, extend(B.mT) @ P)
+    free = inverse.kernel
     if not free.any() or equation.cost.high[:, :n, n:].any():
-        return L, solution.K
-    # A filter that updates with L and then predicts has K = A L, so L itself must stabilise.
-    # Its error obeys (I − LC) A, in which the free part of L acts through C A.
-    if not Loop(A, B, L @ A).is_stable:
+        return K, solution.K
+    # A filter that updates with K and then predicts has Kp = A K, so K itself must stabilise.
+    # Its error obeys (I − K C) A, in which the free part of K acts through C A.
+    if not ClosedLoop(A, B, K @ A).is_stable:
         arrival = following(A)  # The filter's A[k−1], since time runs backward here.
-        L = L + free @ stabilise(arrival @ (np.eye(n) - B @ L), arrival @ B @ free)
-    return L, L @ A
+        K = K + free @ stabilise(arrival @ (np.eye(n) - B @ K), arrival @ B @ free)
+    return K, K @ A
