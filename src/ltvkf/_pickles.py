@@ -7,6 +7,8 @@ from types import ModuleType
 _MOVED = {
     "_kernels": "_core",
     "_kernels.layout": "_core.kalman.records",
+    "continuous._assumptions": "continuous._gramians",
+    "continuous._estimates": "continuous._filter",
     "filtering._estimates": "filtering",
     "filtering._forecast": "_core.run.forecast",
     "filtering._results": "filtering",
@@ -14,10 +16,15 @@ _MOVED = {
     "identification._result": "identification",
     "mismatch._moments": "mismatch",
     "mismatch._stationary": "mismatch",
+    "lemmas._traces": "lemmas._norms",
+    "lemmas._verdict": "lemmas._order",
     "model._model": "_core.model.model",
     "plot._covariance": "plot",
     "plot._decay": "plot",
     "plot._modes": "plot",
+    "switching._noise": "switching._roots",
+    "switching._paths": "switching._checks",
+    "switching._polynomial": "switching._newton",
 }
 
 

@@ -87,7 +87,7 @@ def test_a_sensor_that_fails_is_found():
     assert observability_gramians(model, 1, times=[0, 1, 2]).holds
     check = observability_gramians(model, 1, times=[0, 1, 2, 3])
     assert (check.holds, check.worst_time) == (False, 3)
-    assert "from t = 3 to 4 is singular" in check.reason
+    assert "from t = 3 to 4 is singular" in check.reasons[0] == check.reason
     assert_allclose(abs(check.weakest_direction @ [-np.sin(3), np.cos(3)]), 1)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from ltvkf import lemmas
 from ltvkf._core.bounds.enclosure import exact
-from ltvkf.lemmas._rounded import inverse
+from ltvkf.lemmas._inverses import inverse
 from support.exact import draws, fractions, invert, is_above
 
 

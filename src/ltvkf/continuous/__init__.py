@@ -4,12 +4,19 @@ Equation numbers are those of C. N. Kelly and B. D. O. Anderson, "On the stabili
 smoothing algorithms" (1971).
 """
 
-from ltvkf.continuous._assumptions import ContinuousAssumptions, check_assumptions
 from ltvkf.continuous._discretize import Discretization, discretize
-from ltvkf.continuous._estimates import ContinuousEstimate, FixedLagEstimate, RiccatiSolution
-from ltvkf.continuous._filter import fixed_lag_estimate, kalman_bucy_filter, solve_riccati
+from ltvkf.continuous._filter import (
+    ContinuousEstimate,
+    FixedLagEstimate,
+    RiccatiSolution,
+    fixed_lag_estimate,
+    kalman_bucy_filter,
+    solve_riccati,
+)
 from ltvkf.continuous._gramians import (
+    ContinuousAssumptions,
     ContinuousGramians,
+    check_assumptions,
     controllability_gramians,
     observability_gramians,
 )

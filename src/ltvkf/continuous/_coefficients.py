@@ -11,8 +11,8 @@ from ltvkf._core.inputs.arrays import as_real, check_finite
 from ltvkf._core.inputs.covariance import rounding_allowance
 from ltvkf._core.inputs.shapes import expand
 from ltvkf._core.inputs.solver_rounding import as_covariances
+from ltvkf._core.linalg.definite import is_nonsingular
 from ltvkf._core.linalg.stacks import Array, Indices, symmetrize
-from ltvkf.continuous._covariances import is_singular
 from ltvkf.errors import InputError
 
 CoefficientLike: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
@@ -65,7 +65,7 @@ class Coefficient:
 
 
 def _own(result: Any) -> Any:
-    """A function may return the same buffer at each call."""
+    """A copy of what a function returned, since it may reuse one buffer for every call."""
     if type(result) is np.ndarray:
         return result.copy()
     try:
@@ -79,7 +79,7 @@ def _checked(name: str, values: Array, allowance: float, label: Callable[[int], 
         return values
     values = as_covariances(name, values, allowance, label)
     if name == "R":
-        singular = is_singular(values)
+        singular = ~is_nonsingular(values)
         if singular.any():
             raise InputError(
                 f"{label(int(singular.argmax()))} is singular, but in continuous time R must be "

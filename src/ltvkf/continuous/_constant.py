@@ -16,7 +16,8 @@ from ltvkf._core.tolerances import EPS
 from ltvkf.continuous._flow import identity_like, is_measured, join, put, speed
 
 # Entries of each matrix handled at a time: few enough to stay in the processor's cache.
-_CHUNK = 1 << 15
+_SERIES_CHUNK = 1 << 15
+# Powers of a length are kept above 2**−900, clear of underflow.
 _SAFE_EXPONENT = 900
 # Scales any series to zero, for the intervals of no length.
 _ZERO_SHIFT = 4000
@@ -25,11 +26,11 @@ _ZERO_SHIFT = 4000
 def constant_windows(rates: Window, lengths: Array) -> Window:
     """One window for each of `lengths`, which are sorted."""
     # Riccati's equation has poles, so its series has a finite radius; the linear one has not.
-    reach = 0.125 if is_measured(rates) else 0.5
+    radius = 0.125 if is_measured(rates) else 0.5
     longest, fastest = float(lengths.max(initial=0.0)), float(speed(rates))
-    unit = longest if longest * fastest <= reach else reach / fastest
+    unit = longest if longest * fastest <= radius else radius / fastest
     windows = map_arrays(lambda part: np.empty((len(lengths), *part.shape)), rates)
-    unit_exponent = int(np.frexp(unit or 1.0)[1]) - (1 if longest * fastest > reach else 0)
+    unit_exponent = int(np.frexp(unit or 1.0)[1]) - (1 if longest * fastest > radius else 0)
     halvings = np.where(lengths > 0, np.maximum(np.frexp(lengths)[1] - unit_exponent, 0), 0)
     # The powers of a tiny fraction could underflow, so each band of lengths has its own series.
     band = max(1, _SAFE_EXPONENT // (2 * len(rates.F) + 30))
@@ -40,7 +41,7 @@ def constant_windows(rates: Window, lengths: Array) -> Window:
         for shift in np.unique(shifts)
     }
     fractions = np.ldexp(lengths, shifts - unit_exponent - halvings)
-    chunks = np.arange(0, len(lengths), max(1, _CHUNK // rates.F.size))
+    chunks = np.arange(0, len(lengths), max(1, _SERIES_CHUNK // rates.F.size))
     cuts = np.unique(np.r_[chunks, np.flatnonzero(np.diff(shifts)) + 1, len(lengths)])
     for start, stop in pairwise(cuts):
         rows, shift = slice(start, stop), shifts[start]
@@ -63,26 +64,26 @@ def _series(rates: Window) -> Window:
     for part, rate in zip(terms, rates, strict=True):
         part[1] = rate
     totals = [np.abs(part[:2]).sum(axis=0) for part in terms]
-    quiet = 0
+    negligible_terms = 0
     for k in range(1, most - 1):
         drift = rates.F @ W[k]
         F[k + 1], W[k + 1], b[k + 1] = rates.F @ F[k], drift + drift.T, rates.F @ b[k]
         if is_measured(rates):
             # The products in `derivative` become convolutions of coefficients.
-            SF, SW, innovation = rates.J @ F[k::-1], rates.J @ W[k::-1], -rates.J @ b[k::-1]
+            JF, JW, innovation = rates.J @ F[k::-1], rates.J @ W[k::-1], -rates.J @ b[k::-1]
             innovation[-1] += rates.eta
-            F[k + 1] -= (W[: k + 1] @ SF).sum(axis=0)
-            W[k + 1] -= symmetrize((W[: k + 1] @ SW).sum(axis=0))
-            J[k + 1] = symmetrize((F[: k + 1].mT @ SF).sum(axis=0))
+            F[k + 1] -= (W[: k + 1] @ JF).sum(axis=0)
+            W[k + 1] -= symmetrize((W[: k + 1] @ JW).sum(axis=0))
+            J[k + 1] = symmetrize((F[: k + 1].mT @ JF).sum(axis=0))
             b[k + 1] += (W[: k + 1] @ innovation).sum(axis=0)
             eta[k + 1] = (F[: k + 1].mT @ innovation).sum(axis=0)
-        quiet += 1
+        negligible_terms += 1
         for part, total in zip(terms, totals, strict=True):
             part[k + 1] /= k + 1
             total += np.abs(part[k + 1])
             if (np.abs(part[k + 1]) > EPS / 8 * total).any():
-                quiet = 0
-        if quiet == 3:
+                negligible_terms = 0
+        if negligible_terms == 3:
             break
     return take(terms, slice(1, k + 2))
 

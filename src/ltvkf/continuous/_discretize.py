@@ -6,7 +6,7 @@ from typing import Any
 from ltvkf._core.linalg.stacks import Array
 from ltvkf.continuous._coefficients import CoefficientLike, read_coefficients
 from ltvkf.continuous._dynamics import Dynamics
-from ltvkf.continuous._solver import read_integration
+from ltvkf.continuous._integrators import read_integration
 from ltvkf.continuous._times import read_times
 from ltvkf.errors import InputError
 
@@ -103,9 +103,9 @@ def discretize(
     for name, value in (("F", F), ("Q", Q)):
         if value is None:
             raise InputError(f"{name} is None, but it is needed. For none at all, give 0.")
-    timeline = read_times(times, unit)
+    grid = read_times(times, unit)
     how = read_integration(rtol, max_step)
     arguments = {name: M for name, M in zip("FQGB", (F, Q, G, B), strict=True) if M is not None}
-    terms = read_coefficients(arguments, float(timeline.points[0]), len(timeline.lengths))
-    windows = Dynamics(terms).windows(timeline.intervals, how)
-    return Discretization(windows.F, windows.W, None if B is None else windows.b, timeline.lengths)
+    terms = read_coefficients(arguments, float(grid.points[0]), len(grid.lengths))
+    windows = Dynamics(terms).windows(grid.intervals, how)
+    return Discretization(windows.F, windows.W, None if B is None else windows.b, grid.lengths)

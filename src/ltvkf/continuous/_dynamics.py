@@ -6,6 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ltvkf._core.linalg.batch_last import is_definite, to_batch
+from ltvkf._core.linalg.definite import SEMIDEFINITE
+from ltvkf._core.linalg.scaling import deviations, rescale, to_correlation
 from ltvkf._core.linalg.stacks import (
     Array,
     Indices,
@@ -13,6 +16,7 @@ from ltvkf._core.linalg.stacks import (
     diagonal,
     factor_semidefinite,
     gram,
+    matvec,
     symmetrize,
 )
 from ltvkf._core.scan.scans import map_arrays, take
@@ -21,13 +25,16 @@ from ltvkf._core.system.warn import warn
 from ltvkf._core.tolerances import EPS
 from ltvkf.continuous._coefficients import Coefficient
 from ltvkf.continuous._constant import constant_windows
-from ltvkf.continuous._covariances import correlation, indefinite, nearest_semidefinite
-from ltvkf.continuous._flow import is_finite, is_measured, speed
+from ltvkf.continuous._flow import WARNED_ERROR, is_finite, is_measured, speed
+from ltvkf.continuous._integrators import Integration
 from ltvkf.continuous._rounding import checked_varying, improve_constant, warn_of_errors
-from ltvkf.continuous._solver import Integration
 from ltvkf.continuous._times import Intervals
 from ltvkf.continuous._varying import varying_windows
 from ltvkf.errors import AccuracyWarning, NumericalError
+
+# The fraction of its feeding states' deviation that a state takes as its least unit. Its square is
+# about √EPS: far above a variance that is only rounding, and far below most that are real.
+_BORROWED_UNIT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -65,17 +72,17 @@ class Dynamics:
         drive = values.get("B", np.empty((n, 0)))
         if "u" in values:
             drive = drive @ values["u"][..., None]
-        information = evidence = np.empty((n, 0))
+        information = sensor_drive = np.empty((n, 0))
         if "H" in values:
-            information, evidence = self._constant_sensor or self._sensor(values)
+            information, sensor_drive = self._constant_sensor or self._sensor(values)
             if "z" in values:
-                evidence = evidence @ values["z"][..., None]
-            p, m = drive.shape[-1], evidence.shape[-1]
-            drive, evidence = drive @ np.eye(p, p + m), evidence @ np.eye(m, p + m, p)
+                sensor_drive = sensor_drive @ values["z"][..., None]
+            p, m = drive.shape[-1], sensor_drive.shape[-1]
+            drive, sensor_drive = drive @ np.eye(p, p + m), sensor_drive @ np.eye(m, p + m, p)
         if self.dual:
             F, noise, information = -F.mT, np.zeros((n, n)), noise
-            drive = evidence = np.empty((n, 0))
-        rates = Window(F, noise, information, drive, evidence)
+            drive = sensor_drive = np.empty((n, 0))
+        rates = Window(F, noise, information, drive, sensor_drive)
         if not np.isfinite(noise).all() or not np.isfinite(information).all():
             raise NumericalError("G Q G.T or H.T inv(R) H overflows float64. Change the units.")
         return map_arrays(lambda part: _for_each(part, len(t)), rates)
@@ -113,8 +120,8 @@ class Dynamics:
         if self.observed is not None:
             H = H * self.observed[:, None]
             R = np.where(self.observed & self.observed[:, None], R, identity)
-        spread = np.sqrt(diagonal(R))
-        whiten = np.linalg.inv(np.linalg.cholesky(correlation(R, spread))) / spread[..., None, :]
+        scaled, std = to_correlation(R)
+        whiten = np.linalg.inv(np.linalg.cholesky(scaled)) / std[..., None, :]
         white = whiten @ H
         return gram(white.mT), white.mT @ whiten
 
@@ -132,7 +139,7 @@ class Dynamics:
                         warn_of_errors(
                             np.where(is_finite(windows), errors, 0), take(intervals, first)
                         )
-                self._mend(windows, take(intervals, first))
+                self._make_semidefinite(windows, take(intervals, first))
                 windows = map_arrays(lambda part: part.take(back, axis=0), windows)
             else:
                 if checked and self.n > 1 and "H" not in self.terms and not self.dual:
@@ -143,7 +150,7 @@ class Dynamics:
                 windows.W[:] = symmetrize(windows.W)
                 if is_measured(windows):
                     windows.J[:] = symmetrize(windows.J)
-                self._mend(windows, intervals)
+                self._make_semidefinite(windows, intervals)
         if checked and not all(np.isfinite(part).all() for part in windows):
             start, length, row = take(intervals, is_finite(windows).argmin())
             raise NumericalError(
@@ -152,7 +159,7 @@ class Dynamics:
             )
         return windows
 
-    def _mend(self, windows: Window, intervals: Intervals) -> None:
+    def _make_semidefinite(self, windows: Window, intervals: Intervals) -> None:
         """Make semidefinite the W and J that errors of computation have left just short of it."""
         for M in (windows.W, windows.J):
             rows = np.flatnonzero(indefinite(M)) if M.size else np.zeros(0, np.intp)
@@ -174,10 +181,28 @@ def _for_each(part: Array, count: int) -> Array:
 def _warn_of_lost_phase(F: Array, length: float) -> bool:
     modes = np.linalg.eigvals(F)
     radians = np.abs(modes.imag) * length / np.maximum(1.0, np.abs(modes.real) * length)
-    if lost := bool(EPS * radians.max() > 1e-6):
+    if lost := bool(EPS * radians.max() > WARNED_ERROR):
         warn(
             f"F turns through {radians.max():.3g} radians in one interval, so rounding alone "
             f"changes the result by about {EPS * radians.max():.1g} of its size.",
             AccuracyWarning,
         )
     return lost
+
+
+def indefinite(M: Array) -> Mask:
+    """Which matrices fail `is_semidefinite`, found by Cholesky, which is quicker on long stacks."""
+    return ~is_definite(to_batch(M, blas=False), SEMIDEFINITE * diagonal(M).T)
+
+
+def nearest_semidefinite(M: Array, coupling: Array) -> Array:
+    """M without its negative eigenvalues, which rounding or truncation has left.
+
+    A variance that is zero by cancellation is all error, and is no unit to measure in. It borrows
+    one from the states that feed it through `coupling`, so that its errors do not spread to them.
+    """
+    own = spread = deviations(M)
+    for _ in range(M.shape[-1] - 1):
+        spread = np.maximum(own, _BORROWED_UNIT * matvec(coupling, spread))
+    values, vectors = np.linalg.eigh(rescale(M, spread))
+    return gram(spread[..., None] * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :])

@@ -1,5 +1,6 @@
 """The Kalman–Bucy filter (15), its Riccati equation (16), and the fixed-lag estimate (5), (8)."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,91 @@ from ltvkf._core.scan.window import Window
 from ltvkf._core.system.warn import warn
 from ltvkf._core.tolerances import EPS
 from ltvkf.continuous._dynamics import Dynamics
-from ltvkf.continuous._estimates import ContinuousEstimate, FixedLagEstimate, RiccatiSolution
-from ltvkf.continuous._flow import identity_like, is_finite, join
-from ltvkf.continuous._model import ContinuousModel, bind, read_initial_cov
-from ltvkf.continuous._pieces import cut_at_lag, run_products
-from ltvkf.continuous._record import LOST_ACCURACY, closed_loop, run_filter
-from ltvkf.continuous._signals import read_signals, without_signals
-from ltvkf.continuous._solver import read_integration
+from ltvkf.continuous._flow import WARNED_ERROR, identity_like, is_finite, join
+from ltvkf.continuous._integrators import read_integration
+from ltvkf.continuous._model import (
+    ContinuousModel,
+    bind,
+    read_initial_cov,
+    read_signals,
+    without_signals,
+)
+from ltvkf.continuous._record import closed_loop, cut_at_lag, run_filter, run_products
 from ltvkf.continuous._times import read_duration, read_times
 from ltvkf.errors import AccuracyWarning, NumericalError
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RiccatiSolution:
+    """The filter's covariance at each time.
+
+    Attributes
+    ----------
+    times : (T,)
+        The times, as numbers.
+    cov : (T, n, n)
+        P(t).
+    gain : (T, n, m)
+        P HᵀR⁻¹.
+    transition : (T − 1, n, n)
+        The transition matrix φ of the filter's error, (14), from each time to the next.
+    """
+
+    times: Array
+    cov: Array
+    gain: Array
+    transition: Array
+
+    def __repr__(self) -> str:
+        return f"RiccatiSolution(times={len(self.times)}, states={self.cov.shape[-1]})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ContinuousEstimate:
+    """An estimate of the state at each time.
+
+    Attributes
+    ----------
+    times : (T,)
+        The times, as numbers.
+    mean, std : (T, n)
+        The estimate, and the standard deviation of its error.
+    cov : (T, n, n)
+        The covariance of its error.
+    """
+
+    times: Array
+    mean: Array
+    cov: Array
+
+    @property
+    def std(self) -> Array:
+        """The square roots of the variances."""
+        return np.sqrt(np.maximum(diagonal(self.cov), 0.0))
+
+    def __repr__(self) -> str:
+        return f"ContinuousEstimate(times={len(self.times)}, states={self.cov.shape[-1]})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FixedLagEstimate:
+    """Estimates of the state at each time t.
+
+    Attributes
+    ----------
+    filtered, smoothed : ContinuousEstimate
+        From z up to t, and from z up to t + lag or the end of the record.
+    lag : float
+        The lag, as a number.
+    """
+
+    filtered: ContinuousEstimate
+    smoothed: ContinuousEstimate
+    lag: float
+
+    def __repr__(self) -> str:
+        count, n = self.smoothed.mean.shape
+        return f"FixedLagEstimate(times={count}, states={n}, lag={self.lag:g})"
 
 
 def solve_riccati(
@@ -67,16 +144,16 @@ def solve_riccati(
     >>> solve_riccati(ContinuousModel(0, 1, 1, 1), [0, 1, 50], P0=0).cov.ravel()
     array([0.        , 0.76159416, 1.        ])
     """
-    timeline, how = read_times(times, unit), read_integration(rtol, max_step, method)
-    dynamics = bind(model, timeline.points[0])
-    signals = without_signals(dynamics, len(timeline.lengths))
+    grid, how = read_times(times, unit), read_integration(rtol, max_step, method)
+    dynamics = bind(model, grid.points[0])
+    signals = without_signals(dynamics, len(grid.lengths))
     prior = np.zeros(dynamics.n), read_initial_cov(P0, dynamics.n)
-    filtered = run_filter(signals, timeline.intervals, *prior, how)
+    filtered = run_filter(signals, grid.intervals, *prior, how)
     cov, edges, steps = filtered.estimates.W[filtered.edges], filtered.edges, closed_loop(filtered)
     none = steps[..., :0]
     with np.errstate(all="ignore"):
         runs = run_products(Window(steps, 0 * steps, none, none, none), edges[:-1], edges[1:])
-    return RiccatiSolution(timeline.points, cov, _gain(dynamics, timeline.points, cov), runs.F)
+    return RiccatiSolution(grid.points, cov, _gain(dynamics, grid.points, cov), runs.F)
 
 
 def _gain(dynamics: Dynamics, t: Array, cov: Array) -> Array:
@@ -134,12 +211,12 @@ def kalman_bucy_filter(
     >>> kalman_bucy_filter(model, lambda t: 2, [0, 1, 3], x0=0, P0=1).mean.ravel()
     array([0. , 1. , 1.5])
     """
-    timeline, how = read_times(times, unit), read_integration(rtol, max_step, method)
-    dynamics = bind(model, timeline.points[0])
-    signals = read_signals(dynamics, z, u, len(timeline.lengths))
+    grid, how = read_times(times, unit), read_integration(rtol, max_step, method)
+    dynamics = bind(model, grid.points[0])
+    signals = read_signals(dynamics, z, u, len(grid.lengths))
     prior = read_prior_mean(x0, dynamics.n)[0], read_initial_cov(P0, dynamics.n)
-    _, estimates, edges = run_filter(signals, timeline.intervals, *prior, how)
-    return _estimate(timeline.points, take(estimates, edges))
+    _, estimates, edges = run_filter(signals, grid.intervals, *prior, how)
+    return _estimate(grid.points, take(estimates, edges))
 
 
 def _estimate(times: Array, estimates: Window) -> ContinuousEstimate:
@@ -168,8 +245,8 @@ def fixed_lag_estimate(
         x̂(t | t + lag) = x̂(t | t) + ∫ P(t, s) HᵀR⁻¹ ν ds
         Σ(t | t + lag) = P(t, t) − ∫ P(t, s) HᵀR⁻¹H P(s, t) ds
 
-    Each estimate is built from its own stretch of data and the filter, so no error passes from one
-    to the next. (8) is evaluated as (I + P J)⁻¹ P, with J the information that the stretch holds
+    Each estimate is built from its own span of data and the filter, so no error passes from one
+    to the next. (8) is evaluated as (I + P J)⁻¹ P, with J the information that the span holds
     about x(t), which avoids the subtraction. P may be singular.
 
     Parameters
@@ -195,12 +272,12 @@ def fixed_lag_estimate(
     >>> fixed_lag_estimate(model, lambda t: 2, [0, 1, 3], 0, 1, lag=0.5).smoothed.mean.ravel()
     array([0.66666667, 1.2       , 1.5       ])
     """
-    timeline, how = read_times(times, unit), read_integration(rtol, max_step, method)
+    grid, how = read_times(times, unit), read_integration(rtol, max_step, method)
     lag = read_duration("lag", lag, unit)
-    dynamics = bind(model, timeline.points[0])
-    signals = read_signals(dynamics, z, u, len(timeline.lengths))
+    dynamics = bind(model, grid.points[0])
+    signals = read_signals(dynamics, z, u, len(grid.lengths))
     prior = read_prior_mean(x0, dynamics.n)[0], read_initial_cov(P0, dynamics.n)
-    pieces, now, later = cut_at_lag(timeline, lag)
+    pieces, now, later = cut_at_lag(grid, lag)
     windows, estimates, edges = run_filter(signals, pieces, *prior, how)
     filtered = take(estimates, edges[now])
     with np.errstate(all="ignore"):
@@ -210,11 +287,11 @@ def fixed_lag_estimate(
         error = EPS * np.abs(diagonal(ahead.J) * diagonal(smoothed.W)).max()
     if not is_finite(smoothed).all():
         raise NumericalError("What z tells about the state over one lag overflows. Reduce the lag.")
-    if error > LOST_ACCURACY:
+    if error > WARNED_ERROR:
         warn(
             f"Rounding may have changed the smoothed covariance by {error:.1g} of its size: over "
             "one lag, z fixes some directions far more precisely than others. Reduce the lag.",
             AccuracyWarning,
         )
-    points = timeline.points
+    points = grid.points
     return FixedLagEstimate(_estimate(points, filtered), _estimate(points, smoothed), lag)

@@ -4,16 +4,19 @@ The window of [s, t] starts as (I, 0, 0, 0, 0) at t = s. Its W and b then follow
 Anderson's (16) and (15), its F follows (14), and its J and η are the integrals in (8) and (5).
 
 The equation's coefficients are held in a `Window` too, called `rates`, since they are the window
-per unit time of a short stretch: (F, GQGᵀ, HᵀR⁻¹H, Bu, HᵀR⁻¹z). Where nothing is measured, J and
+per unit time of a short interval: (F, GQGᵀ, HᵀR⁻¹H, Bu, HᵀR⁻¹z). Where nothing is measured, J and
 η have no columns, and the window is the (A, Q, B) of a discretisation.
 """
 
 import numpy as np
 
-from ltvkf._core.linalg.stacks import Array, Indices, Mask, congruence, diagonal
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, congruence, diagonal, spectral_radius
 from ltvkf._core.scan.scans import map_arrays
 from ltvkf._core.scan.window import Window, compose
 from ltvkf.errors import NumericalError
+
+#: The relative error, of any result in continuous time, above which the user is warned.
+WARNED_ERROR = 1e-6
 
 
 def is_measured(window: Window) -> bool:
@@ -81,14 +84,7 @@ def speed(rates: Window) -> Array:
 
     It is the Perron root of the absolute values, and is zero for a chain of integrators.
     """
-    return radius(np.abs(hamiltonian(rates) if is_measured(rates) else rates.F))
-
-
-def radius(M: Array) -> Array:
-    """The largest modulus of an eigenvalue; inf where M has overflowed."""
-    finite = np.asarray(np.isfinite(M).all(axis=(-2, -1)))
-    modes = np.linalg.eigvals(np.where(finite[..., None, None], M, 0.0))
-    return np.where(finite, np.abs(modes).max(axis=-1), np.inf)
+    return spectral_radius(np.abs(hamiltonian(rates) if is_measured(rates) else rates.F))
 
 
 def abscissa(M: Array) -> Array:
@@ -116,7 +112,7 @@ def envelope(sizes: Window, length: Array) -> Window:
 
 
 def _paths(step: Array) -> Array:
-    """The terms of exp(step) that lead from one state to another. The diagonal leads nowhere."""
+    """exp(step) without the diagonal of `step`, summed as far as the longest path of states."""
     identity = np.eye(step.shape[-1])
     total = term = identity + np.zeros_like(step)
     for order in range(1, len(identity)):

@@ -1,25 +1,22 @@
 """Theorems I and II: the homogeneous system (17) of the classical fixed-lag smoother grows."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_array
-from ltvkf._core.linalg.stacks import Array, diagonal, gram, matvec, symmetrize
-from ltvkf.continuous._covariances import correlation
-from ltvkf.continuous._model import ContinuousModel, bind, read_initial_cov
-from ltvkf.continuous._pieces import efolds, subdivide
-from ltvkf.continuous._record import closed_loop, run_filter
-from ltvkf.continuous._signals import without_signals
-from ltvkf.continuous._solver import read_integration
+from ltvkf._core.linalg.definite import INVERTIBLE, is_nonsingular
+from ltvkf._core.linalg.scaling import to_correlation
+from ltvkf._core.linalg.stacks import Array, gram, matvec, symmetrize
+from ltvkf._core.scan.scans import prefix_scan
+from ltvkf.continuous._integrators import read_integration
+from ltvkf.continuous._model import ContinuousModel, bind, read_initial_cov, without_signals
+from ltvkf.continuous._record import closed_loop, efolds, run_filter, subdivide
 from ltvkf.continuous._stationary import constant_rates, stationary_filter
 from ltvkf.continuous._times import read_times
 from ltvkf.errors import InputError, NoSolutionError, NumericalError
-
-# Below this eigenvalue of a correlation matrix, its inverse would keep under four digits.
-_SINGULAR = 1e-12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -175,23 +172,23 @@ def homogeneous_solution(
     >>> solution.z.ravel()
     array([1.        , 2.71828183, 7.3890561 ])
     """
-    timeline, how = read_times(times, unit), read_integration(rtol, max_step, method)
-    span = float(timeline.lengths.sum())
+    grid, how = read_times(times, unit), read_integration(rtol, max_step, method)
+    span = float(grid.lengths.sum())
     if span == 0:
         raise InputError("times must span some time, but its first and last are the same.")
-    dynamics = bind(model, timeline.points[0]).only("FGQHR")
+    dynamics = bind(model, grid.points[0]).only("FGQHR")
     n, start = dynamics.n, read_array("z0", z0)
     if start.shape not in ((), (n,), (n, 1), (1, n)):
         raise InputError(f"z0 has shape {start.shape}, but the model needs ({n},).")
     # Each piece is short enough for its transition matrix to be inverted.
-    pieces, edges, _ = subdivide(timeline.intervals, efolds(dynamics, timeline.intervals))
-    signals = without_signals(dynamics, len(timeline.lengths))
+    pieces, edges, _ = subdivide(grid.intervals, efolds(dynamics, grid.intervals))
+    signals = without_signals(dynamics, len(grid.lengths))
     filtered = run_filter(signals, pieces, np.zeros(n), read_initial_cov(P0, n), how)
     edges = filtered.edges[edges]
-    stamps = np.r_[pieces.start, timeline.points[-1]]
+    stamps = np.r_[pieces.start, grid.points[-1]]
     stamps = np.interp(np.arange(len(filtered.estimates.W)), filtered.edges, stamps)
     L, whiten = _factors(filtered.estimates.W, stamps)
-    rates = dynamics.rates(timeline.points)
+    rates = dynamics.rates(grid.points)
     with np.errstate(all="ignore"):
         # P⁻¹z obeys the filter's adjoint, so in these coordinates (17) is the inverse transpose
         # of the filter, which is a contraction.
@@ -204,11 +201,11 @@ def homogeneous_solution(
         finite = np.isfinite(V + V_dot + (growth**2).sum(axis=(1, 2)))
     if not finite.all():
         raise NumericalError(
-            f"(17) has grown past float64 by t = {timeline.points[finite.argmin()]:.12g}. "
+            f"(17) has grown past float64 by t = {grid.points[finite.argmin()]:.12g}. "
             "Give a shorter stretch of time."
         )
     return HomogeneousSolution(
-        times=timeline.points,
+        times=grid.points,
         matrix=rates.F + rates.W @ gram(whiten[edges].mT),
         z=z,
         V=V,
@@ -220,21 +217,22 @@ def homogeneous_solution(
 
 def _factors(P: Array, times: Array) -> tuple[Array, Array]:
     """L with L Lᵀ = P, and its inverse."""
-    spread = np.sqrt(np.abs(diagonal(P)))
-    scaled = correlation(P, spread)
-    singular = np.linalg.eigvalsh(scaled)[:, 0] <= _SINGULAR
+    singular = ~is_nonsingular(P, INVERTIBLE)
     if singular.any():
         raise NoSolutionError(
             f"(17) needs the inverse of P, but at t = {times[singular.argmax()]:.12g} P is "
             "singular, or too near to singular to invert."
         )
+    scaled, spread = to_correlation(P)
     root = np.linalg.cholesky(scaled)
     return spread[:, :, None] * root, np.linalg.inv(root) / spread[:, None, :]
 
 
+class _RunningProduct(NamedTuple):
+    F: Array
+
+
 def _running_products(steps: Array) -> Array:
     """I, steps[0], steps[1] steps[0], and so on."""
-    products = np.concatenate([np.eye(steps.shape[-1])[None], steps])
-    for k in range(2, len(products)):
-        products[k] = products[k] @ products[k - 1]
-    return products
+    factors = _RunningProduct(np.concatenate([np.eye(steps.shape[-1])[None], steps]))
+    return prefix_scan(factors, lambda early, late: _RunningProduct(late.F @ early.F)).F

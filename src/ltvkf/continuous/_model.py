@@ -1,17 +1,18 @@
-"""The continuous-time model."""
+"""The continuous-time model, and the arguments that go with it: P0 and the signals u and z."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ltvkf._core.inputs.arrays import as_real
+from ltvkf._core.inputs.arrays import as_real, read_array
 from ltvkf._core.inputs.prior import read_prior_cov
 from ltvkf._core.linalg.stacks import Array, frozen
-from ltvkf.continuous._coefficients import CoefficientLike, read_coefficients
+from ltvkf.continuous._coefficients import Coefficient, CoefficientLike, read_coefficients
 from ltvkf.continuous._dynamics import Dynamics
 from ltvkf.errors import InputError
 
-_NAMES = "FHQRGB"
+_TERM_NAMES = "FHQRGB"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -64,7 +65,7 @@ class ContinuousModel:
     B: CoefficientLike | None = None
 
     def __post_init__(self) -> None:
-        for name in _NAMES:
+        for name in _TERM_NAMES:
             value = getattr(self, name)
             if value is None and name in "FHQR":
                 raise InputError(f"{name} is None, but a model needs it.")
@@ -80,7 +81,7 @@ class ContinuousModel:
         return f"ContinuousModel(states={n}, outputs={m})"
 
 
-def _varying(model: ContinuousModel, names: str = _NAMES) -> list[str]:
+def _varying(model: ContinuousModel, names: str = _TERM_NAMES) -> list[str]:
     return [name for name in names if callable(getattr(model, name))]
 
 
@@ -97,7 +98,7 @@ def _checked(model: object) -> ContinuousModel:
 
 def bind(model: object, t0: float) -> Dynamics:
     """The checked model. Its functions are tried at `t0`."""
-    arguments = {name: getattr(_checked(model), name) for name in _NAMES}
+    arguments = {name: getattr(_checked(model), name) for name in _TERM_NAMES}
     given = {name: value for name, value in arguments.items() if value is not None}
     return Dynamics(read_coefficients(given, float(t0)))
 
@@ -112,3 +113,52 @@ def read_initial_cov(P0: object, n: int) -> Array:
             "variance, or discretize and use the exactly diffuse start of kalman_filter."
         )
     return np.asarray(cov[0])
+
+
+class DrivenDynamics(NamedTuple):
+    """The dynamics, with signals that are functions among its terms, and the held signals."""
+
+    dynamics: Dynamics
+    #: One row for each interval: the held values of u and z, or 1 for a function.
+    held: Array
+
+
+def read_signals(dynamics: Dynamics, z: Any, u: Any, count: int) -> DrivenDynamics:
+    """Check z and u for a record of `count` intervals."""
+    terms = dict(dynamics.terms)
+    if (u is None) == ("B" in terms):
+        raise InputError(
+            "The model has B, so it needs u."
+            if u is None
+            else "u is given, but the model has no B."
+        )
+    sizes = {"u": terms["B"].shape[1]} if "B" in terms else {}
+    columns = []
+    for name, size in (sizes | {"z": terms["H"].shape[0]}).items():
+        signal = z if name == "z" else u
+        if callable(signal):
+            terms[name] = Coefficient(name, (size,), signal)
+        columns.append(
+            np.ones((count, 1)) if callable(signal) else _held(name, signal, size, count)
+        )
+    return DrivenDynamics(replace(dynamics, terms=terms), np.hstack(columns))
+
+
+def _held(name: str, signal: Any, size: int, count: int) -> Array:
+    if signal is None:
+        raise InputError(f"{name} is None. For the covariance alone, use solve_riccati.")
+    values = read_array(name, signal, missing=name == "z")
+    if values.shape == (size,) or (values.ndim == 0 and size == 1):
+        return np.broadcast_to(values, (count, size))
+    rows = values[:, None] if values.ndim == 1 else values
+    if rows.shape not in ((count, size), (count + 1, size)):
+        raise InputError(
+            f"{name} has shape {values.shape}, but with {count + 1} times it must have shape "
+            f"({count}, {size}) or ({count + 1}, {size}), or be a function of t."
+        )
+    return rows[:count]
+
+
+def without_signals(dynamics: Dynamics, count: int) -> DrivenDynamics:
+    """The signals of a record that is wanted only for its covariances."""
+    return DrivenDynamics(dynamics.only("FGQHR"), np.zeros((count, dynamics.terms["H"].shape[0])))

@@ -1,4 +1,7 @@
-"""The windows of a record of signals, and the filter's estimate at the edges between them."""
+"""The filter across a record: intervals cut into pieces, their windows, and products of those.
+
+A piece is short enough for little to grow in it. An *edge* is a time at which two pieces meet.
+"""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -12,19 +15,29 @@ from ltvkf._core.scan.window import Window
 from ltvkf._core.system.warn import warn
 from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.continuous._dynamics import Dynamics
-from ltvkf.continuous._flow import hamiltonian, is_finite, join
-from ltvkf.continuous._pieces import efolds, subdivide
-from ltvkf.continuous._signals import Signals
-from ltvkf.continuous._solver import Integration
-from ltvkf.continuous._times import Intervals
-from ltvkf.errors import AccuracyWarning, NumericalError
+from ltvkf.continuous._flow import (
+    WARNED_ERROR,
+    abscissa,
+    hamiltonian,
+    identity_like,
+    is_finite,
+    is_measured,
+    join,
+    put,
+)
+from ltvkf.continuous._integrators import Integration, sample
+from ltvkf.continuous._model import DrivenDynamics
+from ltvkf.continuous._times import OFF_CENTRE, Intervals, TimeGrid
+from ltvkf.continuous._varying import MOST_EFOLDS
+from ltvkf.errors import AccuracyWarning, LimitError, NumericalError
 
-# A window ignores the prior, so an unstable mode without noise grows unchecked within it.
+# A window ignores the prior, so an unstable mode without noise grows unchecked within it. These
+# limit that growth, and so the digits lost, in one piece and in one scan over pieces.
+_EFOLDS_PER_PIECE = 2.0
 _EFOLDS_PER_SCAN = 4.0
-LOST_ACCURACY = 1e-6
 
 
-class Filtered(NamedTuple):
+class FilterWindows(NamedTuple):
     """The windows of the pieces, and the estimates at their edges, as windows with F = 0."""
 
     windows: Window
@@ -34,8 +47,8 @@ class Filtered(NamedTuple):
 
 
 def run_filter(
-    signals: Signals, intervals: Intervals, x0: Array, P0: Array, how: Integration
-) -> Filtered:
+    signals: DrivenDynamics, intervals: Intervals, x0: Array, P0: Array, how: Integration
+) -> FilterWindows:
     """Solve (15) and (16) across these intervals."""
     growth = efolds(signals.dynamics.only("F"), intervals)
     pieces, edges, growth = subdivide(intervals, growth)
@@ -50,10 +63,10 @@ def run_filter(
         estimates = concatenate([blocks[0], *(take(block, np.s_[1:]) for block in blocks[1:])])
         _check(estimates, windows, pieces)
         _check_sensor(signals.dynamics.only("FGQHR"), estimates.W[1:], pieces)
-    return Filtered(windows, estimates, edges)
+    return FilterWindows(windows, estimates, edges)
 
 
-def _windows(signals: Signals, pieces: Intervals, how: Integration) -> Window:
+def _windows(signals: DrivenDynamics, pieces: Intervals, how: Integration) -> Window:
     dynamics, held = signals.dynamics, signals.held[pieces.row]
     n, m = dynamics.n, dynamics.terms["H"].shape[0]
     F, W, J = np.empty((3, len(held), n, n))
@@ -83,11 +96,11 @@ def _check(estimates: Window, windows: Window, pieces: Intervals) -> None:
     # The scan reached each edge by its own route, so one step from the edge before checks it.
     stepped = join(take(estimates, np.s_[:-1]), windows)
     variances = diagonal(later.W)
-    wrong = (np.abs(diagonal(stepped.W) - variances) > LOST_ACCURACY * variances + TINY).any(axis=1)
+    wrong = (np.abs(diagonal(stepped.W) - variances) > WARNED_ERROR * variances + TINY).any(axis=1)
     if wrong.any():
         start, length, _ = take(pieces, wrong.argmax())
         warn(
-            f"Rounding has changed a variance by more than {LOST_ACCURACY:g} of its size, first at "
+            f"Rounding has changed a variance by more than {WARNED_ERROR:g} of its size, first at "
             f"t = {start + length:.12g}. P0 may be too large for measurements so precise.",
             AccuracyWarning,
         )
@@ -106,7 +119,7 @@ def _check_sensor(dynamics: Dynamics, cov: Array, pieces: Intervals) -> None:
     memory = np.minimum(np.cumsum(pieces.length)[rows], 1 / slowest)
     mixed = np.abs(rates.J * cov[rows] * (1 - np.eye(dynamics.n))).sum(axis=(1, 2))
     error = (EPS * mixed * memory).max(initial=0.0)
-    if error > LOST_ACCURACY:
+    if error > WARNED_ERROR:
         warn(
             f"Rounding may have changed P by about {error:.1g} of its size, because R is tiny and "
             "H mixes states. Choose the states so that each precise output is one of them.",
@@ -114,7 +127,80 @@ def _check_sensor(dynamics: Dynamics, cov: Array, pieces: Intervals) -> None:
         )
 
 
-def closed_loop(filtered: Filtered) -> Array:
+def closed_loop(filtered: FilterWindows) -> Array:
     """The transition matrix φ of (14) across each piece."""
     before = take(filtered.estimates, np.s_[:-1])
     return join(before._replace(F=before.F + np.eye(before.F.shape[-1])), filtered.windows).F
+
+
+def cut_at_lag(grid: TimeGrid, lag: float) -> tuple[Intervals, Indices, Indices]:
+    """The record cut at each time plus `lag`, and which edges are the times and the lagged times.
+
+    Edge i is the start of piece i. Past the end of the record, a lagged time is its last edge.
+    """
+    points, lengths = grid
+    elapsed = points - points[0]
+    # On an even grid, t + lag is a timestamp but for rounding, and needs no sliver cut for it.
+    rounding = 4 * np.spacing(np.abs(points).max())
+    row = np.searchsorted(elapsed, elapsed + lag + min(rounding, lag), side="right") - 1
+    offset = elapsed + lag - elapsed[row]
+    inside = (offset > rounding) & (offset < np.append(lengths, 0.0)[row])
+    rows = np.r_[np.arange(len(points)), row[inside]]
+    offsets = np.r_[np.zeros(len(points)), offset[inside]]
+    order = np.lexsort((offsets, rows))
+    edges = np.argsort(order)
+    lagged = edges[row]
+    lagged[inside] = edges[len(points) :]
+    rows, offsets = rows[order], offsets[order]
+    stops = np.where(rows[1:] == rows[:-1], offsets[1:], lengths[rows[:-1]])
+    pieces = Intervals((points[rows] + offsets)[:-1], stops - offsets[:-1], rows[:-1])
+    return pieces, edges[: len(points)], lagged
+
+
+def efolds(dynamics: Dynamics, intervals: Intervals) -> Array:
+    """The logarithm of the growth over each interval, roughly.
+
+    It is that of the plant or, if something is measured, of the filter's adjoint. It only decides
+    where to cut, so the eigenvalues at a few frozen times will do.
+    """
+    if dynamics.is_constant:
+        rates = dynamics.rates(np.zeros((1,)))
+    else:
+        rates = sample(dynamics.rates, intervals, np.array([0.0, OFF_CENTRE, 1.0]))
+    growth = np.atleast_2d(abscissa(hamiltonian(rates) if is_measured(rates) else rates.F))
+    return np.asarray(growth.max(axis=0, initial=0.0) * intervals.length)
+
+
+def subdivide(intervals: Intervals, growth: Array) -> tuple[Intervals, Indices, Array]:
+    """Pieces in which little grows, which of their edges are the old ones, and their growth."""
+    if growth.sum() > MOST_EFOLDS:
+        raise LimitError(
+            f"The system grows by a factor of exp({growth.sum():.3g}) over these times, but the "
+            f"limit is exp({MOST_EFOLDS}). For the limit as t → ∞, see stationary_filter."
+        )
+    counts = np.maximum(1, np.ceil(growth / _EFOLDS_PER_PIECE)).astype(np.intp)
+    edges = np.r_[0, np.cumsum(counts)]
+    parent = np.repeat(np.arange(len(counts)), counts)
+    start, length, row = take(intervals, parent)
+    length = length / counts[parent]
+    position = np.arange(len(parent)) - edges[parent]
+    return Intervals(start + position * length, length, row), edges, (growth / counts)[parent]
+
+
+def run_products(windows: Window, starts: Indices, stops: Indices) -> Window:
+    """Row i is the product of windows[starts[i]:stops[i]], built from runs of 1, 2, 4, … pieces.
+
+    Nothing is ever divided out of a product. Doing so is what makes the recursion (12) unstable.
+    """
+    products = identity_like(Window(*(np.empty((len(starts), *M.shape[1:])) for M in windows)))
+    position, widths, size = starts.copy(), stops - starts, 1
+    while size <= widths.max(initial=0):
+        if size > 1:
+            half = size // 2
+            windows = join(take(windows, np.s_[:-half]), take(windows, np.s_[half:]))
+        rows = np.flatnonzero(widths & size)
+        if len(rows):
+            put(products, rows, join(take(products, rows), take(windows, position[rows])))
+            position[rows] += size
+        size *= 2
+    return products

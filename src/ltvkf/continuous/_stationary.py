@@ -6,17 +6,33 @@ import numpy as np
 import scipy
 
 from ltvkf._core.bounds.hidden_modes import TOLERANCE, Mode, hidden_mode, system_of
-from ltvkf._core.linalg.stacks import Array, diagonal, factor_semidefinite, gram, symmetrize
+from ltvkf._core.linalg.scaling import deviations, power_of_two, rescale
+from ltvkf._core.linalg.stacks import (
+    Array,
+    Mask,
+    diagonal,
+    factor_semidefinite,
+    gram,
+    symmetrize,
+)
 from ltvkf._core.scan.scans import map_arrays, take
 from ltvkf._core.scan.window import Window
 from ltvkf._core.tolerances import EPS
-from ltvkf.continuous._covariances import indefinite, nearest_semidefinite
+from ltvkf.continuous._dynamics import indefinite, nearest_semidefinite
 from ltvkf.continuous._flow import abscissa, envelope, speed
 from ltvkf.continuous._model import ContinuousModel, bind, varying_terms
 from ltvkf.errors import InputError, NoSolutionError, NumericalError
 
-_MOST_NEWTON_STEPS = 12
-_CONVERGED = 1e-7
+# Each step gains up to 16 digits on a variance that SciPy lost beside a far larger one.
+_MOST_REFINEMENTS = 24
+# The largest relative step at which Newton's method may stall and still give the answer. Rounding
+# stalls it near EPS times the condition number.
+_STALLED_RTOL = 1e-7
+# The closed loop must decay faster than this for each state, in the unit of time of the fastest
+# mode. Rounding moves an eigenvalue on the imaginary axis by less.
+_LEAST_DECAY = 50 * EPS
+# An imaginary part that is smaller than this would not show in the six digits that are printed.
+_UNPRINTED = 1e-6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,11 +98,11 @@ def stationary_filter(model: ContinuousModel) -> StationaryFilter:
     rate = float(speed(rates)) or 1.0
     units = _natural_units(rates, 1 / rate)
     F = rates.F * units / units[:, None] / rate
-    N, S = rates.W / np.outer(units, units) / rate, rates.J * np.outer(units, units) / rate
+    W, J = rates.W / np.outer(units, units) / rate, rates.J * np.outer(units, units) / rate
     _check_modes(model, rate)
-    P, residual = _solve(F, N, S)
+    P, residual = _solve(F, W, J)
     cov = P * np.outer(units, units)
-    decay = -rate * float(abscissa(F - P @ S))
+    decay = -rate * float(abscissa(F - P @ J))
     return StationaryFilter(cov, cov @ rates.eta, rates.F - cov @ rates.J, decay, residual)
 
 
@@ -107,7 +123,7 @@ def _natural_units(rates: Window, moment: float) -> Array:
     units = np.sqrt(np.where(spread > 0, spread, resolution)) * np.sqrt(resolution)
     # States that are neither driven nor seen take their units from those that feed them.
     units = np.where(units > 0, units, short.F @ units)
-    return np.asarray(np.ldexp(1.0, np.frexp(units)[1]))
+    return power_of_two(units)
 
 
 def _check_modes(model: ContinuousModel, rate: float) -> None:
@@ -136,48 +152,76 @@ def _check_modes(model: ContinuousModel, rate: float) -> None:
 
 def _name(mode: Mode, rate: float) -> str:
     value = rate * mode.growth * mode.phase
-    return f"{value.real if abs(mode.phase.imag) < 1e-6 else value:.6g}"
+    return f"{value.real if abs(mode.phase.imag) < _UNPRINTED else value:.6g}"
 
 
-def _solve(F: Array, N: Array, S: Array) -> tuple[Array, float]:
-    """SciPy's solution, refined by Newton's method until it has settled."""
-    n, L = len(F), factor_semidefinite(S)
-    failure = NumericalError(
-        "Undecided: no stabilising solution could be computed, and no mode was confirmed that "
-        "rules one out. A mode may be seen, or driven, too faintly for float64."
-    )
+def _solve(F: Array, W: Array, J: Array) -> tuple[Array, float]:
+    """The stabilising P of F P + P Fᵀ + W − P J P = 0, and its relative residual."""
+    n, P, residual = len(F), np.zeros_like(F), 0.0
+    L, uncertain = factor_semidefinite(J), ~_known_states(F, W)
+    block = np.ix_(uncertain, uncertain)
     with np.errstate(all="ignore"):
         try:
-            P = scipy.linalg.solve_continuous_are(F.T, L, N, np.eye(n))
-            changes = [np.inf]
-            for _ in range(_MOST_NEWTON_STEPS):
-                step = _lyapunov(F - P @ L @ L.T, -_residual(F, N, L, P))
-                P = symmetrize(P + step)
-                # Where the answer is zero, the natural units say what counts as rounding.
-                size = np.abs(P).max() if np.abs(P).max() > EPS or N.any() else 1.0
-                changes.append(np.abs(step).max() / size)
-                if changes[-1] <= EPS or changes[-2] <= changes[-1] <= _CONVERGED:
-                    break
-            stable = abscissa(F - P @ L @ L.T) < -50 * n * EPS
+            if uncertain.any():
+                P[block], residual = _newton(F[block], W[block], L[uncertain])
+            if not abscissa(F - P @ L @ L.T) < -n * _LEAST_DECAY:
+                raise np.linalg.LinAlgError("the closed loop does not decay")
         except (ValueError, scipy.linalg.LinAlgWarning) as error:
-            raise failure from error
-    if not (stable and changes[-1] <= _CONVERGED):
-        raise failure
+            raise NumericalError(
+                "Undecided: no stabilising solution could be computed, and no mode was confirmed "
+                "that rules one out. A mode may be seen, or driven, too faintly for float64."
+            ) from error
+    return P, residual
+
+
+def _known_states(F: Array, W: Array) -> Mask:
+    """The states whose variance is exactly zero: all that feeds them is stable and has no noise."""
+    feeds = np.isfinite(scipy.sparse.csgraph.shortest_path(F != 0, unweighted=True))
+    return np.array([not W[row].any() and abscissa(F[np.ix_(row, row)]) < 0 for row in feeds])
+
+
+def _newton(F: Array, W: Array, L: Array) -> tuple[Array, float]:
+    """SciPy's solution for J = L Lᵀ, refined by Newton's method, and its residual.
+
+    Each step is solved and judged in the units of `_state_sizes`, so that a small variance
+    converges to its own last digits, and not to those of the largest.
+    """
+    P = scipy.linalg.solve_continuous_are(F.T, L, W, np.eye(L.shape[1]))
+    change = np.inf
+    for _ in range(_MOST_REFINEMENTS):
+        sizes = _state_sizes(F, W, P)
+        loop = (F - P @ L @ L.T) * sizes / sizes[:, None]
+        step = _lyapunov(loop, -rescale(_residual(F, W, L, P), sizes))
+        P = symmetrize(P + step * sizes * sizes[:, None])
+        previous, change = change, np.abs(step).max()
+        if change <= EPS or previous <= change <= _STALLED_RTOL:
+            break
+    if not change <= _STALLED_RTOL:
+        raise np.linalg.LinAlgError("Newton's method does not converge")
     if indefinite(P[None])[0]:
-        P = nearest_semidefinite(P, np.ones((n, n)))
-    terms = 2 * np.abs(F) @ np.abs(P) + np.abs(N) + np.abs(P) @ np.abs(S) @ np.abs(P)
-    return P, float(
-        np.abs(_residual(F, N, L, P)).max() / (terms.max() if N.any() else max(terms.max(), EPS))
-    )
+        P = nearest_semidefinite(P, np.abs(F))
+    terms = 2 * sizes * (np.abs(F) @ sizes) + diagonal(W) + diagonal(gram(np.abs(P) @ np.abs(L)))
+    return P, float(np.abs(rescale(_residual(F, W, L, P), np.sqrt(terms))).max())
 
 
-def _lyapunov(F: Array, N: Array) -> Array:
-    """The X with F X + X Fᵀ = N. SciPy's solver would warn of what the caller checks anyway."""
+def _state_sizes(F: Array, W: Array, P: Array) -> Array:
+    """For each state, the larger of its standard deviation and what enters it in unit time.
+
+    The second is what a variance that cancels to zero is judged by.
+    """
+    sizes = np.maximum(deviations(P), deviations(W))
+    for _ in range(len(F) - 1):
+        sizes = np.maximum(sizes, (np.abs(F) * sizes).max(axis=1))
+    return power_of_two(sizes)
+
+
+def _lyapunov(F: Array, W: Array) -> Array:
+    """The X with F X + X Fᵀ = W. SciPy's solver would warn of what the caller checks anyway."""
     T, U = scipy.linalg.schur(F)
-    X, scale, _ = scipy.linalg.lapack.dtrsyl(T, T, U.T @ N @ U, tranb="T")
+    X, scale, _ = scipy.linalg.lapack.dtrsyl(T, T, U.T @ W @ U, tranb="T")
     return np.asarray(U @ (X / scale) @ U.T)
 
 
-def _residual(F: Array, N: Array, L: Array, P: Array) -> Array:
-    # With a precise sensor P L cancels heavily. P S P would square that loss.
-    return symmetrize(2 * F @ P + N) - gram(P @ L)
+def _residual(F: Array, W: Array, L: Array, P: Array) -> Array:
+    # With a precise sensor P L cancels heavily. P J P would square that loss.
+    return symmetrize(2 * F @ P + W) - gram(P @ L)

@@ -6,17 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._core.inputs.arrays import as_real, check_finite, read_choice
+from ltvkf._core.inputs.arrays import as_real, check_finite, check_sorted, read_choice
 from ltvkf._core.linalg.stacks import Array, Indices
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
 
-_UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
+#: Where to sample an interval once: at the golden section, where no periodic function is likely
+#: to vanish, as it may at the middle and the ends.
+OFF_CENTRE = 0.382
+_TIME_UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
 _CLOCK_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 class Intervals(NamedTuple):
-    """Stretches of time. `row` says which interval of the user's timestamps each lies in."""
+    """Spans of time. `row` says which interval of the user's timestamps each lies in."""
 
     start: Array
     length: Array
@@ -36,7 +39,7 @@ class Intervals(NamedTuple):
         return self.start + np.minimum(np.maximum(elapsed, margin), self.length - margin)
 
 
-class Timeline(NamedTuple):
+class TimeGrid(NamedTuple):
     """Sorted times. `lengths` is kept apart, as differences of large `points` lose digits."""
 
     points: Array
@@ -47,7 +50,7 @@ class Timeline(NamedTuple):
         return Intervals(self.points[:-1], self.lengths, np.arange(len(self.lengths)))
 
 
-def read_times(times: Any, unit: str | None = None) -> Timeline:
+def read_times(times: Any, unit: str | None = None) -> TimeGrid:
     """Check timestamps. Datetimes are counted in `unit`, from the first of them."""
     stamps = _as_array(times)
     if stamps.ndim != 1 or not len(stamps):
@@ -62,23 +65,17 @@ def read_times(times: Any, unit: str | None = None) -> Timeline:
         check_finite("times", stamps)
     elif np.isnat(stamps).any():
         raise InputError(f"times[{np.isnat(stamps).argmax()}] is NaT, but each time must be known.")
-    backward = stamps[1:] < stamps[:-1]
-    if backward.any():
-        k = int(backward.argmax()) + 1
-        raise InputError(
-            f"times must be sorted, but times[{k}] = {stamps[k]} "
-            f"is before times[{k - 1}] = {stamps[k - 1]}."
-        )
+    check_sorted("times", stamps)
     if is_clock:
         return _from_clock(stamps, _read_unit(unit))
     points = stamps.astype(np.float64)
     if stamps.dtype.kind != "f":
         # Unsigned differences of sorted integers are exact, however large these are.
-        return Timeline(points, np.diff(stamps.astype(np.uint64)).astype(np.float64))
+        return TimeGrid(points, np.diff(stamps.astype(np.uint64)).astype(np.float64))
     with np.errstate(over="ignore"):
         lengths = np.diff(points)
     check_finite("the intervals of times", lengths)
-    return Timeline(points, lengths)
+    return TimeGrid(points, lengths)
 
 
 def _as_array(times: Any) -> NDArray[Any]:
@@ -129,7 +126,7 @@ def _as_numpy(item: Any) -> Any:
     return np.datetime64(item) if isinstance(item, datetime.date) else item
 
 
-def _from_clock(stamps: NDArray[Any], unit: Any) -> Timeline:
+def _from_clock(stamps: NDArray[Any], unit: Any) -> TimeGrid:
     if np.datetime_data(stamps.dtype)[0] in ("Y", "M", "generic"):
         if stamps.dtype.kind == "m":
             raise InputError(f"times has type {stamps.dtype}, whose unit has no fixed length.")
@@ -143,11 +140,11 @@ def _from_clock(stamps: NDArray[Any], unit: Any) -> Timeline:
         return np.asarray(ticks * (tick / wanted) if tick >= wanted else ticks / (wanted / tick))
 
     ticks = stamps.astype(np.int64).astype(np.uint64)
-    return Timeline(in_units(ticks - ticks[0]), in_units(np.diff(ticks)))
+    return TimeGrid(in_units(ticks - ticks[0]), in_units(np.diff(ticks)))
 
 
 def _read_unit(unit: object) -> Any:
-    return read_choice("unit", "s" if unit is None else unit, _UNITS)
+    return read_choice("unit", "s" if unit is None else unit, _TIME_UNITS)
 
 
 def read_duration(name: str, value: Any, unit: Any) -> float:

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.linalg.stacks import Array, Mask, spectral_radius
 from ltvkf._core.scan.scans import concatenate, map_arrays, take
 from ltvkf._core.scan.window import Window
 from ltvkf._core.system.warn import warn
-from ltvkf.continuous._collocation import NODES, SHORT, Rates, collocate, peaks, rule, sample
 from ltvkf.continuous._flow import (
     abscissa,
     envelope,
@@ -22,21 +21,30 @@ from ltvkf.continuous._flow import (
     is_measured,
     join,
     put,
-    radius,
     speed,
 )
-from ltvkf.continuous._solver import Integration, solve_window
-from ltvkf.continuous._times import Intervals
+from ltvkf.continuous._integrators import (
+    COLLOCATION_REACH,
+    NODES,
+    Integration,
+    Rates,
+    collocate,
+    peaks,
+    rule,
+    sample,
+    solve_window,
+)
+from ltvkf.continuous._times import OFF_CENTRE, Intervals
 from ltvkf.errors import AccuracyWarning, LimitError
 
 # Past this many short pieces, an implicit integrator is quicker.
 _MOST_PIECES = 2048
 # Halvings spent on closing in on a jump, and on any one interval for whatever cause.
 _MOST_RETRIES = 10
-_MOST_HALVINGS = 14
+_MOST_INTERVAL_HALVINGS = 14
 # Time constants after which a start is forgotten, and after which A is zero in float64.
-_MEMORY = 60.0
-_UNDERFLOW = 750.0
+_FORGETTING_EFOLDS = 60.0
+_UNDERFLOW_EFOLDS = 750.0
 # The e-folds of growth that one call of an integrator may hold.
 _MOST_GROWTH = 8.0
 _MOST_FORCED_STEPS = 10**7
@@ -45,12 +53,21 @@ MOST_EFOLDS = 100_000
 # An integrator takes several steps for each radian, and gives up before this many.
 _MOST_RADIANS = 100_000
 # The e-folds and radians of all long intervals together. This many take some minutes.
-_MOST_WORK = 2_000_000
-_CHUNK = 1 << 13
+_MOST_EFOLDS_AND_RADIANS = 2_000_000
+_COLLOCATION_CHUNK = 1 << 13
+# Later growth may magnify an integrator's error this much at no cost: see `_INNER_RTOL`.
+_HARMLESS_MAGNIFICATION = 100
+# Beyond this, relative to the result, the default rtol no longer meets `WARNED_ERROR`.
+_WARNED_MAGNIFICATION = 1e6
+# A tolerance is set by the noise at an interval's end, but by no less than this fraction of its
+# peak, so that noise which ends at zero does not ask for an error of zero.
+_WEAKEST_NOISE = 1e-6
 
 
-class _Budget(NamedTuple):
-    halvings: int = _MOST_HALVINGS
+class _Halvings(NamedTuple):
+    """How many more times an interval may be halved: at all, and after collocation has failed."""
+
+    halvings: int = _MOST_INTERVAL_HALVINGS
     retries: int = _MOST_RETRIES
 
 
@@ -67,13 +84,16 @@ def varying_windows(rates: Rates, intervals: Intervals, how: Integration) -> Win
     wanted = np.flatnonzero(intervals.length > 0)
     if len(wanted):
         _check_work(rates, take(intervals, wanted), shapes.F.shape[-1], how)
-        found, slack = _in_chunks(rates, take(intervals, wanted), how, _Budget())
+        found, magnification = _in_chunks(rates, take(intervals, wanted), how, _Halvings())
         put(windows, wanted, found)
-        loose = np.flatnonzero(slack > 100)
-        loose = loose[slack[loose] > 1e6 * np.maximum(1.0, radius(found.F[loose]))]
-        if len(loose):
+        suspects = np.flatnonzero(magnification > _HARMLESS_MAGNIFICATION)
+        suspects = suspects[
+            magnification[suspects]
+            > _WARNED_MAGNIFICATION * np.maximum(1.0, spectral_radius(found.F[suspects]))
+        ]
+        if len(suspects):
             warn(
-                f"In interval {intervals.row[wanted[loose[0]]]}, a stiff decay is followed by "
+                f"In interval {intervals.row[wanted[suspects[0]]]}, a stiff decay is followed by "
                 "growth that magnifies the error of integration, so the result is unreliable.",
                 AccuracyWarning,
             )
@@ -82,12 +102,14 @@ def varying_windows(rates: Rates, intervals: Intervals, how: Integration) -> Win
 
 def _check_work(rates: Rates, intervals: Intervals, n: int, how: Integration) -> None:
     """Refuse growth or oscillation that would take too long to follow, judged by frozen modes."""
-    work, size = 0.0, max(1, _CHUNK // n**2)
+    work, size = 0.0, max(1, _COLLOCATION_CHUNK // n**2)
     for first in range(0, len(intervals.start), size):
         part = take(intervals, np.s_[first : first + size])
-        F = sample(rates, part, np.array([0.382, 1.0])).F
+        F = sample(rates, part, np.array([OFF_CENTRE, 1.0])).F
         # The norm bounds the modes, and spares short intervals a closer look.
-        part = take(part, np.abs(F).sum(axis=-1).max(axis=(0, 2)) * part.length > _MEMORY)
+        part = take(
+            part, np.abs(F).sum(axis=-1).max(axis=(0, 2)) * part.length > _FORGETTING_EFOLDS
+        )
         if not len(part.start):
             continue
         nodes, weights = rule(NODES[0])
@@ -96,7 +118,7 @@ def _check_work(rates: Rates, intervals: Intervals, n: int, how: Integration) ->
         growth = weights[-1] @ np.maximum(modes.real.max(axis=-1), 0.0)
         if is_measured(samples):  # A filter damps what it observes.
             modes = np.linalg.eigvals(hamiltonian(samples)) * part.length[:, None]
-        turns = np.abs(modes.imag) / np.maximum(1.0, np.abs(modes.real) / _MEMORY)
+        turns = np.abs(modes.imag) / np.maximum(1.0, np.abs(modes.real) / _FORGETTING_EFOLDS)
         radians = weights[-1] @ turns.max(axis=-1)
         if growth.max() > MOST_EFOLDS:
             raise LimitError(
@@ -109,38 +131,40 @@ def _check_work(rates: Rates, intervals: Intervals, n: int, how: Integration) ->
                 f"{part.row[radians.argmax()]}, but where a matrix varies, the limit is "
                 f"{_MOST_RADIANS:,}. Give constant matrices as arrays, not as functions."
             )
-        if (work := work + float((growth + radians).sum())) > _MOST_WORK:
+        if (work := work + float((growth + radians).sum())) > _MOST_EFOLDS_AND_RADIANS:
             raise LimitError(
                 f"The system grows or turns by at least {work:.3g} e-folds and radians over these "
-                f"times, but where a matrix varies, the limit is {_MOST_WORK:,}."
+                f"times, but where a matrix varies, the limit is {_MOST_EFOLDS_AND_RADIANS:,}."
             )
 
 
 def _in_chunks(
-    rates: Rates, intervals: Intervals, how: Integration, budget: _Budget
+    rates: Rates, intervals: Intervals, how: Integration, budget: _Halvings
 ) -> tuple[Window, Array]:
     n = rates(intervals.start[:0], intervals.row[:0]).F.shape[-1]
-    size = max(1, _CHUNK // n**2)
+    size = max(1, _COLLOCATION_CHUNK // n**2)
     chunks = (take(intervals, np.s_[i : i + size]) for i in range(0, len(intervals.start), size))
-    windows, slack = zip(*(_windows(rates, chunk, how, budget) for chunk in chunks), strict=True)
-    return concatenate(windows), np.concatenate(slack)
+    windows, magnification = zip(
+        *(_windows(rates, chunk, how, budget) for chunk in chunks), strict=True
+    )
+    return concatenate(windows), np.concatenate(magnification)
 
 
 def _windows(
-    rates: Rates, intervals: Intervals, how: Integration, budget: _Budget
+    rates: Rates, intervals: Intervals, how: Integration, budget: _Halvings
 ) -> tuple[Window, Array]:
-    """The windows, and the slack: how many absolute tolerances of SciPy's each F may be out by."""
+    """The windows, and the error of each F as a multiple of the integrator's tolerance."""
     length = intervals.length
     samples = sample(rates, intervals, rule(NODES[0])[0])
     sizes = peaks(samples)
     fastest = speed(sizes)
-    windows, slack = identity_like(sizes), np.zeros(len(length))
-    pieces = np.maximum(fastest * length / SHORT, length / how.max_step)
+    windows, magnification = identity_like(sizes), np.zeros(len(length))
+    pieces = np.maximum(fastest * length / COLLOCATION_REACH, length / how.max_step)
     done, split = np.zeros((2, len(length)), dtype=bool)
 
-    def halve(rows: Mask, left: _Budget) -> None:
+    def halve(rows: Mask, left: _Halvings) -> None:
         if rows.any():
-            found, slack[rows] = _by_halves(rates, take(intervals, rows), how, left)
+            found, magnification[rows] = _by_halves(rates, take(intervals, rows), how, left)
             put(windows, rows, found)
             done[rows] = True
 
@@ -152,22 +176,27 @@ def _windows(
             put(windows, short, found)
         if budget.retries:
             halve(short & ~done, budget._replace(retries=budget.retries - 1))
-        split = ~short & ((pieces <= _MOST_PIECES) | (fastest * how.max_step < SHORT))
-        for i in np.flatnonzero(~short & (fastest * length > _UNDERFLOW)):
+        split = ~short & ((pieces <= _MOST_PIECES) | (fastest * how.max_step < COLLOCATION_REACH))
+        for i in np.flatnonzero(~short & (fastest * length > _UNDERFLOW_EFOLDS)):
             one = take(intervals, np.s_[i : i + 1])
             growth = abscissa(sample(rates, one, rule(NODES[-1])[0]).F).max()
             # An integrator would lose a decayed mode below its tolerance before it grew again.
             split[i] |= growth * length[i] > _MOST_GROWTH and budget.halvings > 0
-            if growth * length[i] > 4 * _UNDERFLOW and budget.halvings == _MOST_HALVINGS:
+            if (
+                growth * length[i] > 4 * _UNDERFLOW_EFOLDS
+                and budget.halvings == _MOST_INTERVAL_HALVINGS
+            ):
                 # What has overflowed stays so, and the rest of the interval can be spared.
-                head = one._replace(length=np.array([1.5 * _UNDERFLOW / growth]))
-                found, _ = _windows(rates, head, how, budget._replace(halvings=_MOST_HALVINGS - 1))
+                head = one._replace(length=np.array([1.5 * _UNDERFLOW_EFOLDS / growth]))
+                found, _ = _windows(
+                    rates, head, how, budget._replace(halvings=_MOST_INTERVAL_HALVINGS - 1)
+                )
                 if not is_finite(found)[0]:
                     put(windows, np.array([i]), found)
                     done[i] = True
-            forgets = -growth * length[i] > (_UNDERFLOW if split[i] else _MEMORY)
+            forgets = -growth * length[i] > (_UNDERFLOW_EFOLDS if split[i] else _FORGETTING_EFOLDS)
             if forgets and how.max_step == np.inf and not is_measured(sizes):
-                tail = _tail(rates, one, min(-_MEMORY / growth, length[i] / 2), how)
+                tail = _tail(rates, one, min(-_FORGETTING_EFOLDS / growth, length[i] / 2), how)
                 if tail is not None:
                     put(windows, np.array([i]), tail)
                     done[i] = True
@@ -176,30 +205,32 @@ def _windows(
         one = take(intervals, np.s_[i : i + 1])
         # A fast state remembers only the end, where the noise may be far weaker than at its peak.
         peak, end = take(sizes, [i]), take(samples, np.s_[-1, [i]])
-        peak = peak._replace(W=np.maximum(np.abs(end.W), 1e-6 * peak.W))
+        peak = peak._replace(W=np.maximum(np.abs(end.W), _WEAKEST_NOISE * peak.W))
         scale = envelope(peak, one.length / np.maximum(1.0, fastest[i] * one.length))
         put(windows, np.array([i]), solve_window(rates, one, scale, how))
-        slack[i] = 1.0
-    return windows, slack
+        magnification[i] = 1.0
+    return windows, magnification
 
 
 def _by_halves(
-    rates: Rates, intervals: Intervals, how: Integration, budget: _Budget
+    rates: Rates, intervals: Intervals, how: Integration, budget: _Halvings
 ) -> tuple[Window, Array]:
     early = intervals._replace(length=intervals.length / 2)
     late = early._replace(start=early.start + early.length)
     halves, errors = _in_chunks(rates, concatenate([early, late]), how, budget)
     count = len(intervals.start)
     first, second = take(halves, np.s_[:count]), take(halves, np.s_[count:])
-    slack = np.zeros(count)
+    magnification = np.zeros(count)
     if errors.any():
-        slack = errors[:count] * radius(second.F) + errors[count:] * radius(first.F)
-    return join(first, second), slack
+        magnification = errors[:count] * spectral_radius(second.F) + errors[
+            count:
+        ] * spectral_radius(first.F)
+    return join(first, second), magnification
 
 
 def _tail(rates: Rates, interval: Intervals, length: float, how: Integration) -> Window | None:
-    """The window of a very long interval from its last stretch alone, if that forgets the rest."""
+    """The window of a very long interval from its last `length` alone, if that forgets the rest."""
     stop = interval.start + interval.length
     tail = interval._replace(start=stop - length, length=np.array([length]))
-    window, _ = _windows(rates, tail, how, _Budget())
-    return window._replace(F=0 * window.F) if radius(window.F)[0] < how.rtol else None
+    window, _ = _windows(rates, tail, how, _Halvings())
+    return window._replace(F=0 * window.F) if spectral_radius(window.F)[0] < how.rtol else None

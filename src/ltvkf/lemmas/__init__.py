@@ -19,14 +19,11 @@ from ltvkf.lemmas._norms import (
     norm_dominates_matrix,
     norm_is_submultiplicative,
     reverse_triangle,
-)
-from ltvkf.lemmas._order import Comparison, loewner
-from ltvkf.lemmas._traces import (
     trace_of_product_bounded,
     trace_of_quotient_bounded,
     weighted_norm_bounds_eigenvalues,
 )
-from ltvkf.lemmas._verdict import Verdict
+from ltvkf.lemmas._order import Comparison, Verdict, loewner
 
 __all__ = [
     "Comparison",

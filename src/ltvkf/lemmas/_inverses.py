@@ -5,11 +5,26 @@ from numpy.typing import ArrayLike
 
 from ltvkf._core.bounds.enclosure import Enclosure, blocks, exact, scalar
 from ltvkf._core.inputs.arrays import read_count, read_flag
+from ltvkf._core.linalg.scaling import equilibrate
+from ltvkf._core.linalg.stacks import spectral_radius
+from ltvkf._core.tolerances import TINY
 from ltvkf.errors import InputError
-from ltvkf.lemmas._arguments import read_matrix, read_square
-from ltvkf.lemmas._order import Comparison, Relation, equal, ordered, positive
-from ltvkf.lemmas._rounded import balance, inverse, inverse_form
-from ltvkf.lemmas._verdict import Verdict, assume, slack
+from ltvkf.lemmas._order import (
+    Comparison,
+    Relation,
+    Verdict,
+    allowance,
+    assume,
+    equal,
+    ordered,
+    positive,
+    read_matrix,
+    read_square,
+)
+
+# The Neumann series that bounds the error of an inverse is summed to the power 2⁶. The trace of
+# that power bounds its spectral radius, and must be so small that the rest of the series is too.
+_NEUMANN_SQUARINGS, _NEUMANN_REMAINDER = 6, 1e-9
 
 
 @np.errstate(all="ignore")
@@ -25,13 +40,13 @@ def prediction_loses_information(A: ArrayLike, P: ArrayLike, Q: ArrayLike) -> Ve
     ('holds', 0.5, array([0., 1.]))
     """
     given: list[Comparison] = []
-    move = read_square("A", A)
-    n = len(move)
+    transition = read_square("A", A)
+    n = len(transition)
     prior, noise = assume(given, "P", P, "<", n), assume(given, "Q", Q, "<=", n)
-    predicted = (move @ prior @ move.T + noise).symmetric()
+    predicted = (transition @ prior @ transition.T + noise).symmetric()
     given.append(positive("A P A' + Q", predicted, "<"))
-    sides = inverse_form(predicted, move), inverse(prior)
-    claim = ordered("A' inv(A P A' + Q) A <= inv(P)", *sides, slack=slack(n))
+    sides = inverse_form(predicted, transition), inverse(prior)
+    claim = ordered("A' inv(A P A' + Q) A <= inv(P)", *sides, allowance=allowance(n))
     return Verdict("Zhang and Zhang, Lemma 4", tuple(given), (claim,))
 
 
@@ -62,7 +77,7 @@ def block_inverse(A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike) -> Ver
         ]
     )
     whole = blocks([[top, upper], [lower, bottom]])
-    direct, (rows, columns) = inverse(whole), balance(whole.value)
+    direct, (rows, columns) = inverse(whole), equilibrate(whole.value)
     unit = columns.T * rows.T
     size = np.maximum(np.abs(direct.value), unit)
     allowed = (direct - formula).error
@@ -71,12 +86,17 @@ def block_inverse(A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike) -> Ver
 
 
 def _invert(given: list[Comparison], name: str, M: Enclosure) -> Enclosure:
-    """M⁻¹, noting that it must exist: 1/ρ(|M⁻¹| |M|), a unit-free distance from singularity."""
+    """M⁻¹, after adding to `given` that it exists.
+
+    The margin is 1/ρ(|M⁻¹| |M|), a distance from singularity that does not depend on units.
+    """
     X, distance = inverse(M), 0.0
     if X.exists and np.isfinite(amplified := np.abs(X.value) @ np.abs(M.value)).all():
-        distance = 1 / float(np.abs(np.linalg.eigvals(amplified)).max())
+        distance = 1 / float(spectral_radius(amplified))
     claim = f"{name} is invertible"
-    given.append(ordered(claim, scalar(0.0), scalar(distance), "<", size=scalar(1.0), slack=0.0))
+    given.append(
+        ordered(claim, scalar(0.0), scalar(distance), "<", size=scalar(1.0), allowance=0.0)
+    )
     return X
 
 
@@ -95,8 +115,8 @@ def inversion_reverses_order(A: ArrayLike, B: ArrayLike, *, strict: bool = False
     small = assume(given, "A", A, "<")
     large = assume(given, "B", B, "<", len(small))
     given.append(ordered(f"A {relation} B", small, large, relation))
-    low, high, room = inverse(large), inverse(small), slack(len(small))
-    claim = ordered(f"inv(B) {relation} inv(A)", low, high, relation, slack=room)
+    low, high, factor = inverse(large), inverse(small), allowance(len(small))
+    claim = ordered(f"inv(B) {relation} inv(A)", low, high, relation, allowance=factor)
     return Verdict("Zhang and Zhang, Lemma 8", tuple(given), (claim,))
 
 
@@ -138,10 +158,10 @@ def _schur_test(lemma: str, Omega: object, Gamma: object, Psi: object, sign: Rel
     top, bottom = assume(given, "Omega", Omega, sign), assume(given, "Psi", Psi, "<")
     corner = read_matrix("Gamma", Gamma, len(top), len(bottom))
     whole = blocks([[top, corner], [corner.T, bottom]])
-    room, explained = slack(len(whole)), inverse_form(bottom, corner.T)
+    factor, explained = allowance(len(whole)), inverse_form(bottom, corner.T)
     claims = (
-        ordered(f"Gamma inv(Psi) Gamma' {sign} Omega", explained, top, sign, slack=room),
-        positive("[[Omega, Gamma], [Gamma', Psi]]", whole, sign, room),
+        ordered(f"Gamma inv(Psi) Gamma' {sign} Omega", explained, top, sign, allowance=factor),
+        positive("[[Omega, Gamma], [Gamma', Psi]]", whole, sign, factor),
     )
     return Verdict(f"Zhang and Zhang, {lemma}", tuple(given), claims, equivalence=True)
 
@@ -165,6 +185,39 @@ def inverse_dominates_block_inverse(P: ArrayLike, size: int) -> Verdict:
     selection = exact(np.eye(len(whole), size))
     padded = selection @ inverse(whole[:size, :size]) @ selection.T
     claim = ordered(
-        "[[inv(Omega), 0], [0, 0]] <= inv(P)", padded, inverse(whole), slack=slack(len(whole))
+        "[[inv(Omega), 0], [0, 0]] <= inv(P)",
+        padded,
+        inverse(whole),
+        allowance=allowance(len(whole)),
     )
     return Verdict("Zhang and Zhang, Lemma 11", tuple(given), (claim,))
+
+
+def inverse(M: Enclosure) -> Enclosure:
+    """M⁻¹; NaN unless every matrix within the error of M is proved invertible."""
+    identity, nothing = np.eye(len(M)), exact(np.full(M.value.shape, np.nan))
+    if not M.exists:
+        return nothing
+    rows, columns = equilibrate(M.value)
+    try:
+        X = np.linalg.inv(M.value * rows * columns) * columns.T * rows.T
+    except np.linalg.LinAlgError:
+        return nothing
+    X += (identity - X @ M.value) @ X
+    residual = exact(identity) - exact(X) @ M
+    # With N = |I − X M|, the error of X is at most (N + N² + …) |X|.
+    series = power = np.abs(residual.value) + residual.error
+    for _ in range(_NEUMANN_SQUARINGS):
+        series, power = series + series @ power, power @ power
+    if not np.trace(power) < _NEUMANN_REMAINDER:
+        return nothing
+    return Enclosure(X, 2 * series @ np.abs(X) + TINY * (X != 0))
+
+
+def inverse_form(M: Enclosure, B: Enclosure) -> Enclosure:
+    """Bᵀ M⁻¹ B for a symmetric M, with an error that grows as M's condition, not its square."""
+    X = inverse(M)
+    Y = exact(X.value @ B.value)
+    residual = B - M @ Y
+    # For any Y, with r = B − M Y, the form is Bᵀ Y + Yᵀ r + rᵀ M⁻¹ r.
+    return (B.T @ Y + Y.T @ residual + residual.T @ X @ residual).symmetric()

@@ -1,15 +1,27 @@
-"""Inequalities between norms. ‖·‖ is the Euclidean norm, and the spectral norm that it induces."""
+"""Inequalities between norms and traces. ‖·‖ is the Euclidean norm, or the spectral norm."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.bounds.enclosure import Enclosure, blocks, scalar
 from ltvkf._core.inputs.arrays import as_real, read_array
+from ltvkf._core.linalg.scaling import deviations, power_of_two
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.errors import InputError
-from ltvkf.lemmas._arguments import doubt_of, read_matrix, read_vector
-from ltvkf.lemmas._order import Comparison, ordered, positive
-from ltvkf.lemmas._verdict import Verdict, assume, slack
+from ltvkf.lemmas._inverses import inverse
+from ltvkf.lemmas._order import (
+    Comparison,
+    Verdict,
+    allowance,
+    assume,
+    data_error,
+    ordered,
+    positive,
+    read_matrix,
+    read_square,
+    read_vector,
+)
 
 
 @np.errstate(all="ignore")
@@ -61,7 +73,7 @@ def diagonal_blocks_bound_coupling(A1: ArrayLike, A3: ArrayLike, A2: ArrayLike) 
     whole = blocks([[top, corner], [corner.T, bottom]])
     given.append(positive("[[A1, A3], [A3', A2]]", whole, "<="))
     sides = corner.norm() @ corner.norm(), top.norm() @ bottom.norm()
-    claim = ordered("|A3|^2 <= |A1| |A2|", *sides, slack=slack(len(whole)))
+    claim = ordered("|A3|^2 <= |A1| |A2|", *sides, allowance=allowance(len(whole)))
     return Verdict("Patel and Toda, Lemma 3", tuple(given), (claim,))
 
 
@@ -92,13 +104,11 @@ def integral_schwarz(B: ArrayLike, c: ArrayLike, dt: ArrayLike = 1.0) -> Verdict
         raise InputError(f"c has shape {vectors.shape}, but B needs ({steps}, {m}).")
     if weights.shape not in ((), (steps,)):
         raise InputError(f"dt has shape {weights.shape}, but it must be a number or ({steps},).")
-    weights, doubt = (
-        np.broadcast_to(weights, steps),
-        4 * (n + m) * max(map(doubt_of, arrays.values())),
-    )
+    weights = np.broadcast_to(weights, steps)
+    error = 4 * (n + m) * max(map(data_error, arrays.values()))
 
     def rounded(M: Array) -> Enclosure:
-        return Enclosure(M, doubt * np.abs(M))
+        return Enclosure(M, error * np.abs(M))
 
     def integral_of_square(norms: Array) -> Enclosure:
         return rounded(norms[None] * weights) @ rounded(norms[:, None])
@@ -143,3 +153,91 @@ def frobenius_norm_bounds_gain(A: ArrayLike, a: ArrayLike) -> Verdict:
     M = read_matrix("A", A, columns=len(vector))
     sides = (M @ vector).square_sum(), M.square_sum() @ vector.square_sum()
     return Verdict("Kelly and Anderson, (A.9)", (), (ordered("|A a|^2 <= tr(A' A) |a|^2", *sides),))
+
+
+@np.errstate(all="ignore")
+def trace_of_product_bounded(A: ArrayLike, B: ArrayLike) -> Verdict:
+    """Lemma 1(i) of Patel and Toda: tr(A B) ≤ ‖A‖ tr B ≤ tr A tr B, if A ≥ 0 and B ≥ 0.
+
+    Both are (n, n).
+
+    Examples
+    --------
+    >>> verdict = trace_of_product_bounded(np.diag([1, 2]), np.diag([3, 1]))
+    >>> [(each.left, each.right) for each in verdict.conclusions]
+    [(5.0, 8.0), (8.0, 12.0)]
+    """
+    given: list[Comparison] = []
+    first = assume(given, "A", A, "<=")
+    second, factor = assume(given, "B", B, "<=", len(first)), allowance(len(first))
+    middle = first.norm() @ second.trace()
+    claims = (
+        ordered("tr(A B) <= |A| tr(B)", (first @ second).trace(), middle, allowance=factor),
+        ordered(
+            "|A| tr(B) <= tr(A) tr(B)", middle, first.trace() @ second.trace(), allowance=factor
+        ),
+    )
+    return Verdict("Patel and Toda, Lemma 1(i)", tuple(given), claims)
+
+
+@np.errstate(all="ignore")
+def trace_of_quotient_bounded(A: ArrayLike, B: ArrayLike) -> Verdict:
+    """Lemma 1(ii) of Patel and Toda: tr(A⁻¹ B) ≥ tr B / ‖A‖ ≥ tr B / tr A, if A > 0 and B ≥ 0.
+
+    Both are (n, n).
+
+    Examples
+    --------
+    >>> verdict = trace_of_quotient_bounded(np.diag([1, 2]), np.diag([3, 1]))
+    >>> verdict.left, verdict.right
+    (2.0, 3.5)
+    """
+    given: list[Comparison] = []
+    first = assume(given, "A", A, "<")
+    second, factor = assume(given, "B", B, "<=", len(first)), allowance(len(first))
+    least, middle = (second.trace() @ inverse(each) for each in (first.trace(), first.norm()))
+    claims = (
+        ordered(
+            "tr(B) / |A| <= tr(inv(A) B)",
+            middle,
+            (inverse(first) @ second).trace(),
+            allowance=factor,
+        ),
+        ordered("tr(B) / tr(A) <= tr(B) / |A|", least, middle, allowance=factor),
+    )
+    return Verdict("Patel and Toda, Lemma 1(ii)", tuple(given), claims)
+
+
+@np.errstate(all="ignore")
+def weighted_norm_bounds_eigenvalues(A: ArrayLike, Phi: ArrayLike) -> Verdict:
+    """Lemma 2 of Patel and Toda: tr(A⁻¹ Φ A Φᵀ) ≥ Σ |λᵢ(Φ)|² ≥ (tr Φ)² / n, if A > 0.
+
+    Both are (n, n).
+
+    Examples
+    --------
+    >>> verdict = weighted_norm_bounds_eigenvalues(np.eye(2), [[1, 5], [0, 3]])
+    >>> [(each.left, each.right) for each in verdict.conclusions]
+    [(10.0, 35.0), (8.0, 10.0)]
+    """
+    given: list[Comparison] = []
+    weight = assume(given, "A", A, "<")
+    n = len(weight)
+    transition, factor = read_square("Phi", Phi, n), allowance(n)
+    weighted = (inverse(weight) @ transition @ weight @ transition.T).trace()
+    # The eigenvalues that are computed are those of a matrix near Φ in the units of A. They can
+    # be far from Φ's own, as for a nilpotent Φ, but the lemma holds for that matrix too.
+    unit = power_of_two(deviations(weight.value))
+    scaled = Enclosure(
+        transition.value * unit / unit[:, None], transition.error * unit / unit[:, None]
+    )
+    size, moduli = scaled.square_sum(), scalar(np.nan)
+    if size.exists:
+        total = float((np.abs(np.linalg.eigvals(scaled.value)) ** 2).sum())
+        moduli = scalar(total, size.error.item() + TINY * bool(total))
+    least = transition.trace().square_sum() @ scalar(1 / n, EPS / n)
+    claims = (
+        ordered("sum |eig(Phi)|^2 <= tr(inv(A) Phi A Phi')", moduli, weighted, allowance=factor),
+        ordered("tr(Phi)^2 / n <= sum |eig(Phi)|^2", least, moduli, allowance=factor, size=size),
+    )
+    return Verdict("Patel and Toda, Lemma 2", tuple(given), claims)

@@ -5,15 +5,20 @@ The system is x[k+1] = A x[k], y[k] = C(θ[k]) x[k], with A and the rows C(j) kn
 """
 
 from ltvkf.switching._checks import (
+    PathCheck,
     check_assumption,
     check_nondegeneracy,
     check_observability,
     smallest_block,
 )
-from ltvkf.switching._newton import NewtonObserver, NewtonResult, newton_observer
+from ltvkf.switching._newton import (
+    NewtonObserver,
+    NewtonResult,
+    measurement_jacobian,
+    measurement_map,
+    newton_observer,
+)
 from ltvkf.switching._observe import Track, observe
-from ltvkf.switching._paths import PathCheck
-from ltvkf.switching._polynomial import measurement_jacobian, measurement_map
 from ltvkf.switching._stream import Observer, TrackPoint
 
 __all__ = [

@@ -2,20 +2,74 @@
 
 All three rest on one fact: the modes of different steps are chosen independently. So a path on
 which a condition fails exists exactly when each step, taken alone, offers a mode that suits.
+
+Each step offers several rows. The *null set* of a nonzero vector is the steps at which it is
+orthogonal to one of them. Those rows have rank below n, so n − 1 of them, from different steps,
+span the rest. Trying every such choice finds every maximal null set, without listing the mᴺ paths.
 """
 
 import bisect
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from ltvkf._core.inputs.arrays import read_array, read_count
-from ltvkf._core.linalg.stacks import frozen
-from ltvkf.errors import InputError
-from ltvkf.switching._arguments import read_state
-from ltvkf.switching._index_sets import annulled, check_budget
-from ltvkf.switching._paths import PathCheck, Paths
-from ltvkf.switching._system import norm
+from ltvkf._core.inputs.arrays import read_array, read_count, read_number
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, frozen
+from ltvkf._core.report import Judged, Reasons
+from ltvkf.errors import InputError, LimitError
+from ltvkf.switching._system import (
+    CANCELLED_ENTRY,
+    advance_rows,
+    balance,
+    norm,
+    read_state,
+    read_system,
+)
+
+#: A set of steps is the bits of one integer.
+_LONGEST_CHECKED_BLOCK = 64
+#: The largest `work` that one check may take.
+_CHECK_BUDGET = 200_000_000
+_NULL_VECTOR_CHUNK = 1 << 20
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PathCheck(Judged):
+    """The answer of a check over paths of modes, true or false as `holds` is.
+
+    Attributes
+    ----------
+    holds : bool
+    reasons : tuple of str
+        The verdict in words.
+    path : tuple of int, or None
+        A path on which the condition fails. Modes count from 0.
+    other_path : tuple of int, or None
+        For Assumption 1, a path that differs from `path` at every step.
+    index_set : tuple of int, or None
+        The steps at which the sensor of `path` reads the same from `state` as another sensor.
+    state : (n,) or None
+        A degenerate root of the measurement map on `path`.
+    direction : (n,) or None
+        A direction of the state that `path` does not see at any step outside `index_set`.
+    """
+
+    holds: bool
+    reason: str
+    path: tuple[int, ...] | None = None
+    other_path: tuple[int, ...] | None = None
+    index_set: tuple[int, ...] | None = None
+    state: Array | None = None
+    direction: Array | None = None
+
+    reasons = Reasons("reason")
+
+    def __repr__(self) -> str:
+        return f"PathCheck(holds={self.holds}, reasons={self.reasons!r})"
 
 
 def check_assumption(
@@ -54,7 +108,7 @@ def check_assumption(
     >>> [check_assumption(A, [[1, 0], [0.3, 1]], block).holds for block in (2, 3)]
     [False, True]
     """
-    return Paths(A, sensors, tolerance).assumption(read_count("block", block))
+    return PathRows(A, sensors, tolerance).assumption(read_count("block", block))
 
 
 def smallest_block(
@@ -79,7 +133,7 @@ def smallest_block(
     >>> print(smallest_block([[0, -1], [1, 0]], [[1, 0], [0, 1]]))
     None
     """
-    paths, longest = Paths(A, sensors, tolerance), read_count("max_block", max_block)
+    paths, longest = PathRows(A, sensors, tolerance), read_count("max_block", max_block)
     n = paths.n
     if not paths.sensors.any(axis=1).all() or len(np.unique(paths.sensors, axis=0)) < paths.m:
         return None
@@ -115,7 +169,7 @@ def check_observability(
     >>> check_observability([[0, -1], [1, 0]], [[1, 0], [0, 1]], 4).path in [(0, 1) * 2, (1, 0) * 2]
     True
     """
-    paths, block = Paths(A, sensors, tolerance), read_count("block", block)
+    paths, block = PathRows(A, sensors, tolerance), read_count("block", block)
     check_budget(block, paths.n, paths.m)
     rows = paths.sensor_rows(block)
     direction = paths.unseen_direction(rows)
@@ -149,7 +203,7 @@ def check_nondegeneracy(
     >>> check_nondegeneracy(A, sensors, [1, 1], 2).index_set  # both sensors read 1 at step 0
     (0,)
     """
-    paths, block = Paths(A, sensors, tolerance), read_count("block", block)
+    paths, block = PathRows(A, sensors, tolerance), read_count("block", block)
     state = read_state("x", x, paths.n)
     modes = None if path is None else _read_path(path, block, paths.m)
     if modes is None:
@@ -157,10 +211,10 @@ def check_nondegeneracy(
     unit = state / (np.abs(state).max() or 1.0) * paths.units
     agree = annulled(paths.difference_rows(block), unit / (norm(unit) or 1.0), paths.tolerance)
     # Row i of (13) vanishes where the sensor that spoke reads the same as another.
-    shadowed = np.zeros((block, paths.m), dtype=bool)
+    ambiguous = np.zeros((block, paths.m), dtype=bool)
     step, pair = np.nonzero(agree)
-    shadowed[step[:, None], paths.pairs()[pair]] = True
-    rows = np.where(shadowed[..., None], 0.0, paths.sensor_rows(block))
+    ambiguous[step[:, None], paths.pairs()[pair]] = True
+    rows = np.where(ambiguous[..., None], 0.0, paths.sensor_rows(block))
     if modes is None:
         direction = paths.unseen_direction(rows)
     else:
@@ -171,7 +225,7 @@ def check_nondegeneracy(
         where = f"every path of {block} steps" if modes is None else "this path"
         return PathCheck(True, f"The state is a nondegenerate root on {where}.")
     modes = modes or np.abs(rows @ direction).argmin(axis=1).tolist()
-    steps = np.flatnonzero(shadowed[np.arange(block), modes]).tolist()
+    steps = np.flatnonzero(ambiguous[np.arange(block), modes]).tolist()
     return PathCheck(
         False,
         f"On the path {modes}, the state makes two sensors agree at the steps {steps}, and the "
@@ -190,3 +244,151 @@ def _read_path(path: object, block: int, m: int) -> list[int]:
             f"path must be {block} whole numbers from 0 to {m - 1}, but is {path!r:.60}."
         )
     return [int(mode) for mode in modes]
+
+
+class PathRows:
+    """The rows from which the paper's O(θ) of (14) and P(θ, θ′) of (15) are drawn."""
+
+    def __init__(self, A: object, sensors: object, tolerance: object) -> None:
+        self.A, self.sensors, self.units = balance(*read_system(A, sensors))
+        self.tolerance = read_number("tolerance", tolerance, 0, 1)
+        self.m, self.n = self.sensors.shape
+        self.pair_count = self.m * (self.m - 1) // 2
+
+    def sensor_rows(self, steps: int) -> Array:
+        return unit_rows(self.sensors, self.A, steps)
+
+    def pairs(self) -> Indices:
+        return np.transpose(np.triu_indices(self.m, 1))
+
+    def difference_rows(self, steps: int) -> Array:
+        one, other = self.sensors[self.pairs().T]
+        equal = np.abs(one - other) <= CANCELLED_ENTRY * np.abs(one)
+        differences = np.where(equal, 0.0, one - other)
+        return unit_rows(differences, self.A, steps)
+
+    def in_users_units(self, vector: Array) -> Array:
+        vector = vector / self.units
+        return frozen(vector / norm(vector))
+
+    def assumption(self, block: int, advice: str = "") -> PathCheck:
+        check_budget(block, self.n, self.m, self.pair_count, advice=advice)
+        differences, rows = self.difference_rows(block), self.sensor_rows(block)
+        vectors = covering_pair(
+            null_sets(differences, self.tolerance), null_sets(rows, self.tolerance), block
+        )
+        if vectors is None:
+            return PathCheck(True, f"Assumption 1 holds for a block of {block}.")
+        state, direction = vectors
+        path = np.abs(rows @ direction).argmin(axis=1)
+        other = (path + 1) % self.m
+        agree = annulled(differences, state, self.tolerance)
+        steps = np.flatnonzero(agree.any(axis=1))
+        for i in steps:
+            path[i], other[i] = self.pairs()[agree[i].argmax()]
+        return PathCheck(
+            False,
+            f"On the path {path.tolist()}, a nonzero state makes two sensors agree at the steps "
+            f"{steps.tolist()}, and the other steps do not determine the state.",
+            tuple(path.tolist()),
+            tuple(other.tolist()) if self.m > 1 else None,
+            tuple(steps.tolist()),
+            self.in_users_units(state),
+            self.in_users_units(direction),
+        )
+
+    def unseen_direction(self, rows: Array) -> Array | None:
+        """A vector whose null set is every step."""
+        sets = null_sets(rows, self.tolerance)
+        return sets.vectors[-1] if int(sets.bits[-1]) == 2 ** len(rows) - 1 else None
+
+
+@dataclass(frozen=True)
+class NullSets:
+    """Null sets, as bits, each with its unit vector."""
+
+    bits: NDArray[np.uint64]
+    vectors: Array
+
+
+def work(steps: int, choices: int, n: int) -> int:
+    """Roughly the multiplications that `null_sets` needs, with `choices` rows at each step."""
+    picked = min(n - 1, steps)
+    return int(math.comb(steps, picked) * choices**picked * (steps * choices + n * n) * n)
+
+
+def check_budget(block: int, n: int, *choices: int, advice: str = "") -> None:
+    """Refuse a check that is too large, before it starts."""
+    if block > _LONGEST_CHECKED_BLOCK:
+        raise LimitError(
+            f"block is {block}, but the limit of this check is {_LONGEST_CHECKED_BLOCK}.{advice}"
+        )
+    needed = sum(work(block, count, n) for count in choices)
+    if needed > _CHECK_BUDGET:
+        raise LimitError(
+            f"Checking a block of {block} with {n} states needs about "
+            f"10^{math.log10(needed):.1f} operations, but the budget is "
+            f"{_CHECK_BUDGET:.0e}.{advice}"
+        )
+
+
+def unit_rows(rows: Array, A: Array, steps: int) -> Array:
+    """The directions of rows @ Aⁱ for i < steps, with shape (steps, rows, n). Zeros stay zero."""
+    A = A / (np.abs(A).max() or 1.0)
+    stack = np.zeros((steps, *rows.shape))
+    for i in range(steps):
+        lengths = norm(rows)[:, None]
+        np.divide(rows, lengths, out=stack[i], where=lengths > 0)
+        rows = advance_rows(stack[i], A)
+    return stack
+
+
+def annulled(rows: Array, vectors: Array, tolerance: float) -> Mask:
+    """Which of the unit rows each unit vector annuls, with shape (..., steps, rows)."""
+    return np.abs(np.tensordot(vectors, rows, axes=(-1, -1))) <= tolerance
+
+
+def null_sets(rows: Array, tolerance: float) -> NullSets:
+    """Null sets of `rows`. Every maximal one is among them."""
+    steps, choices, n = rows.shape
+    if not steps or not choices:
+        return NullSets(np.zeros(1, np.uint64), np.eye(n)[:1])
+    powers = np.uint64(1) << np.arange(steps, dtype=np.uint64)
+    found = []
+    for vectors in _null_vectors(rows):
+        hidden = annulled(rows, vectors, tolerance).any(axis=-1)
+        bits, first = np.unique(hidden @ powers, return_index=True)
+        found.append((bits, vectors[first]))
+    all_bits, all_vectors = map(np.concatenate, zip(*found, strict=True))
+    bits, first = np.unique(all_bits, return_index=True)
+    return NullSets(bits, all_vectors[first])
+
+
+def _null_vectors(rows: Array) -> Iterator[Array]:
+    steps, choices, n = rows.shape
+    picked = min(n - 1, steps)
+    if not picked:
+        yield np.ones((1, 1))
+        return
+    subsets = np.array(list(itertools.combinations(range(steps), picked)))
+    shape = (len(subsets), *[choices] * picked) if choices > 1 else (len(subsets),)
+    chunk = max(1, _NULL_VECTOR_CHUNK // (steps * choices + n * n))
+    for start in range(0, math.prod(shape), chunk):
+        subset, *modes = np.unravel_index(
+            np.arange(start, min(start + chunk, math.prod(shape))), shape
+        )
+        chosen = rows[subsets[subset], np.stack(modes, axis=-1) if modes else 0]
+        yield np.linalg.qr(chosen.mT, mode="complete").Q[..., -1]
+
+
+def covering_pair(first: NullSets, second: NullSets, steps: int) -> tuple[Array, Array] | None:
+    """A vector from each family, whose two null sets cover every step."""
+    every_step = np.uint64(2**steps - 1)
+    sizes = np.bitwise_count(first.bits).astype(int)
+    # Largest first: then the set that is returned is maximal, and the rest are soon too small.
+    smallest = steps - int(np.bitwise_count(second.bits).max())
+    for i in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes >= smallest)]:
+        covers = (first.bits[i] | second.bits) == every_step
+        if covers.any():
+            return first.vectors[i], second.vectors[covers.argmax()]
+    return None

@@ -11,9 +11,14 @@ from ltvkf._core.inputs.arrays import read_flag
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, frozen
 from ltvkf.errors import InputError
 from ltvkf.model import Model
-from ltvkf.switching._arguments import read_inputs, read_samples, read_system
 from ltvkf.switching._stream import Observer, default_block
-from ltvkf.switching._system import Block, System
+from ltvkf.switching._system import (
+    BalancedSystem,
+    SampleBlock,
+    read_inputs,
+    read_samples,
+    read_system,
+)
 
 #: How many steps ahead `observe` looks to decide between states that fit a block equally well.
 _LOOKAHEAD = 512
@@ -193,7 +198,9 @@ def observe(
     )
 
 
-def _longer_blocks(system: System, y: Array, drives: Array, length: int) -> Iterator[Block]:
+def _longer_blocks(
+    system: BalancedSystem, y: Array, drives: Array, length: int
+) -> Iterator[SampleBlock]:
     """Ever longer blocks from the start of y."""
     while length < min(len(y), _LOOKAHEAD):
         length = min(2 * length, _LOOKAHEAD)

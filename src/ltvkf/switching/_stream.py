@@ -1,7 +1,8 @@
 """The observer, one sample at a time."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,19 +10,23 @@ from numpy.typing import ArrayLike
 from ltvkf._core.inputs.arrays import read_array, read_count, read_flag, read_number
 from ltvkf._core.linalg.stacks import Array, frozen
 from ltvkf.errors import InputError, LimitError
-from ltvkf.switching._arguments import (
+from ltvkf.switching._newton import polynomial_newton_step
+from ltvkf.switching._roots import MAX_ROOTS, NoiseLevel
+from ltvkf.switching._system import (
+    BalancedSystem,
+    SampleBlock,
     check_input_pair,
+    check_range,
+    norm,
     read_input_matrix,
     read_state,
     read_system,
 )
-from ltvkf.switching._noise import NoiseLevel
-from ltvkf.switching._polynomial import daa_newton_step
-from ltvkf.switching._search import MAX_ROOTS
-from ltvkf.switching._system import Block, System, check_range, norm
-from ltvkf.switching._tracker import Outcome, Tracker
+from ltvkf.switching._tracker import Tracker, TrackStatus
 
-_MAX_BLOCK = 100_000
+_LONGEST_OBSERVER_BLOCK = 100_000
+# The first format was the attributes themselves, and had no number.
+_OBSERVER_FORMAT = 2
 
 
 def default_block(n: int) -> int:
@@ -57,13 +62,17 @@ class TrackPoint:
 
 
 @dataclass(frozen=True)
-class _Verdict:
+class _BlockStatus:
     """What the latest block said about the states that are predicted from it."""
 
     lost: bool
     restarted: bool = False
     misfit: float = np.nan
     condition: float = np.nan
+
+
+# The name in pickles of the first format.
+_Verdict = _BlockStatus
 
 
 class Observer:
@@ -94,14 +103,14 @@ class Observer:
         transition, self._sensors = read_system(A, sensors)
         n = len(transition)
         # A repeated sensor would make every root of (5) a double root.
-        self._system = System(transition, np.unique(self._sensors, axis=0))
+        self._system = BalancedSystem(transition, np.unique(self._sensors, axis=0))
         self._B = read_input_matrix(B, n)
         self._block = default_block(n) if block is None else read_count("block", block, minimum=n)
         self._causal = read_flag("causal", causal)
         self._safeguards = read_flag("safeguards", safeguards)
         m = len(self._system.sensors)
-        if self._block > _MAX_BLOCK:
-            raise LimitError(f"block is {self._block}, but the limit is {_MAX_BLOCK}.")
+        if self._block > _LONGEST_OBSERVER_BLOCK:
+            raise LimitError(f"block is {self._block}, but the limit is {_LONGEST_OBSERVER_BLOCK}.")
         if x0 is None and m**n > MAX_ROOTS:
             raise LimitError(
                 f"With {m} sensors and {n} states there are {m}^{n} starting states to try, but "
@@ -115,7 +124,7 @@ class Observer:
         #: The samples and drives from the step of the tracker's candidates onwards.
         self._y, self._drives = np.empty(0), np.empty((0, n))
         self._count = 0
-        self._verdict = _Verdict(lost=x0 is None)
+        self._verdict = _BlockStatus(lost=x0 is None)
 
     @property
     def block(self) -> int:
@@ -137,7 +146,7 @@ class Observer:
 
     def flush(self) -> list[TrackPoint]:
         """The steps that `step` has not yet returned, by prediction. The observer is unchanged."""
-        verdict = _Verdict(self._verdict.lost)
+        verdict = _BlockStatus(self._verdict.lost)
         points, candidates = [], self._tracker.candidates
         with np.errstate(all="ignore"):
             for i in range(0 if self._causal else len(self._y)):
@@ -153,7 +162,7 @@ class Observer:
         check_range("B u", drives)
         return drives
 
-    def _advance(self, y: float, drive: Array, longer: Iterable[Block]) -> TrackPoint | None:
+    def _advance(self, y: float, drive: Array, longer: Iterable[SampleBlock]) -> TrackPoint | None:
         self._y, self._drives = np.append(self._y, y), np.vstack([self._drives, drive])
         self._count += 1
         full, point = len(self._y) == self._block, None
@@ -170,22 +179,22 @@ class Observer:
                 self._y, self._drives = self._y[1:], self._drives[1:]
         return point
 
-    def _correct(self, block: Block, longer: Iterable[Block]) -> _Verdict:
-        tracker, outcome = self._tracker, Outcome.FOLLOWED
+    def _correct(self, block: SampleBlock, longer: Iterable[SampleBlock]) -> _BlockStatus:
+        tracker, outcome = self._tracker, TrackStatus.FOLLOWED
         if self._safeguards or not len(tracker.candidates):
             outcome = tracker.correct(block, longer)
         else:
-            tracker.candidates = daa_newton_step(block, tracker.candidates[0])[0][None]
+            tracker.candidates = polynomial_newton_step(block, tracker.candidates[0])[0][None]
         state = tracker.candidates[0]
         misfit = norm(np.abs(block.errors(state)).min(axis=1))
-        return _Verdict(
-            lost=outcome is Outcome.LOST,
-            restarted=outcome is Outcome.RESTARTED,
+        return _BlockStatus(
+            lost=outcome is TrackStatus.LOST,
+            restarted=outcome is TrackStatus.RESTARTED,
             misfit=float(misfit / block.size) if misfit else 0.0,
-            condition=daa_newton_step(block, state)[1],
+            condition=polynomial_newton_step(block, state)[1],
         )
 
-    def _point(self, i: int, candidates: Array, verdict: _Verdict) -> TrackPoint:
+    def _point(self, i: int, candidates: Array, verdict: _BlockStatus) -> TrackPoint:
         """The estimate for the i-th of the samples that are held."""
         states = candidates / self._system.units
         state = states[0] if len(states) else np.full(states.shape[1], np.nan)
@@ -202,6 +211,41 @@ class Observer:
             restarted=verdict.restarted,
             alternatives=frozen(states[1:]),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data in the user's units. The units are powers of two, so nothing is rounded."""
+        units = self._system.units
+        return {
+            "format": _OBSERVER_FORMAT,
+            "arguments": {
+                "A": self._system.A * (units / units[:, None]),
+                "sensors": self._sensors,
+                "block": self._block,
+                "B": self._B,
+                "causal": self._causal,
+                "safeguards": self._safeguards,
+            },
+            "y": self._y,
+            "drives": self._drives / units,
+            "count": self._count,
+            "status": asdict(self._verdict),
+            "tracker": self._tracker.saved(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format" not in state:
+            vars(self).update(state)
+            return
+        if state["format"] != _OBSERVER_FORMAT:
+            raise InputError(
+                f"This Observer was stored in format {state['format']!r:.20}, by a later version "
+                f"of ltvkf. This version reads formats up to {_OBSERVER_FORMAT}."
+            )
+        # A guess spares the limit on the search. The tracker's own candidates replace it.
+        Observer.__init__(self, x0=np.zeros(state["drives"].shape[1]), **state["arguments"])
+        self._y, self._drives = state["y"], state["drives"] * self._system.units
+        self._count, self._verdict = state["count"], _BlockStatus(**state["status"])
+        self._tracker.restore(state["tracker"])
 
     def __repr__(self) -> str:
         m, n = self._sensors.shape
