@@ -20,10 +20,10 @@ from support.problems import seeds
 few = settings(max_examples=settings.default.max_examples // 5)
 
 
-def exact_steady_cov(F, N, S):
+def exact_steady_cov(F, N, S, digits=30):
     """From the unstable eigenvectors of the Hamiltonian, in high precision."""
     n = len(F)
-    with mpmath.workdps(30):
+    with mpmath.workdps(digits):
         values, vectors = mpmath.eig(mpmath.matrix(np.block([[F, N], [S, -F.T]]).tolist()))
         growing = [j for j in range(2 * n) if mpmath.re(values[j]) > 0]
         basis = mpmath.matrix([[vectors[i, j] for j in growing] for i in range(2 * n)])
@@ -53,6 +53,22 @@ def test_steady_state_in_any_units_of_state_and_time(seed, n, exponent):
 )
 def test_steady_state_at_the_edges(F, H, Q, expected):
     assert_allclose(stationary_filter(ContinuousModel(F, H, Q, 1)).cov.item(), expected, 1e-14)
+
+
+@given(seeds, st.integers(2, 3))
+def test_each_steady_variance_is_accurate_however_faint_its_noise(seed, n):
+    rng = np.random.default_rng(seed)
+    F = rng.normal(size=(n, n)) * ((rng.random((n, n)) < 0.4) | np.eye(n, dtype=bool))
+    H, Q = rng.integers(1, 9, (1, n)) / 4, np.diag(10 ** rng.uniform(-40, 2, n))
+    exact = exact_steady_cov(F, Q, H.T @ H, digits=90)
+    assert covariance_error(stationary_filter(ContinuousModel(F, H, Q, 1)).cov, exact) < 1e-8
+
+
+def test_a_steady_variance_is_zero_where_nothing_uncertain_feeds_it():
+    F = [[-0.25, -1, 0], [0, -1.5, 0], [-0.05, -0.25, 0.5]]
+    cov = stationary_filter(ContinuousModel(F, [0, 0.5, 1], np.diag([1e-38, 0, 0]), 1)).cov
+    assert not cov[1].any()
+    assert_allclose(cov.diagonal(), [2e-38, 0, 1], rtol=1e-12)
 
 
 def test_steady_state_with_a_precise_sensor_on_a_mix_of_states():

@@ -1,12 +1,13 @@
 """The steady state of the Kalman–Bucy filter."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
 from ltvkf._core.bounds.hidden_modes import TOLERANCE, Mode, hidden_mode, system_of
-from ltvkf._core.linalg.scaling import deviations, power_of_two, rescale
+from ltvkf._core.linalg.scaling import deviations, fill_units, power_of_two, rescale
 from ltvkf._core.linalg.stacks import (
     Array,
     Mask,
@@ -23,8 +24,8 @@ from ltvkf.continuous._flow import abscissa, envelope, speed
 from ltvkf.continuous._model import ContinuousModel, bind, varying_terms
 from ltvkf.errors import InputError, NoSolutionError, NumericalError
 
-# Each step gains up to 16 digits on a variance that SciPy lost beside a far larger one.
-_MOST_REFINEMENTS = 24
+# From a start that is far too large, a step may only halve the variance of a slow mode.
+_MOST_REFINEMENTS = 100
 # The largest relative step at which Newton's method may stall and still give the answer. Rounding
 # stalls it near EPS times the condition number.
 _STALLED_RTOL = 1e-7
@@ -181,13 +182,12 @@ def _known_states(F: Array, W: Array) -> Mask:
 
 
 def _newton(F: Array, W: Array, L: Array) -> tuple[Array, float]:
-    """SciPy's solution for J = L Lᵀ, refined by Newton's method, and its residual.
+    """The solution for J = L Lᵀ by Newton's method, and its residual.
 
     Each step is solved and judged in the units of `_state_sizes`, so that a small variance
     converges to its own last digits, and not to those of the largest.
     """
-    P = scipy.linalg.solve_continuous_are(F.T, L, W, np.eye(L.shape[1]))
-    change = np.inf
+    P, change = _start(F, W, L), np.inf
     for _ in range(_MOST_REFINEMENTS):
         sizes = _state_sizes(F, W, P)
         loop = (F - P @ L @ L.T) * sizes / sizes[:, None]
@@ -202,6 +202,23 @@ def _newton(F: Array, W: Array, L: Array) -> tuple[Array, float]:
         P = nearest_semidefinite(P, np.abs(F))
     terms = 2 * sizes * (np.abs(F) @ sizes) + diagonal(W) + diagonal(gram(np.abs(P) @ np.abs(L)))
     return P, float(np.abs(rescale(_residual(F, W, L, P), np.sqrt(terms))).max())
+
+
+def _start(F: Array, W: Array, L: Array) -> Array:
+    """A P whose gain stabilises: SciPy's solution, or failing that the one for more noise.
+
+    An unstable mode with faint noise has the variance that the sensors leave it, which is huge in
+    the natural units. The second attempt is made in units of what the sensors resolve.
+    """
+    weights = np.eye(L.shape[1])
+    with contextlib.suppress(ValueError):  # LinAlgError is one.
+        P: Array = scipy.linalg.solve_continuous_are(F.T, L, W, weights)
+        if abscissa(F - P @ L @ L.T) < 0:
+            return P
+    units = fill_units(1 / deviations(gram(L)), np.abs(F))
+    F, L, W = F * units / units[:, None], L * units[:, None], rescale(W, units) + np.eye(len(F))
+    P = scipy.linalg.solve_continuous_are(F.T, L, W, weights)
+    return P * np.outer(units, units)
 
 
 def _state_sizes(F: Array, W: Array, P: Array) -> Array:
