@@ -5,8 +5,11 @@ import pytest
 
 import ltvkf
 from ltvkf import Model
-from ltvkf.identification._objective import whiten
+from ltvkf.identification._family import Built
+from ltvkf.identification._information import information
+from ltvkf.identification._objective import Objective, whiten
 from ltvkf.identification._pass import Errors
+from ltvkf.identification._records import read_records
 
 T = 40
 U, V, NOISE = np.random.default_rng(0).normal(size=(3, T))
@@ -20,7 +23,7 @@ def regression(X, y, **options):
 
 
 def test_nearly_collinear_regressors_are_determined_with_the_errors_of_least_squares():
-    X = np.column_stack([U, U + 1e-3 * V])
+    X = np.column_stack([U, U + 2e-4 * V])
     result = regression(X, U + NOISE)
     solution, (squares,), *_ = np.linalg.lstsq(X, U + NOISE)
     stderr = np.sqrt(np.linalg.inv(X.T @ X).diagonal() * squares / T)
@@ -61,14 +64,43 @@ def test_an_output_repeats_another_only_to_within_rounding(own, repeats):
     assert (variances[0, 0, 1] == 0) == repeats
 
 
-def test_a_build_that_is_only_nearly_affine_gets_its_own_errors():
-    def build(p):
-        return Model(0, 0, 0, p[1], D=p[0] + 1e-4 * p[0] ** 2)
+def objective_of(build, start, y, u):
+    start, box = np.array(start), (np.full(len(start), -np.inf), np.full(len(start), np.inf))
+    records = read_records(build(start), y, u)
+    return Objective(Built(build, 0, 0, records, box), records, start, box)
 
-    y = 100 * U + NOISE
-    result = ltvkf.fit(build, [99, 1], y, 0, 0, u=U)
-    stderr = np.sqrt(result.params[1] / (U @ U)) / (1 + 2e-4 * result.params[0])
-    assert result.stderr[0] == pytest.approx(stderr, rel=1e-4)
+
+@np.errstate(all="ignore")
+def test_the_information_of_a_curved_ridge_is_that_of_its_formula():
+    def build(p):
+        return Model(0, 0, 0, 1, D=[[np.exp(p[0]) * p[1] ** 3, p[2]]])
+
+    X = np.column_stack([U, U + 0.1 * V])
+    objective = objective_of(build, [0.3, 0.7, 1], NOISE, X)
+    found = information(objective, objective.best, rough=False)
+    J = X @ [[gain := np.exp(0.3) * 0.7**3, 3 * gain / 0.7, 0], [0, 0, 1]]
+    np.testing.assert_allclose(found.matrix, J.T @ J, rtol=1e-4)
+    assert found.undetermined(objective.movable).tolist() == [True, True, False]
+
+
+@np.errstate(all="ignore")
+def test_a_ridge_is_flat_where_the_differences_leave_it_some_information():
+    def build(p):
+        return Model(np.tanh(p[0] * p[1] ** 2), 1, 1, p[2])
+
+    objective = objective_of(build, [0.3, 0.7, 1], NOISE, None)
+    found = information(objective, objective.best, rough=False)
+    assert found.undetermined(objective.movable).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("curve", [1e-3, 1.0])
+@np.errstate(all="ignore")
+def test_the_chain_rule_keeps_five_digits_where_build_is_not_quite_affine(curve):
+    objective = objective_of(lambda p: Model(0, 0, 0, 1, D=p[0] + curve * p[0] ** 2), [1.0], V, U)
+    for p in (1.0, 1.3, 1.7):
+        exact = (1 + 2 * curve * p) * U @ ((p + curve * p**2) * U - V)
+        found = objective.gradient(objective.evaluate(np.array([p])))
+        assert found == pytest.approx([exact], rel=1e-5)
 
 
 def test_the_standard_error_of_a_variance_is_that_of_its_curvature():
