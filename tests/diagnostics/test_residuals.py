@@ -118,3 +118,17 @@ def test_degenerate_records_print_without_warnings(values):
     report = diagnostics.summary(as_innovations(np.array(values)[:, None]))
     assert "nan" not in str(report)
     assert report.passed == (len(values) == 1)
+
+
+@pytest.mark.parametrize("name", ["nis", "bias", "whiteness", "normality", "summary"])
+def test_each_series_has_one_verdict_and_each_failure_a_reason(name):
+    model, test = ltvkf.Model(A=0.9, C=1, Q=1, R=1), getattr(diagnostics, name)
+    y = ltvkf.simulate(model, 300, x0=0, P0=1, rng=0).outputs
+    records = [y, 5 + np.cumsum(y**4, axis=0), np.nan * y]
+    alone = [test(ltvkf.kalman_filter(model, each, 0, 1), level=0.999) for each in records]
+    assert [each.holds for each in alone] == [True, False, False]
+    assert [bool(each.reasons) for each in alone] == [False, True, True]
+    assert {type(each.holds) for each in alone} == {bool}
+    together = test(ltvkf.kalman_filter(model, np.array(records), 0, 1), level=0.999)
+    assert together.holds.tolist() == together.passed.ravel().tolist() == [True, False, False]
+    assert {reason[:8] for reason in together.reasons} == {"Series 1", "Series 2"}

@@ -1,4 +1,7 @@
+import pickle
+import zipfile
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -247,3 +250,30 @@ def later_block():
 def test_bad_input(call, message):
     with pytest.raises(ltvkf.LtvkfError, match=message):
         call()
+
+
+@given(seeds, st.sampled_from([None, 1, 0]), st.sampled_from(["none", "diffuse", "indefinite"]))
+def test_no_part_of_an_audit_depends_on_the_units_of_any_state(seed, noise_rank, fault):
+    problem, rng = random_problem(seed, noise_rank=noise_rank), np.random.default_rng(seed)
+    result = problem.run(kalman_filter)
+    gain, P = result.gain.copy(), result.predicted.cov.copy()
+    gain[4] *= 1.01
+    if fault != "none":
+        P[1, 0, 0] = np.inf if fault == "diffuse" else -P[1, 0, 0]
+    unit = 2.0 ** rng.integers(-150, 150, 3)  # These change no rounding.
+    plain = lyapunov.audit(problem.model, gain, P, observed=result.observed)
+    scaled = in_units(problem, unit).model, gain * unit[:, None], P * np.outer(unit, unit)
+    report = lyapunov.audit(*scaled, observed=result.observed)
+    for name in ("margin", "tolerance", "contraction", "violations", "increases", "undecided"):
+        np.testing.assert_allclose(getattr(report, name), getattr(plain, name), rtol=1e-12)
+    assert report.reasons == plain.reasons
+
+
+def test_the_dynamics_of_the_first_release_can_still_be_analysed():
+    with zipfile.ZipFile(Path(__file__).parents[1] / "samples/every_class_format1.zip") as archive:
+        old = pickle.loads(archive.read("ErrorDynamics0.pickle"))
+    for dynamics in (old, pickle.loads(pickle.dumps(old))):
+        loop = dynamics.predictor.ravel()
+        gramian = lyapunov.closed_loop_observability(dynamics, 2).gramians[0].item()
+        assert gramian == pytest.approx(1 + loop[0] ** 2)
+        assert lyapunov.exponents(dynamics, skip=0).rate == pytest.approx(loop[0])

@@ -1,5 +1,7 @@
 """Single steps, which are screened, raise the alarms of whole blocks, which are not."""
 
+import typing
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,7 +9,9 @@ from hypothesis import strategies as st
 
 import ltvkf
 from ltvkf import KalmanFilter, Model
-from ltvkf.lyapunov import Monitor
+from ltvkf.lyapunov import Alarm, Monitor
+from ltvkf.lyapunov._checks import CHECKS, Check, Kind, Reading
+from support.manual import DOCS
 from support.problems import random_problem, seeds
 from support.variants import every_engine
 
@@ -89,3 +93,36 @@ def test_a_verdict_that_stays_needs_no_check(engine, healthy, monkeypatch):
         kf.step(y, A=np.diag([rng.uniform(0.3, 0.6), 0.9 if healthy else 1]))
     failing = set() if healthy else {"observability", "contraction", "floor", "nis"}
     assert {alarm.kind for alarm in monitor.active} == failing
+
+
+class TraceCheck(Check):
+    message = "the trace is {value:.1f}"
+
+    def read(self, steps):
+        value = np.linalg.trace(steps.measured.cov)
+        return Reading(value, 3.0, value > 3.0)
+
+
+@pytest.mark.parametrize("on_alarm", [None, id])
+def test_a_new_check_needs_only_its_class_and_its_entry(on_alarm, monkeypatch):
+    monkeypatch.setitem(CHECKS, "trace", TraceCheck)
+    model, y = Model(A=1, C=1, Q=1, R=1), np.where(np.arange(200) % 90 > 85, np.nan, 0.0)
+    high = ltvkf.kalman_filter(model, y, 0, 1).predicted.cov.ravel() > 3
+    kf, block = (KalmanFilter(model, 0, 1, engine="numpy") for _ in range(2))
+    monitors = [Monitor(each, ignore="nis", on_alarm=on_alarm) for each in (kf, block)]
+    block.run(y)
+    for value in y:
+        kf.step(value)
+    for monitor in monitors:
+        assert [alarm.step for alarm in monitor.alarms] == list(
+            np.flatnonzero(np.diff(high))[::2] + 1
+        )
+        assert str(monitor.alarms[0]) == "Step 88: the trace is 3.6."
+
+
+def test_every_check_is_named_and_described():
+    assert tuple(CHECKS) == typing.get_args(Kind)
+    for kind in CHECKS:
+        assert f'"{kind}"' in Monitor.__doc__
+        assert f'"{kind}"' in Alarm.__doc__
+        assert f"`{kind}`" in (DOCS / "monitors.md").read_text("utf-8")

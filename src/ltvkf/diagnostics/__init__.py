@@ -1,7 +1,6 @@
 """Whether a filter's errors are as large, as white and as Gaussian as its model says."""
 
-from ltvkf.diagnostics._consistency import Consistency, nees, nis
-from ltvkf.diagnostics._innovations import standardized_innovations
+from ltvkf.diagnostics._consistency import Consistency, nees, nis, standardized_innovations
 from ltvkf.diagnostics._residuals import (
     Normality,
     ResidualTest,

@@ -8,26 +8,30 @@ import scipy
 
 from ltvkf._core.inputs.arrays import read_count
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
+from ltvkf._core.report import Judged
 from ltvkf._core.run.estimates import short
 from ltvkf._core.run.innovations import plain
 from ltvkf._core.run.results import FilterResult
 from ltvkf._core.system.limits import check_memory
-from ltvkf.diagnostics._consistency import read_level
-from ltvkf.diagnostics._innovations import read_sample
+from ltvkf.diagnostics._consistency import name_series, read_level, read_sample
 from ltvkf.errors import InputError
 
-#: With fewer numbers than this, sample moments and correlations are not worth a p-value.
-FEWEST = 8
+# With fewer numbers than this, sample moments and correlations are not worth a p-value.
+_FEWEST_NUMBERS = 8
 _USUAL_LAGS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ResidualTest:
+class ResidualTest(Judged):
     """One test for each output. For many series, each array has a first axis of series.
 
     Attributes
     ----------
     name : str
+    holds : bool
+        Whether every output was tested and passes at this level.
+    reasons : tuple of str
+        One for each output that does not.
     statistic, pvalue : (m,)
         NaN for an output with too few numbers.
     count : (m,) of int
@@ -46,8 +50,23 @@ class ResidualTest:
         """Which outputs were tested and pass at this level."""
         return self.pvalue >= 1 - self.level
 
-    def __bool__(self) -> bool:
-        return bool(self.passed.all())
+    @property
+    def holds(self) -> Any:
+        """Whether every output was tested and passes; one verdict for each series."""
+        return plain(self.passed.all(axis=-1))
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why it does not hold, for each output that fails."""
+        return tuple(
+            f"{name_series(series)}Output {output} {self._fault(self.pvalue[*series, output])}."
+            for *series, output in np.argwhere(~self.passed).tolist()
+        )
+
+    def _fault(self, pvalue: float) -> str:
+        if np.isnan(pvalue):
+            return f"has too few distinct numbers for the test of {self.name}"
+        return f"fails the test of {self.name}, with a p-value of {pvalue:.3g}"
 
     def __repr__(self) -> str:
         if self.pvalue.ndim == 1 and len(self.pvalue) <= 4:
@@ -184,7 +203,7 @@ def _centered(values: Array) -> tuple[Array, Mask, Indices]:
     scaled, present, count = _scaled(values)
     centered = (scaled - (scaled.sum(axis=-2) / count)[..., None, :]) * present
     norm = np.sqrt((centered * centered).sum(axis=-2))
-    return centered / np.where(count >= FEWEST, norm, np.nan)[..., None, :], present, count
+    return centered / np.where(count >= _FEWEST_NUMBERS, norm, np.nan)[..., None, :], present, count
 
 
 @np.errstate(all="ignore")

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.report import Alias, Judged, Printed, Report
 from ltvkf._core.run.innovations import plain
 from ltvkf._core.run.results import FilterResult
-from ltvkf.diagnostics._consistency import Consistency, nis_of, read_level
-from ltvkf.diagnostics._innovations import read_sample
+from ltvkf.diagnostics._consistency import Consistency, name_series, nis_of, read_level, read_sample
 from ltvkf.diagnostics._residuals import (
     Normality,
     ResidualTest,
@@ -21,15 +21,21 @@ from ltvkf.diagnostics._residuals import (
     whiteness_of,
 )
 
-_MOST_PRINTED = 12
+_MOST_REASONS_PRINTED = 12
+# A statistic from this size on is printed with an exponent.
+_LONG_NUMBER = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Summary:
+class Summary(Judged, Printed):
     """The tests of a filter's innovations. Print it for a table.
 
     Attributes
     ----------
+    holds : bool, or (N,) for many series
+        Whether there was something to test and no test fails.
+    reasons : tuple of str
+        What each failed test means.
     nis, bias, whiteness, normality, heteroscedasticity
         What the functions of these names return.
     rejected : int, or (N,) for many series
@@ -47,40 +53,43 @@ class Summary:
     level: float
 
     @property
-    def passed(self) -> Any:
+    def holds(self) -> Any:
         """Whether there was something to test and no test fails; one for each series."""
         return plain(~np.isnan(self.nis.pvalue) & ~(self._adjusted() < 1 - self.level).any(axis=-1))
 
+    passed = Alias[Any]("holds")
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """What each failed test means, and which series had nothing to test."""
+        untested = np.argwhere(np.isnan(self.nis.pvalue)).tolist()
+        return (*self.findings, *(f"{name_series(at)}Nothing was tested." for at in untested))
+
     @property
     def findings(self) -> tuple[str, ...]:
-        """What each failed test means."""
+        """The `reasons` that come from a failed test."""
         return tuple(self._findings())
-
-    def __bool__(self) -> bool:
-        return bool(np.all(self.passed))
 
     def __repr__(self) -> str:
         if np.ndim(self.rejected):
-            return f"Summary({self.passed.sum()} of {len(self.rejected)} series pass)"
-        return f"Summary(passed={self.passed}, findings={len(self.findings)})"
+            return f"Summary({self.holds.sum()} of {len(self.rejected)} series pass)"
+        return f"Summary(holds={self.holds}, reasons={len(self.reasons)})"
 
-    def __str__(self) -> str:
-        findings = self.findings
-        if np.ndim(self.rejected):
-            lines = [f"{self.passed.sum()} of {len(self.rejected)} series fit the model"]
+    def _report(self) -> Report:
+        if many := np.ndim(self.rejected):
+            headline = f"{self.holds.sum()} of {len(self.rejected)} series fit the model"
+        elif self.nis.degrees.any():
+            headline = f"The innovations {'fit' if self.holds else 'do not fit'} the model"
         else:
-            verdict = "fit" if self.passed else "do not fit"
-            tested = self.nis.degrees.any()
-            lines = [f"The innovations {verdict} the model" if tested else "Nothing was tested"]
-        lines[0] += f" at level {self.level:g}"
+            headline = "Nothing was tested"
+        headline += f" at level {self.level:g}"
         if np.any(self.rejected):
-            lines[0] += f"; rejected by the gate: {np.sum(self.rejected)} of the steps"
-        if not np.ndim(self.rejected):
-            lines += self._table()
-        lines += [f"- {finding}" for finding in findings[:_MOST_PRINTED]]
-        if len(findings) > _MOST_PRINTED:
-            lines.append(f"- and {len(findings) - _MOST_PRINTED} more, in .findings")
-        return "\n".join(lines)
+            headline += f"; rejected by the gate: {np.sum(self.rejected)} of the steps"
+        reasons = self.reasons if many else self.findings
+        notes = [f"- {reason}" for reason in reasons[:_MOST_REASONS_PRINTED]]
+        if len(reasons) > len(notes):
+            notes.append(f"- and {len(reasons) - len(notes)} more, in .reasons")
+        return Report(headline, table=() if many else self._table(), notes=notes)
 
     @property
     def _per_output(self) -> tuple[ResidualTest, ...]:
@@ -97,7 +106,7 @@ class Summary:
     def _findings(self) -> Iterator[str]:
         m = self.bias.count.shape[-1]
         for *series, column in np.argwhere(self._adjusted() < 1 - self.level).tolist():
-            where = f"Series {series[0]}: " if series else ""
+            where = name_series(series)
             if column == 0:
                 yield where + _size_finding(float(np.asarray(self.nis.ratio)[*series]))
             elif column == 1:
@@ -117,7 +126,7 @@ class Summary:
             "third that it has in its first: Q or R changes in time.",
         )[test]
 
-    def _table(self) -> list[str]:
+    def _table(self) -> list[tuple[str, ...]]:
         lags = len(self.whiteness.limit)
         rows = [("NIS per degree", "all", self.nis.ratio, self.nis.pvalue)]
         if len(self.bias.count) > 1:
@@ -134,16 +143,12 @@ class Summary:
                 rows.append((name, str(i), test.statistic[i], test.pvalue[i]))
             rows.append(("skewness", str(i), self.normality.skewness[i], None))
             rows.append(("kurtosis", str(i), self.normality.kurtosis[i], None))
-        lines = [f"  {'test':<20}{'output':>6}{'statistic':>12}{'p-value':>12}"]
+        table: list[tuple[str, ...]] = [("test", "output", "statistic", "p-value")]
         for name, output, value, pvalue in rows:
-            shown = (
-                "too few"
-                if np.isnan(value)
-                else format(value, ".2f" if abs(value) < 1e6 else ".2e")
-            )
+            number = format(value, ".2f" if abs(value) < _LONG_NUMBER else ".2e")
             chance = "" if pvalue is None or np.isnan(pvalue) else f"{pvalue:.3g}"
-            lines.append(f"  {name:<20}{output:>6}{shown:>12}{chance:>12}".rstrip())
-        return lines
+            table.append((name, output, "too few" if np.isnan(value) else number, chance))
+        return table
 
 
 def _size_finding(ratio: float) -> str:
@@ -171,8 +176,8 @@ def summary(
     >>> model = Model(A=0.9, C=1, Q=1, R=1)
     >>> y = simulate(model, 500, x0=0, P0=1, rng=0).outputs
     >>> summary(kalman_filter(model, y, 0, 1))
-    Summary(passed=True, findings=0)
-    >>> summary(kalman_filter(model.replace(Q=4, R=4), y, 0, 4)).findings[0][-20:]
+    Summary(holds=True, reasons=0)
+    >>> summary(kalman_filter(model.replace(Q=4, R=4), y, 0, 4)).reasons[0][-20:]
     'Q or R is too large.'
     """
     sample, level = read_sample(result, skip), read_level(level)

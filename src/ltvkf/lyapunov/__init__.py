@@ -4,13 +4,11 @@ Equation numbers are those of Q. Zhang and L. Zhang, "Stability analysis of the 
 International Journal of Control, 2019.
 """
 
-from ltvkf.lyapunov._alarms import Alarm
+from ltvkf.lyapunov._checks import Alarm
 from ltvkf.lyapunov._decrease import Decrease, audit, decrease
-from ltvkf.lyapunov._dynamics import ErrorDynamics, error_dynamics
-from ltvkf.lyapunov._exponents import Exponents, exponents
-from ltvkf.lyapunov._gramian import closed_loop_observability
+from ltvkf.lyapunov._dynamics import ErrorDynamics, closed_loop_observability, error_dynamics
 from ltvkf.lyapunov._monitor import Monitor
-from ltvkf.lyapunov._trajectory import Trajectory, trajectory
+from ltvkf.lyapunov._trajectory import Exponents, Trajectory, exponents, trajectory
 
 __all__ = [
     "Alarm",

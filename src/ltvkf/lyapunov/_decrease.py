@@ -1,43 +1,58 @@
 """The decrease (51) of the Lyapunov function, at each step and for every error at once."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.bounds.extremes import square_sum
 from ltvkf._core.inputs.arrays import read_number
-from ltvkf._core.inputs.covariance import are_covariances
-from ltvkf._core.linalg.stacks import Array, Indices, Mask, congruence, symmetrize, unit_direction
+from ltvkf._core.inputs.covariance import allowance_for_epsilon, are_covariances
+from ltvkf._core.linalg.stacks import (
+    Array,
+    Indices,
+    Mask,
+    congruence,
+    gram,
+    symmetrize,
+    top_eigenvalue,
+    unit_direction,
+)
 from ltvkf._core.linalg.whitening import Whitening, whiten
 from ltvkf._core.model.model import Model
+from ltvkf._core.report import Judged, Reasons
 from ltvkf._core.scan.scans import take
 from ltvkf.lyapunov._dynamics import ErrorDynamics, check_dynamics, cov_of, error_dynamics
 from ltvkf.lyapunov._loop import (
-    ROUNDINGS,
-    UNDERFLOW,
+    CLEAR_OF_ROUNDING,
+    ROUNDINGS_PER_NUMBER,
+    SMALLEST_VARIANCE,
     condition,
     covariance_form_loss,
     is_diffuse,
     is_underflowing,
     metric,
-    top_eigenvalue,
 )
 
-# Where rounding can move the margin by more than this, a margin near zero shows nothing.
-_LARGEST_ROUNDING = 1e-3
-# An error leaves a singular covariance's range if it does so by this many times the rounding.
-_CLEARLY = 4.0
+# A margin near zero counts as shown only if rounding leaves it three digits of V.
+_LARGEST_MARGIN_ERROR = 1e-3
+# The shortfall that is forgiven by default: half of float64's digits, as for a model's covariances.
+_DEFAULT_SHORTFALL = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Decrease:
+class Decrease(Judged):
     """The inequality (51) along a record. Row k is about the move from step k to k + 1.
 
     Attributes
     ----------
+    holds : bool
+        Whether (51) is shown at every step from `start` on.
+    reasons : tuple of str
+        Why it does not hold; empty if it does.
     margin : (T − 1,)
-        The least, over all errors z, of (V[k] − V[k+1] − zᵀ Cᵀ Σ⁻¹ C z) / V[k]. It is −inf if
+        The least, over all errors z, of (V[k] − V[k+1] − zᵀ Cᵀ F⁻¹ C z) / V[k]. It is −inf if
         P[k] or P[k+1] is no covariance, or if z can reach a direction that P[k+1] calls exact.
         It is NaN while P is diffuse.
     tolerance : (T − 1,)
@@ -51,8 +66,6 @@ class Decrease:
         The first step after a diffuse start. Earlier ones have no V, and are not judged.
     witness : (n,) or None
         A unit error for which the first violation happens.
-    reason : str
-        Why it does not hold; empty if it does.
     """
 
     margin: Array
@@ -65,6 +78,8 @@ class Decrease:
     witness: Array | None
     reason: str
 
+    reasons = Reasons("reason")
+
     @property
     def holds(self) -> bool:
         """Whether (51) is shown at every step from `start` on."""
@@ -75,9 +90,6 @@ class Decrease:
         """The first step at which (51) fails."""
         return int(self.violations[0]) if len(self.violations) else None
 
-    def __bool__(self) -> bool:
-        return self.holds
-
     def __repr__(self) -> str:
         return (
             f"Decrease(holds={self.holds}, first_violation={self.first_violation}, "
@@ -85,10 +97,10 @@ class Decrease:
         )
 
 
-def decrease(dynamics: ErrorDynamics, *, tolerance: float = 1e-8) -> Decrease:
-    """Check (51) in matrix form at each step, with Ā the predictor's loop and Σ = C P Cᵀ + R::
+def decrease(dynamics: ErrorDynamics, *, tolerance: float = _DEFAULT_SHORTFALL) -> Decrease:
+    """Check (51) in matrix form at each step, with Ā the predictor's loop and F = C P Cᵀ + R::
 
-        Āᵀ P[k+1]⁻¹ Ā + Cᵀ Σ⁻¹ C  ≤  P[k]⁻¹
+        Āᵀ P[k+1]⁻¹ Ā + Cᵀ F⁻¹ C  ≤  P[k]⁻¹
 
     The Kalman filter always satisfies it, with a margin of zero where Q is singular and A is not.
     Where P is singular, it is checked for the errors that P allows. No verdict depends on units.
@@ -120,7 +132,7 @@ def audit(
     P0: ArrayLike | None = None,
     steps: int | None = None,
     observed: ArrayLike | None = None,
-    tolerance: float = 1e-8,
+    tolerance: float = _DEFAULT_SHORTFALL,
 ) -> Decrease:
     """Check (51) for filter gains and predicted covariances of your own.
 
@@ -135,42 +147,78 @@ def audit(
     return decrease(dynamics, tolerance=tolerance)
 
 
-def _judge(dynamics: ErrorDynamics, given: Array, forgiven: float) -> Decrease:
-    parts, loop, n = dynamics._parts, dynamics.predictor, given.shape[-1]
-    diffuse = is_diffuse(given)
-    cov = np.where(diffuse[:, None, None], np.eye(n), given)
-    valid = are_covariances(
-        cov + UNDERFLOW * np.eye(n), max(1e-8, 100 * parts.log.precision, forgiven)
-    )
-    cov = symmetrize(np.where(valid[:, None, None], cov, np.eye(n)))
-    white, faint = metric(cov), is_underflowing(cov)
-    root, after, C = white.root[:-1], take(white, np.s_[1:]), parts.C[:-1]
-    innovation_cov = congruence(C, cov[:-1]) + parts.R[:-1]
-    outputs = whiten(innovation_cov, dynamics.observed[:-1])
+class _WhitenedMoves(NamedTuple):
+    """Each move in the coordinates z = root ξ, in which V[k] is |ξ|²."""
 
-    # In the coordinates z = root ξ, V[k] is |ξ|², and (51) says that the rest is at most that.
+    root: Array
+    #: The quadratic form of V[k+1] + zᵀ Cᵀ F⁻¹ C z. (51) says that it is at most I.
+    spent: Array
+    #: The largest eigenvalue of that form, and of V[k+1] alone.
+    largest: Array
+    contraction: Array
+    #: An estimate of the rounding error of `largest`.
+    error: Array
+    #: What the audited filter may have lost besides, if it ran in covariance form.
+    filter_loss: Array
+    #: As from `_escapes`.
+    escapes: Array
+
+
+def _whitened_moves(dynamics: ErrorDynamics, cov: Array) -> _WhitenedMoves:
+    white, loop, C = metric(cov), dynamics.predictor, dynamics._C[:-1]
+    root, after = white.root[:-1], take(white, np.s_[1:])
+    innovation_cov = congruence(C, cov[:-1]) + dynamics._R[:-1]
+    outputs = whiten(innovation_cov, dynamics.observed[:-1])
     moved, seen = after.inverse @ loop @ root, outputs.inverse @ C @ root
     spent = moved.mT @ moved + seen.mT @ seen
     contraction, largest = top_eigenvalue(moved.mT @ moved), top_eigenvalue(spent)
-    reach = parts.size @ np.abs(root)
-    conditions = condition(white, cov)
-    amplified = conditions[:-1] + conditions[1:]
-    amplified += square_sum(np.abs(outputs.inverse) @ np.abs(C) @ np.abs(root))
-    amplified += square_sum(np.abs(after.inverse) @ parts.noise_size[:, :, None])
-    amplified += condition(outputs, innovation_cov)
-    unit = ROUNDINGS * parts.log.precision
-    slip = unit * np.sqrt(square_sum(np.abs(after.inverse) @ reach))
-    rounding = unit * amplified * np.maximum(largest, 1) + slip * (2 * np.sqrt(contraction) + slip)
 
-    rounding[faint[:-1] | faint[1:]] = np.inf
-    escapes = _escapes(after, loop @ root, reach, np.sqrt(unit))
+    # Rounding is amplified by each whitening, and by cancellation in C P Cᵀ and in G Q Gᵀ. Every
+    # term compares a state with its own variance, so none depends on units.
+    roundoff = ROUNDINGS_PER_NUMBER * dynamics._precision
+    conditions = condition(white, cov)
+    amplified = conditions[:-1] + conditions[1:] + condition(outputs, innovation_cov)
+    amplified += square_sum(np.abs(outputs.inverse) @ np.abs(C) @ np.abs(root))
+    amplified += square_sum(np.abs(after.inverse) @ dynamics._noise_size[:, :, None])
+    moved_size = dynamics._loop_size @ np.abs(root)
+    loop_error = roundoff * np.sqrt(square_sum(np.abs(after.inverse) @ moved_size))
+    error = roundoff * amplified * np.maximum(largest, 1)
+    error += loop_error * (2 * np.sqrt(contraction) + loop_error)
+    underflowing = is_underflowing(cov)
+    error[underflowing[:-1] | underflowing[1:]] = np.inf
+    loss = covariance_form_loss(loop_error, roundoff)
+    escapes = _escapes(after, loop @ root, np.sqrt(roundoff) * moved_size)
+    return _WhitenedMoves(root, spent, largest, contraction, error, loss, escapes)
+
+
+def _escapes(after: Whitening, moved: Array, moved_error: Array) -> Array:
+    """The parts of the next errors that lie outside the range of their covariance, `after`.
+
+    Each row is one direction that the covariance calls exact, in units of what rounding can put
+    there. It is zero unless it is clearly more than that.
+    """
+    residuals = after.rows @ moved
+    hidden = after.floor + np.sqrt(SMALLEST_VARIANCE) + (np.abs(after.rows) @ moved_error).sum(-1)
+    clear: Mask = ~after.kept & (np.abs(residuals).max(axis=-1) > CLEAR_OF_ROUNDING * hidden)
+    return np.where(clear[..., None], residuals / hidden[..., None], 0.0)
+
+
+def _judge(dynamics: ErrorDynamics, given: Array, forgiven: float) -> Decrease:
+    identity, diffuse = np.eye(given.shape[-1]), is_diffuse(given)
+    # A zero matrix stands in where there is no V. Unlike the identity, it is the same in all units.
+    cov = np.where(diffuse[:, None, None], 0.0, given)
+    allowance = max(allowance_for_epsilon(dynamics._precision), forgiven)
+    valid = are_covariances(cov + SMALLEST_VARIANCE * identity, allowance)
+    moves = _whitened_moves(dynamics, symmetrize(np.where(valid[:, None, None], cov, 0.0)))
+
     skipped = diffuse[:-1] | diffuse[1:]
-    broken = ~(valid[:-1] & valid[1:]) | (escapes.any(axis=(1, 2)) & ~skipped)
-    margin = np.where(broken, -np.inf, np.where(skipped, np.nan, 1 - largest))
-    contraction = np.where(broken, np.inf, np.where(skipped, np.nan, contraction))
-    tolerance = forgiven + rounding + covariance_form_loss(slip, unit)
+    broken = ~(valid[:-1] & valid[1:]) | (moves.escapes.any(axis=(1, 2)) & ~skipped)
+    margin = np.where(broken, -np.inf, np.where(skipped, np.nan, 1 - moves.largest))
+    contraction = np.where(broken, np.inf, np.where(skipped, np.nan, moves.contraction))
+    tolerance = forgiven + moves.error + moves.filter_loss
     violated = broken | (margin < -tolerance)
-    shown = (margin > rounding) | ((margin >= -tolerance) & (rounding <= _LARGEST_ROUNDING))
+    accurate = moves.error <= _LARGEST_MARGIN_ERROR
+    shown = (margin > moves.error) | ((margin >= -tolerance) & accurate)
     start = int(diffuse.argmin()) if not diffuse.all() else len(diffuse)
     violations = np.flatnonzero(violated)
     undecided = np.flatnonzero(~violated & ~shown & (np.arange(len(margin)) >= start))
@@ -180,9 +228,8 @@ def _judge(dynamics: ErrorDynamics, given: Array, forgiven: float) -> Decrease:
         reason = f"cov[{k + valid[k]}] is not symmetric and positive semidefinite."
     elif len(violations):
         k = violations[0]
-        escape = escapes[k].T @ escapes[k]
-        worst = np.linalg.eigh(escape if broken[k] else spent[k])[1][:, -1]
-        witness = unit_direction(root[k] @ worst)
+        form = gram(moves.escapes[k].T) if broken[k] else moves.spent[k]
+        witness = unit_direction(moves.root[k] @ np.linalg.eigh(form)[1][:, -1])
         reason = f"From step {k} to {k + 1}, " + (
             "an error reaches a direction in which the covariance is zero."
             if broken[k]
@@ -194,13 +241,13 @@ def _judge(dynamics: ErrorDynamics, given: Array, forgiven: float) -> Decrease:
         reason = "The covariance is diffuse throughout, so there is no V."
     increases = np.flatnonzero(broken | (contraction > 1 + tolerance))
     return Decrease(
-        margin, tolerance, contraction, violations, increases, undecided, start, witness, reason
+        margin=margin,
+        tolerance=tolerance,
+        contraction=contraction,
+        violations=violations,
+        increases=increases,
+        undecided=undecided,
+        start=start,
+        witness=witness,
+        reason=reason,
     )
-
-
-def _escapes(after: Whitening, moved: Array, reach: Array, doubt: float) -> Array:
-    """The rows of the next errors that its covariance says are zero, where they clearly are not."""
-    left = after.rows @ moved
-    hidden = after.floor + np.sqrt(UNDERFLOW) + doubt * (np.abs(after.rows) @ reach).sum(axis=-1)
-    clear: Mask = ~after.kept & (np.abs(left).max(axis=-1) > _CLEARLY * hidden)
-    return np.where(clear[..., None], left / hidden[..., None], 0.0)

@@ -5,14 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ltvkf._core.bounds.extremes import square_sum
+from ltvkf._core.linalg.scaling import to_correlation
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal
 from ltvkf._core.linalg.whitening import Whitening, whiten
 from ltvkf._core.tolerances import EPS, TINY
 
-#: The roundings that each given number is taken to have been through.
-ROUNDINGS = 4
+#: The roundings that each given number is taken to have been through: those of one filter step.
+ROUNDINGS_PER_NUMBER = 4
 #: A variance below this may have lost digits to underflow.
-UNDERFLOW = TINY / EPS
+SMALLEST_VARIANCE = TINY / EPS
+#: An error leaves the range of a singular covariance if it does so by this many times an estimate
+#: of the rounding, which may itself be low by a small factor.
+CLEAR_OF_ROUNDING = 4.0
+# The largest fraction of V that a sound filter is taken to lose in one step. A filter that keeps
+# fewer than four digits is at fault, and an audit should say so.
 _FORGIVEN_LOSS = 1e-4
 
 
@@ -48,16 +54,15 @@ def transition(A: Array, revealed: Array | None, C: Array) -> Factor:
 
 
 def metric(cov: Array) -> Whitening:
-    """The whitening that defines V, with the residuals in order of pivoting.
+    """The whitening that defines V: an error z = root ξ has V = |ξ|².
 
-    Pivoting puts last what is dropped as rounding. Only then is root · rootᵀ below `cov`, so that
-    z = root ξ has V = |ξ|².
+    The states are taken in the order of a pivoted Cholesky factorisation, so that any direction
+    that is dropped as rounding comes last. In another order, root · rootᵀ could exceed `cov`.
     """
     n = cov.shape[-1]
-    used = (diagonal(cov) >= UNDERFLOW) & (diagonal(cov) < np.inf)
+    used = (diagonal(cov) >= SMALLEST_VARIANCE) & (diagonal(cov) < np.inf)
     cov = np.where(used[..., :, None] & used[..., None, :], cov, 0.0)
-    scale = np.sqrt(np.where(used, diagonal(cov), 1.0))
-    rest = (cov / scale[..., :, None] / scale[..., None, :]).reshape(-1, n, n)
+    rest = to_correlation(cov)[0].reshape(-1, n, n)
     each, order = np.arange(len(rest)), np.zeros(rest.shape)
     for j in range(n):
         pivot = np.where(order.any(axis=1), -np.inf, diagonal(rest)).argmax(axis=1)
@@ -75,19 +80,13 @@ def condition(white: Whitening, cov: Array) -> Array:
     return square_sum(white.inverse * spread[..., None, :])
 
 
-def covariance_form_loss(slip: Array, unit: float) -> Array:
-    """What a sound filter in covariance form can lose in a step whose loop has this rounding.
+def covariance_form_loss(loop_error: Array, roundoff: float) -> Array:
+    """The fraction of V that a sound filter in covariance form can lose in one step.
 
-    It is capped, because a filter that loses more is at fault, and an audit should say so.
+    `loop_error` is the rounding error of the whitened loop, which is `roundoff` times some
+    amplification. The covariance form amplifies by the square of that.
     """
-    return np.minimum(slip * slip / unit, _FORGIVEN_LOSS)
-
-
-def top_eigenvalue(M: Array) -> Array:
-    """The largest eigenvalue of each symmetric matrix; NaN for one that is not finite."""
-    finite = np.asarray(np.isfinite(M).all(axis=(-2, -1)))
-    values = np.linalg.eigvalsh(np.where(finite[..., None, None], M, 0.0))
-    return np.where(finite, values[..., -1], np.nan)
+    return np.minimum(loop_error * loop_error / roundoff, _FORGIVEN_LOSS)
 
 
 def is_diffuse(cov: Array) -> Mask:
@@ -97,4 +96,4 @@ def is_diffuse(cov: Array) -> Mask:
 
 def is_underflowing(cov: Array) -> Mask:
     """Which covariances have a variance that is on its way out of the range of float64."""
-    return np.asarray(((diagonal(cov) > 0) & (diagonal(cov) < UNDERFLOW)).any(axis=-1))
+    return np.asarray(((diagonal(cov) > 0) & (diagonal(cov) < SMALLEST_VARIANCE)).any(axis=-1))

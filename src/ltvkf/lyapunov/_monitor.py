@@ -1,10 +1,15 @@
-"""Alarms for when a running filter leaves its assumptions."""
+"""Alarms for when a running filter leaves its assumptions.
+
+    the filter's events → `_steps` → `_screens`, for single steps → `_checks` → alarms
+
+This file only passes steps along and keeps the alarms. `_checks` says how to add a check.
+"""
 
 import collections
 import itertools
+import math
 from collections.abc import Callable, Container, Iterable, Iterator
-from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,20 +27,14 @@ from ltvkf._core.stream.state import Event
 from ltvkf._core.system.limits import check_memory
 from ltvkf.errors import InputError
 from ltvkf.filtering import KalmanFilter
-from ltvkf.lyapunov import _checks, _screens
-from ltvkf.lyapunov._alarms import KINDS, Alarm, Kind
-from ltvkf.lyapunov._steps import Gatherer, Steps, single, stacked
+from ltvkf.lyapunov._checks import CHECKS, Alarm, Check, Kind, MonitorOptions
+from ltvkf.lyapunov._screens import SCREENS, Screen
+from ltvkf.lyapunov._steps import Gatherer, WatchedSteps, single, stacked
 
 # The most arrays of one window's n × n matrices that the checks hold at a time.
-_ARRAYS = 48
+_CHECK_ARRAYS = 48
 # Without a callback, the steps that a screen cannot settle are checked this many at a time.
-_BATCH = 64
-_LIMITS = ("ceiling", "floor")
-
-
-class _Maker(NamedTuple):
-    check: Callable[[], _checks.Check]
-    screen: Callable[[], _screens.Screen]
+_UNSETTLED_STEPS = 64
 
 
 class Monitor:
@@ -98,41 +97,45 @@ class Monitor:
             raise InputError(f"on_alarm must be a function of an Alarm, but is {on_alarm!r:.60}.")
         n, self._series = kf.model.n_states, settings_of(kf).series
         window = max(50, 4 * n) if window is None else read_count("window", window)
-        check_memory(_ARRAYS * window * (self._series or 1) * n * n, "Take a shorter window.")
-        rate = read_number("rate", rate, 0.0, 1 + 1e-15)
-        false_alarm = read_number("false_alarm", false_alarm, 0.0, 0.5)
-        # A step that has been measured in part is not watched.
-        self._first = kf.k + (not awaits_measurement(kf))
-        self._window, self._settled = window, self._first + window
-        self._makers: dict[Kind, _Maker] = {
-            "silence": _maker(_checks.silence, _screens.Silence, window),
-            "observability": _maker(_checks.observability, _screens.Observability, window, n),
-            **_covariance_checks(n, ceiling, floor, self._settled),
-            "contraction": _maker(_checks.contraction, _screens.Contraction, window, rate),
-            "nis": _maker(_checks.nis, _screens.Nis, window, false_alarm),
-        }
-        several = isinstance(ignore, Iterable) and not isinstance(ignore, str)
-        for kind in ignore if several else [ignore]:
-            self._makers.pop(read_choice("ignore", kind, KINDS), None)
-        self._checks: dict[Kind, _checks.Check] = {}
+        check_memory(_CHECK_ARRAYS * window * (self._series or 1) * n * n, "Take a shorter window.")
+        highest, lowest = _read_limits(ceiling, floor)
+        self._options = MonitorOptions(
+            states=n,
+            # A step that has been measured in part is not watched.
+            first=kf.k + (not awaits_measurement(kf)),
+            window=window,
+            false_alarm=read_number("false_alarm", false_alarm, 0.0, 0.5),
+            rate=read_number("rate", rate, 0.0, math.nextafter(1.0, 2.0)),
+            ceiling=highest,
+            floor=lowest,
+        )
+        names = ignore if isinstance(ignore, Iterable) and not isinstance(ignore, str) else [ignore]
+        ignored = {read_choice("ignore", name, tuple(CHECKS)) for name in names}
+        wanted = (kind for kind, check in CHECKS.items() if check.is_wanted(self._options))
+        self._kinds = [kind for kind in wanted if kind not in ignored]
+        self._checks: dict[Kind, Check] = {}
+        #: The step that comes next, if none goes unseen.
         self._expected: int | None = None
         self._alarms: collections.deque[Alarm] = collections.deque(maxlen=read_count("keep", keep))
-        self._counts = dict.fromkeys(self._makers, 0)
+        self._counts = dict.fromkeys(self._kinds, 0)
+        #: Each check's verdicts and values at the latest step that it has judged.
         self._failing: dict[Kind, Mask] = {}
         self._readings: dict[Kind, Array] = {}
+        #: By kind, series and output.
         self._active: dict[tuple[Kind, int | None, int | None], Alarm] = {}
         self._gatherer = Gatherer(n, kf.model.n_outputs, settings_of(kf).gate)
         self._kf, self._on_alarm, self._steps = kf, on_alarm, 0
 
         # Single steps of one series go to the screens, and reach a check only when they must.
-        self._screens: dict[Kind, _screens.Screen] | None = None
-        self._recent: collections.deque[Steps] = collections.deque(maxlen=window + _BATCH)
+        self._screens: dict[Kind, Screen] | None = None
+        self._recent: collections.deque[WatchedSteps] = collections.deque(
+            maxlen=window + _UNSETTLED_STEPS
+        )
         #: The step that each check takes next, and the first that its screen could not settle.
         self._next: dict[Kind, int] = {}
         self._unsettled: dict[Kind, int] = {}
         #: `_failing` in plain numbers, or None while the check has unsettled steps.
-        self._verdicts: dict[Kind, Any] = dict.fromkeys(self._makers, False)
-        self._verdicts["silence"] = [False] * kf.model.n_outputs
+        self._verdicts: dict[Kind, Any] = dict.fromkeys(self._kinds, False)
         add_listener(kf, self._listen)
 
     @property
@@ -194,16 +197,16 @@ class Monitor:
         raised: list[Alarm] = []
         for steps in self._gatherer.take(event):
             length = len(steps.A)
-            if steps.first < self._first and length == 1:
+            if steps.first < self._options.first and length == 1:
                 continue
             self._catch_up(self._checks)
             self._begin(steps.first, length)
             found = self._record(self._judge(kind, steps) for kind in self._checks)
             raised += found if self._on_alarm else []
             if not self._series:
-                rows = range(max(0, length - self._window), length)
+                rows = range(max(0, length - self._options.window), length)
                 self._recent.extend(single(steps, row) for row in rows)
-                while len(self._recent) > self._window:
+                while len(self._recent) > self._options.window:
                     self._recent.popleft()
                 self._screens = None
         return raised
@@ -212,7 +215,7 @@ class Monitor:
     def _screen(self, event: QuickEvent) -> list[Alarm]:
         """Give a single step to the screens."""
         step = self._gatherer.take_quick(event)
-        if step is None or step.first < self._first:
+        if step is None or step.first < self._options.first:
             return []
         self._begin(step.first, 1)
         if self._screens is None:
@@ -223,24 +226,27 @@ class Monitor:
             if not screen.unchanged(step, verdicts[kind]):
                 unsettled.setdefault(kind, step.first)
                 verdicts[kind] = None
-        if unsettled and (self._on_alarm or step.first + 1 - min(unsettled.values()) >= _BATCH):
+        if unsettled and (
+            self._on_alarm or step.first + 1 - min(unsettled.values()) >= _UNSETTLED_STEPS
+        ):
             return self._catch_up(unsettled)
         return []
 
     def _begin(self, first: int, count: int) -> None:
+        """Count new steps, and start the checks afresh if these do not follow the last."""
         # Steps go unseen if a callback raises. No window may reach across such a gap.
         if first != self._expected:
             self._catch_up(self._unsettled)
-            self._checks = {kind: maker.check() for kind, maker in self._makers.items()}
+            self._checks = {kind: CHECKS[kind](self._options) for kind in self._kinds}
             self._next, self._screens = dict.fromkeys(self._checks, first), None
             self._recent.clear()
         self._expected = first + count
         self._steps += count
 
-    def _new_screens(self) -> dict[Kind, _screens.Screen]:
+    def _new_screens(self) -> dict[Kind, Screen]:
         """Screens that have seen the last window, all of which the checks have judged."""
-        screens = {kind: maker.screen() for kind, maker in self._makers.items()}
-        steps = list(self._recent)[-self._window :]
+        screens = {kind: SCREENS.get(kind, Screen)(self._options) for kind in self._kinds}
+        steps = list(self._recent)[-self._options.window :]
         for kind, screen in screens.items() if steps else ():
             for step in steps:
                 screen.unchanged(step, None)
@@ -259,10 +265,9 @@ class Monitor:
     def _judge_recent(self, kind: Kind, last: int) -> Iterator[Alarm]:
         # A check looks back one window at most, so the settled steps before that are passed over.
         wanted = self._unsettled.get(kind, last)
-        start = max(self._next[kind], wanted - self._window * (kind not in _LIMITS))
-        yield from self._judge(
-            kind, stacked(list(self._recent)[start - last - 1 :]), wanted - start
-        )
+        start = max(self._next[kind], wanted - self._options.window * CHECKS[kind].looks_back)
+        steps = stacked(list(self._recent)[start - last - 1 :])
+        yield from self._judge(kind, steps, settled=wanted - start)
         self._unsettled.pop(kind, None)
         if self._screens is not None:
             self._screens[kind].note(last, self._readings[kind][0])
@@ -272,12 +277,10 @@ class Monitor:
         self._alarms.extend(found)
         return found
 
-    def _judge(self, kind: Kind, steps: Steps, settled: int = 0) -> Iterator[Alarm]:
+    def _judge(self, kind: Kind, steps: WatchedSteps, settled: int = 0) -> Iterator[Alarm]:
         """The alarms of these steps, of which the first `settled` only fill the check's window."""
-        reading = self._checks[kind](steps)
+        reading = self._checks[kind].read(steps)
         failing = reading.failing
-        if kind in _LIMITS:
-            failing[: max(0, self._settled - steps.first)] = False
         before = self._failing.get(kind, np.zeros_like(failing[:1]))
         failing[:settled] = before
         changed = failing != np.concatenate([before, failing[:-1]])
@@ -296,22 +299,11 @@ class Monitor:
             yield alarm
 
 
-def _maker(check: Callable[..., Any], screen: Callable[..., Any], *arguments: Any) -> _Maker:
-    return _Maker(partial(check, *arguments), partial(screen, *arguments))
-
-
-def _covariance_checks(
-    n: int, ceiling: float | None, floor: float | None, first: int
-) -> dict[Kind, _Maker]:
-    """A certificate that claims nothing has a ceiling of inf and a floor of 0: no checks."""
-    checks: dict[Kind, _Maker] = {}
-    highest = np.inf
-    if ceiling is not None and not np.array_equal(ceiling, np.inf):
+def _read_limits(ceiling: Any, floor: Any) -> tuple[float, float]:
+    """inf and 0 stand for no limit. They are what a certificate that claims nothing has."""
+    highest, lowest = np.inf, 0.0
+    if ceiling is not None and not np.array_equal(ceiling, highest):
         highest = read_number("ceiling", ceiling, 0.0)
-        screen = partial(_screens.Limit, n, highest, -1.0, first)
-        checks["ceiling"] = _Maker(partial(_checks.ceiling, highest), screen)
-    if floor is not None and not np.array_equal(floor, 0):
+    if floor is not None and not np.array_equal(floor, lowest):
         lowest = read_number("floor", floor, 0.0, highest)
-        screen = partial(_screens.Limit, n, lowest, 1.0, first)
-        checks["floor"] = _Maker(partial(_checks.floor, lowest), screen)
-    return checks
+    return highest, lowest

@@ -1,4 +1,8 @@
-"""A stream's events, gathered into whole steps, however its measurements were cut up."""
+"""A stream's events, gathered into whole steps, however its measurements were cut up.
+
+To give the checks another quantity, add a field to `Measured`, and fill it in three places:
+`_measure` for blocks, `_measure_quick` for single steps, and `_join` for two updates at one step.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -18,33 +22,37 @@ from ltvkf._core.tolerances import EPS
 from ltvkf.lyapunov._loop import Factor, chain, correction, revealed_noise, transition
 
 # Entries of one array handled at a time, so that a long block takes no more memory than a short.
-_CHUNK = 1 << 16
+_CHUNK_ENTRIES = 1 << 16
 
 
 class Measured(NamedTuple):
-    """What the measurements of each step did. Axes of time and series come first."""
+    """What the measurements of each step did. Axes of time and series come before those given."""
 
-    #: The covariance before any of them.
+    #: (n, n): the predicted covariance, before any of them.
     cov: Array
-    #: The product of their I − K C.
+    #: (n, n): the product of their I − K C.
     kept: Factor
-    #: The sum of Cᵀ C, and of |C|ᵀ |C| times its roundings.
+    #: (n, n): the sum of Cᵀ C, and the scale of its rounding error, (1 + m) |C|ᵀ |C|.
     seen: Array
     seen_size: Array
+    #: Their NIS, with the truncation by any gate undone, and its degrees of freedom.
     squares: Array
     degrees: Indices
-    #: Which of the model's outputs were used, and whether any measurement had their shape.
-    heard: Mask
-    offered: Mask
+    #: (m,): which of the model's outputs were used, and so were neither missing nor rejected.
+    used: Mask
+    #: (1,): whether any of them had as many outputs as the model.
+    full_size: Mask
 
 
-class Steps(NamedTuple):
-    """Consecutive whole steps, from `first` on."""
+class WatchedSteps(NamedTuple):
+    """What the checks see: consecutive whole steps, with axes of time and series in front."""
 
+    #: The filter's step at row 0.
     first: int
     measured: Measured
+    #: (n, n): the transition out of each step.
     A: Array
-    #: The predictor's loop.
+    #: (n, n): the predictor's loop A (I − K C).
     loop: Factor
 
 
@@ -55,16 +63,16 @@ def _mapped(function: Callable[..., Any], *records: Any) -> Any:
     return type(records[0])(*[_mapped(function, *parts) for parts in zip(*records, strict=True)])
 
 
-def stacked(steps: list[Steps]) -> Steps:
-    """Single steps of one series, which have no axes of time and series, as one `Steps`."""
-    whole: Steps = _mapped(lambda *parts: np.array(parts)[:, None], *steps)
+def stacked(steps: list[WatchedSteps]) -> WatchedSteps:
+    """Single steps of one series, which have no axes of time and series, as one `WatchedSteps`."""
+    whole: WatchedSteps = _mapped(lambda *parts: np.array(parts)[:, None], *steps)
     return whole._replace(first=steps[0].first)
 
 
-def single(steps: Steps, row: int) -> Steps:
+def single(steps: WatchedSteps, row: int) -> WatchedSteps:
     """One step of the first series, in memory of its own."""
     parts = [_mapped(lambda M: M[row, 0].copy(), part) for part in steps[1:]]
-    return Steps(steps.first + row, *parts)
+    return WatchedSteps(steps.first + row, *parts)
 
 
 class Gatherer:
@@ -78,11 +86,11 @@ class Gatherer:
         #: The measurements so far. After a `QuickEvent`, they have no axes of time and series.
         self._open: tuple[int, Measured] | None = None
 
-    def take(self, event: Event) -> Iterator[Steps]:
+    def take(self, event: Event) -> Iterator[WatchedSteps]:
         """The steps that this event completes."""
         series, length, n, m = event.history.gain.shape
         moves = event.steps.block.moves if Part.PREDICT in event.part else 0
-        chunk = max(1, _CHUNK // (series * (n + m) ** 2))
+        chunk = max(1, _CHUNK_ENTRIES // (series * (n + m) ** 2))
         # A step that has had earlier measurements is closed by itself.
         cuts = {*range(0, moves, chunk), min(moves, int(self._open is not None)), moves}
         for start, stop in itertools.pairwise(sorted(cuts)):
@@ -90,7 +98,7 @@ class Gatherer:
         if moves < length:
             self._open = event.step + moves, self._measure(event, moves, length)
 
-    def take_quick(self, event: QuickEvent) -> Steps | None:
+    def take_quick(self, event: QuickEvent) -> WatchedSteps | None:
         """The step that this event completes, if any, without axes of time and series."""
         measured = None
         if self._open is not None and self._open[0] == event.step:
@@ -105,7 +113,9 @@ class Gatherer:
             self._open = event.step, measured
             return None
         A, kept, self._open = event.table.slots["A"].copy(), measured.kept, None
-        return Steps(event.step, measured, A, Factor(A.dot(kept.value), np.abs(A).dot(kept.size)))
+        return WatchedSteps(
+            event.step, measured, A, Factor(A.dot(kept.value), np.abs(A).dot(kept.size))
+        )
 
     def _measure_quick(self, event: QuickEvent) -> Measured:
         """As `_measure`. The step has passed the filter's guard, so no output repeats others."""
@@ -116,8 +126,8 @@ class Gatherer:
         if m:
             observed = np.isfinite(event.values[innovations[0]])
             count = int(np.count_nonzero(observed))
-        offered = m == self._outputs
-        heard = observed if offered else self._flags[count > 0]
+        full_size = m == self._outputs
+        used = observed if full_size else self._flags[count > 0]
         if count:
             C, K = event.table.slots["C"], event.values[gain[0]].reshape(n, m)
             C, squares = C if count == m else C * observed[:, None], event.values.item(nis[0].start)
@@ -132,10 +142,12 @@ class Gatherer:
         else:
             kept = Factor(identity, identity)
             seen = seen_size = np.zeros((n, n))
-        flag = self._flags[offered][:1]
-        return Measured._make((cov, kept, seen, seen_size, squares, count, heard, flag))
+        flag = self._flags[full_size][:1]
+        # `_make` is quicker than keywords, and its order is that of the fields.
+        return Measured._make((cov, kept, seen, seen_size, squares, count, used, flag))
 
-    def _close(self, event: Event, start: int, stop: int) -> Steps:
+    def _close(self, event: Event, start: int, stop: int) -> WatchedSteps:
+        """Rows `start` to `stop` of an event, each of which ends with a transition."""
         block, measured = event.steps.block, self._measure(event, start, stop)
         A, C, R = (over_steps(M, start, stop) for M in (block.A, block.C, block.R))
         revealed = None
@@ -145,9 +157,10 @@ class Gatherer:
         move = Factor(*(M.swapaxes(0, 1) for M in transition(A, revealed, C)))
         self._open = None
         A = np.broadcast_to(A.swapaxes(0, 1), measured.cov.shape)
-        return Steps(event.step + start, measured, A, chain(measured.kept, move))
+        return WatchedSteps(event.step + start, measured, A, chain(measured.kept, move))
 
     def _measure(self, event: Event, start: int, stop: int) -> Measured:
+        """The updates in these rows of an event, joined to any earlier ones of the same step."""
         history = History(*(M[:, start:stop].swapaxes(0, 1) for M in event.history))
         if Part.UPDATE not in event.part:
             # With S, a prediction replays a measurement, which has been counted already.
@@ -158,7 +171,7 @@ class Gatherer:
         sample = standardize(history)
         if self._gate is not None:
             sample = undo_gate(sample, self._gate)
-        offered = Part.UPDATE in event.part and observed.shape[-1] == self._outputs
+        full_size = Part.UPDATE in event.part and observed.shape[-1] == self._outputs
         anything = observed.any(axis=-1, keepdims=True).repeat(self._outputs, axis=-1)
         new = Measured(
             cov=history.predicted_cov,
@@ -167,8 +180,8 @@ class Gatherer:
             seen_size=(1 + C.shape[-2]) * (np.abs(C).mT @ np.abs(C)),
             squares=sample.squares,
             degrees=sample.degrees,
-            heard=observed if offered else anything,
-            offered=np.full((*observed.shape[:2], 1), offered),
+            used=observed if full_size else anything,
+            full_size=np.full((*observed.shape[:2], 1), full_size),
         )
         if self._open is None or self._open[0] != event.step + start:
             return new
@@ -179,9 +192,10 @@ class Gatherer:
 
 
 def _join(first: Measured, second: Measured) -> Measured:
-    # A sensor of another shape stands in for the model's outputs only if they were not offered.
-    heard = (first.heard & (first.offered | ~second.offered)) | (
-        second.heard & (second.offered | ~first.offered)
+    """Two updates at one step."""
+    # A sensor of another size stands in for the model's outputs only if none has the full size.
+    used = (first.used & (first.full_size | ~second.full_size)) | (
+        second.used & (second.full_size | ~first.full_size)
     )
     return Measured(
         cov=first.cov,
@@ -190,6 +204,6 @@ def _join(first: Measured, second: Measured) -> Measured:
         seen_size=first.seen_size + second.seen_size,
         squares=first.squares + second.squares,
         degrees=first.degrees + second.degrees,
-        heard=heard,
-        offered=first.offered | second.offered,
+        used=used,
+        full_size=first.full_size | second.full_size,
     )

@@ -16,15 +16,22 @@ from ltvkf.errors import InputError
 
 #: Entries checked at a time: few enough to stay in the processor's cache.
 CHUNK = 1 << 17
-#: A covariance is ample if it holds this share of its variances in every direction.
+#: A covariance is ample if it holds this fraction of its variances in every direction.
 AMPLE = 1e-3
+# How far a correlation may be from symmetric or semidefinite: half of float64's digits, which
+# spares a computed covariance and catches a mistake in typing; in a shorter type, 100 roundings.
+_LEAST_ALLOWANCE, _ROUNDINGS_ALLOWED = 1e-8, 100
+
+
+def allowance_for_epsilon(epsilon: float) -> float:
+    """How far from symmetric or semidefinite a correlation in this precision may be."""
+    return max(_LEAST_ALLOWANCE, _ROUNDINGS_ALLOWED * epsilon)
 
 
 @functools.cache
 def rounding_allowance(dtype: np.dtype[Any]) -> float:
-    """How far a correlation may be from symmetric or semidefinite: half of float64's digits,
-    or a hundred roundings in a shorter type."""
-    return max(1e-8, 100 * float(np.finfo(dtype).eps)) if dtype.kind == "f" else 1e-8
+    """`allowance_for_epsilon`, for numbers that were given in this type."""
+    return allowance_for_epsilon(float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0)
 
 
 def check_covariance(
