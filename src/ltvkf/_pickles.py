@@ -16,6 +16,7 @@ _MOVED = {
     "filtering._forecast": "_core.run.forecast",
     "filtering._results": "filtering",
     "filtering._results": "filtering",
+    "filtering._step_result": "filtering",
     "identification._lpv_result": "identification",
     "identification._result": "identification",
     "lemmas._traces": "lemmas._norms",
@@ -33,6 +34,10 @@ _MOVED = {
     "switching._noise": "switching._roots",
     "switching._paths": "switching._checks",
     "switching._polynomial": "switching._newton",
+    "smoothing._fixed_point": "smoothing",
+    "smoothing._instability": "smoothing",
+    "smoothing._lag_profile": "smoothing",
+    "smoothing._stream_results": "smoothing",
 }
 
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ltvkf
 from ltvkf import KalmanFilter, Model
-from ltvkf._core.stream import plans, warm_up
+from ltvkf._core.stream import planned
 from ltvkf.filtering import _stream
 from support import oracle
 from support.problems import random_problem, seeds
@@ -242,18 +242,17 @@ def test_a_prediction_is_the_callers_own(engine):
 
 
 def test_a_long_stream_changes_to_numba_without_waiting_for_it(monkeypatch):
-    loader, allowed, compiled, callers = warm_up.WarmUp(), threading.Event(), plans.compiled, []
+    loader, allowed, compiled, callers = planned.WarmUp(), threading.Event(), planned.compiled, []
 
     def held_back():
         callers.append(threading.current_thread())
         allowed.wait(60)
         return compiled()
 
-    monkeypatch.setattr(warm_up, "_WORTH_IMPORTING", 0.002)
-    monkeypatch.setattr(warm_up, "_WORTH_LOADING", 0.002)
-    monkeypatch.setattr(plans, "WARM_UP", loader)
-    for module in (plans, warm_up):
-        monkeypatch.setattr(module, "compiled", held_back)
+    monkeypatch.setattr(planned, "_WORTH_IMPORTING", 0.002)
+    monkeypatch.setattr(planned, "_WORTH_LOADING", 0.002)
+    monkeypatch.setattr(planned, "WARM_UP", loader)
+    monkeypatch.setattr(planned, "compiled", held_back)
     problem = random_problem(4, 12, steps=1, gain=0.5)
     model, y = first_model(problem), np.random.default_rng(0).normal(size=(400, 2))
     kf = KalmanFilter(model, 0, 1)
@@ -276,7 +275,7 @@ def test_a_long_stream_changes_to_numba_without_waiting_for_it(monkeypatch):
 def test_only_a_long_stream_loads_numba_and_only_if_it_works(steps, environment, expected):
     script = f"""
 import sys, ltvkf
-from ltvkf._core.stream.warm_up import WARM_UP
+from ltvkf._core.stream.planned import WARM_UP
 kf = ltvkf.KalmanFilter(ltvkf.Model(1, 1, 1, 1), 0, 1)
 for _ in range({steps}):
     kf.step(1.0, R=2.0)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from ltvkf._core.system.cgroup import cpu_limit, memory_limit
+from ltvkf._core.system.limits import cpu_limit, memory_limit
 
 V2 = "30 23 0:26 {root} {top} rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
 V1 = (

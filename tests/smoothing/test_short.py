@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from ltvkf import Model, smooth
 from ltvkf._core.run.job import read_arguments
-from ltvkf.smoothing._short import smooth_short
+from ltvkf.smoothing._diffuse import smooth_short
 from support.problems import random_problem, seeds
 
 

@@ -4,8 +4,7 @@ from ltvkf._core.run.estimates import Estimates
 from ltvkf._core.run.forecast import Forecast
 from ltvkf._core.run.results import FilterResult
 from ltvkf.filtering._filter import kalman_filter, loglik
-from ltvkf.filtering._step_result import StepResult
-from ltvkf.filtering._stream import KalmanFilter
+from ltvkf.filtering._stream import KalmanFilter, StepResult
 
 __all__ = [
     "Estimates",

@@ -2,49 +2,98 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.regressors import nan_rows, with_unknown
-from ltvkf._core.kalman.flat_step import pack, pack_belief, unpack_belief
+from ltvkf._core.kalman.flat_step import pack, pack_belief, unpack_belief, value_slices
 from ltvkf._core.kalman.numpy.blas_step import load_blas
-from ltvkf._core.kalman.records import Moments
+from ltvkf._core.kalman.records import History, Moments
+from ltvkf._core.linalg.stacks import Array, diagonal
 from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.step_terms import Part, check_names, terms_at
 from ltvkf._core.run.diffuse import moments_of
 from ltvkf._core.run.driver import Form
 from ltvkf._core.run.engines import EngineName, read_engine
-from ltvkf._core.run.estimates import Estimates
+from ltvkf._core.run.estimates import Estimates, describe, short
 from ltvkf._core.run.far_means import check_stream
 from ltvkf._core.run.forecast import Forecast, Origin, forecast_from
 from ltvkf._core.run.results import FilterResult
-from ltvkf._core.stream.listeners import Stream
-from ltvkf._core.stream.plans import Plans, QuickEvent, Terms
-from ltvkf._core.stream.shortcut import NOTHING, Shortcut, plain_numbers, prepare
-from ltvkf._core.stream.state import (
-    Event,
-    Settings,
-    State,
-    advance,
-    check_covered,
-    read_data,
-    read_start,
-)
+from ltvkf._core.stream.general import advance, check_covered, read_data, run_block
+from ltvkf._core.stream.planned import Plans, Terms
+from ltvkf._core.stream.state import Event, QuickEvent, Settings, State, Stream, read_start
+from ltvkf._core.stream.unrolled import NOTHING, Shortcut, plain_numbers, prepare
 from ltvkf._core.system import files
 from ltvkf.errors import InputError
 from ltvkf.filtering import _storage
-from ltvkf.filtering._step_result import StepData, StepResult
-from ltvkf.filtering._stream_block import run_block
 
+#: The step, n, m, and the step's values as `kalman.flat_step` lays them out.
+StepData: TypeAlias = tuple[int, int, int, Any]
+
+_POSITIONS = {name: position for position, name in enumerate(History._fields)}
 _BOTH, _UPDATE, _PREDICT = Part.BOTH, Part.UPDATE, Part.PREDICT
 _NO_MEASUREMENT = float("nan")
 # Up to this n + m, steps with the model's own terms are done in plain Python. There it beats
 # NumPy, and is too quick for numba to be worth loading.
 _LARGEST_UNROLLED = {"numpy": 8, "auto": 6, "numba": 0}
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class StepResult:
+    """The filtered estimate of one step, and what the measurement told.
+
+    The fields mean what those of `FilterResult` do. Each array is made when it is asked for, and
+    is the caller's own. For many series, each has a first axis of series.
+    """
+
+    _data: StepData
+
+    def _field(self, name: str) -> Any:
+        _, n, m, values = self._data
+        at, shape = value_slices(n, m)[_POSITIONS[name]]
+        if isinstance(values, tuple) or values.ndim == 1:
+            if len(shape) == 1:
+                return np.array(values[at])
+            return np.array(values[at]).reshape(shape) if shape else float(values[at.start])
+        return values[:, at].reshape(-1, *shape).copy()
+
+    @property
+    def step(self) -> int:
+        """The k of the state that is estimated."""
+        return self._data[0]
+
+    mean = property(lambda self: self._field("filtered_mean"), doc="The filtered mean, (n,).")
+    cov = property(lambda self: self._field("filtered_cov"), doc="Its covariance, (n, n).")
+    innovation = property(lambda self: self._field("innovations"), doc="NaN where missing, (m,).")
+    innovation_cov = property(lambda self: self._field("innovation_cov"), doc="(m, m).")
+    gain = property(lambda self: self._field("gain"), doc="The filter gain, (n, m).")
+    loglik = property(lambda self: self._field("loglik_terms"), doc="This measurement's share.")
+    nis = property(lambda self: self._field("nis"), doc="The normalised innovation squared.")
+
+    @property
+    def std(self) -> Array:
+        """The filtered standard deviations."""
+        return np.sqrt(diagonal(self.cov))
+
+    @property
+    def predicted(self) -> Estimates:
+        """The estimate just before this measurement."""
+        return Estimates(self._field("predicted_mean"), self._field("predicted_cov"))
+
+    @property
+    def rejected(self) -> Any:
+        """Whether the gate rejected the measurement."""
+        rejected = (self.nis > 0) & np.isnan(self.innovation).all(axis=-1)
+        return rejected if rejected.ndim else bool(rejected)
+
+    def __repr__(self) -> str:
+        if self.mean.ndim == 1 and len(self.mean) <= 6:
+            return f"StepResult(step={self.step}, mean={short(self.mean)}, std={short(self.std)})"
+        return f"StepResult(step={self.step}, {describe(self.mean).replace('steps', 'series')})"
 
 
 class KalmanFilter(Stream):

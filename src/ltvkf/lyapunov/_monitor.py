@@ -16,14 +16,14 @@ import numpy as np
 from ltvkf._core.inputs.arrays import read_choice, read_count, read_number
 from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf._core.run.innovations import plain
-from ltvkf._core.stream.listeners import (
+from ltvkf._core.stream.state import (
+    Event,
+    QuickEvent,
     add_listener,
     awaits_measurement,
     remove_listener,
     settings_of,
 )
-from ltvkf._core.stream.plans import QuickEvent
-from ltvkf._core.stream.state import Event
 from ltvkf._core.system.limits import check_memory
 from ltvkf.errors import InputError
 from ltvkf.filtering import KalmanFilter

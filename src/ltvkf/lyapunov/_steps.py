@@ -16,8 +16,7 @@ from ltvkf._core.kalman.records import History, over_steps
 from ltvkf._core.linalg.stacks import Array, Indices, Mask
 from ltvkf._core.model.step_terms import Part
 from ltvkf._core.run.innovations import standardize, undo_gate
-from ltvkf._core.stream.plans import QuickEvent
-from ltvkf._core.stream.state import Event
+from ltvkf._core.stream.state import Event, QuickEvent
 from ltvkf._core.tolerances import EPS
 from ltvkf.lyapunov._loop import Factor, chain, correction, revealed_noise, transition
 

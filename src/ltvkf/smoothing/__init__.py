@@ -4,14 +4,23 @@ Equation numbers are those of C. N. Kelly and B. D. O. Anderson, "On the stabili
 smoothing algorithms" (1971).
 """
 
-from ltvkf.smoothing._classical import UnstableEstimates, unstable_fixed_lag_smooth
-from ltvkf.smoothing._fixed_point import FixedPointResult, fixed_point_smooth
-from ltvkf.smoothing._instability import ClassicalInstability, classical_instability
-from ltvkf.smoothing._lag_profile import LagProfile, lag_profile
+from ltvkf.smoothing._classical import (
+    ClassicalInstability,
+    UnstableEstimates,
+    classical_instability,
+    unstable_fixed_lag_smooth,
+)
 from ltvkf.smoothing._sample import sample_posterior
-from ltvkf.smoothing._smooth import FixedLagResult, SmoothResult, fixed_lag_smooth, smooth
-from ltvkf.smoothing._stream import FixedLagSmoother
-from ltvkf.smoothing._stream_results import LaggedEstimate, RemainingEstimates
+from ltvkf.smoothing._smooth import (
+    FixedLagResult,
+    FixedPointResult,
+    SmoothResult,
+    fixed_lag_smooth,
+    fixed_point_smooth,
+    smooth,
+)
+from ltvkf.smoothing._stream import FixedLagSmoother, LaggedEstimate, RemainingEstimates
+from ltvkf.smoothing._without_data import LagProfile, lag_profile
 
 __all__ = [
     "ClassicalInstability",

@@ -17,19 +17,23 @@ from ltvkf._core.kalman.diffuse.estimates import (
     effect_of,
     joined,
 )
+from ltvkf._core.kalman.diffuse.gap import rotation_steps
 from ltvkf._core.kalman.diffuse.information import Posterior, after_each, solve
+from ltvkf._core.kalman.mean_rounding import may_add_up
 from ltvkf._core.kalman.records import UNWANTED, Diffuse, Moments, Root, Smoothed
 from ltvkf._core.linalg.stacks import Array, Indices, diagonal, frozen, gram, matvec, symmetrize
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Record, Steps
 from ltvkf._core.run.augmented import GivenDelta, prepared
-from ltvkf._core.run.diffuse import DiffuseRun
-from ltvkf._core.run.driver import Run
-from ltvkf._core.run.job import Job
+from ltvkf._core.run.diffuse import DiffuseRun, is_one_piece
+from ltvkf._core.run.driver import GUARDS, Run
+from ltvkf._core.run.engines import CHOOSER
+from ltvkf._core.run.far_means import CHECK_INTERVAL
+from ltvkf._core.run.job import Job, checked_history, origin_after
 from ltvkf._core.scan.scans import take
 from ltvkf._core.system.limits import check_memory
 from ltvkf.smoothing import _passes
-from ltvkf.smoothing._passes import SHARES, Forward
+from ltvkf.smoothing._passes import SHARES, Forward, new_smoothed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -309,21 +313,62 @@ def smooth_with_lag(filtered: Forward, lag: int) -> Moments:
 
 
 @np.errstate(all="ignore")
-def smooth_point(
-    filtered: Forward, step: int, ordinary: Callable[[Forward, int], Moments]
-) -> Moments:
-    """x[step] given each number of later steps, by way of the `ordinary` fixed-point smoother."""
+def smooth_point(filtered: Forward, step: int) -> Moments:
+    """x[step] given each number of later steps."""
     if not isinstance(filtered.job.belief, Diffuse):
-        return ordinary(filtered, step)
+        return _passes.smooth_point(filtered, step)
     count, rest = _after_the_start(filtered)
     if rest is not None and step >= count:
-        moments = ordinary(rest, step - count)
+        moments = _passes.smooth_point(rest, step - count)
         _count_work(filtered, rest)
         return moments
     length = filtered.job.record.length
     augmented, steps = Augmented.beside(filtered, length), np.full(length - step, step)
-    mean, cov = ordinary(augmented.forward, step)
-    columns = augmented.each_column(lambda each: ordinary(each, step).mean, steps)
+    mean, cov = _passes.smooth_point(augmented.forward, step)
+    columns = augmented.each_column(lambda each: _passes.smooth_point(each, step).mean, steps)
     _count_work(filtered, augmented.forward)
     posteriors = augmented.posteriors(np.arange(step, length))
     return joined(mean, cov, augmented.effect(posteriors, columns, steps))
+
+
+def smooth_short(job: Job) -> tuple[Forward, Smoothed] | None:
+    """The filter's results and the smoother's, or None."""
+    record, belief = job.record, job.belief
+    if not isinstance(belief, Diffuse) or job.form != "auto" or record.model.S is not None:
+        return None
+    (series, length, m), n = record.y.shape, record.model.n_states
+    engine = CHOOSER.if_in_use(job.engine, "covariance", "diffuse", "smoother")
+    if engine is None or not is_one_piece(series * length, n + m, engine.name):
+        return None
+    steps = record.take(0, length)
+    if steps.block.gated:
+        return None
+    (first, part), steps = prepared(belief, steps)
+    if not isinstance(first, Moments):
+        return None
+
+    block, given = steps.block, checked_history(record, spare_matrices=2)
+    reached, last = engine.covariance_filter(block, 0, length, first, given, 0, GUARDS["auto"])
+    if reached < length or (length >= CHECK_INTERVAL and may_add_up(last, length)):
+        return None
+    if (followed := engine.quick_follow(block, given, part)) is None:
+        return None
+    columns = followed.columns
+    if rotation_steps(block, 0, columns.predicted, followed.rows.terms, part.information.terms):
+        return None
+    with np.errstate(all="ignore"):
+        information, posterior, _, history, _ = engine.absorb(given, followed, each_step=True)
+    if history is None or not posterior.is_determined:
+        return None
+
+    out, evidence = new_smoothed(given), np.zeros((series, n, n + 1))
+    if engine.covariance_smoother(block, given, 0, evidence, out, SHARES["auto"]) >= 0:
+        return None
+    end = np.zeros(part.columns.shape)
+    smoothed = engine.move_backward(block, given, followed.whitener, columns, end)
+    engine.add_determined(out, smoothed.states, posterior)
+    run = Run(last, job.form, job.engine, length, length, engine_used=engine.name)
+    origin = origin_after(
+        run, record, Diffuse(last, followed.part._replace(information=information))
+    )
+    return Forward(job, history, run, origin, UNWANTED), out

@@ -11,7 +11,7 @@ import numpy as np
 from ltvkf._core.kalman.beliefs import is_well_conditioned, to_moments, to_root
 from ltvkf._core.kalman.numpy import sqrt_smoother
 from ltvkf._core.kalman.numpy.covariance_lag import corrected, covariance_lag, evidence_of
-from ltvkf._core.kalman.numpy.covariance_smoother import chain
+from ltvkf._core.kalman.numpy.covariance_smoother import Evidence, chain
 from ltvkf._core.kalman.numpy.sqrt_filter import link_shape
 from ltvkf._core.kalman.records import (
     UNWANTED,
@@ -233,3 +233,62 @@ def _lag_across_junction(
         moments, safe = corrected(known, B, evidence, SHARES["auto"])
     put(out, 0, moments)
     return bool(safe.all())
+
+
+def smooth_point(forward: Forward, step: int) -> Moments:
+    """By links up to the last hard step, and by evidence after it."""
+    history, record = forward.history, forward.job.record
+    out = Moments(history.filtered_mean[:, step:].copy(), history.filtered_cov[:, step:].copy())
+    hard = forward.hard_rows
+    if hard <= step:
+        with np.errstate(all="ignore"):
+            B = evidence_of(record.take(step, step + 1).block, history, step)[1][0]
+        if (unsafe := _by_evidence(forward, step, step + 1, B, out)) is None:
+            return out
+        forward.note_loss(step)
+        hard = unsafe + 1
+    while _by_evidence(forward, step, hard, _by_links(forward, step, hard, out), out) is not None:
+        forward.note_loss(step)
+        hard = min(record.length, step + 4 * (hard - step))
+    return out
+
+
+def _by_links(forward: Forward, step: int, stop: int, out: Moments) -> Array:
+    """Write the rows that end before `stop`. Return cov(x[step], x[stop]) given those steps."""
+    root, n = forward.link(stop), out.mean.shape[-1]
+    own = sqrt_smoother.states(sqrt_smoother.unpack(forward.links[:, step : step + 1], n)[0])
+    size = own.T.shape[-1]
+    across = sqrt_smoother.identity_link((1, len(out.mean)), size)
+    # Each piece starts at a step that the product so far already covers.
+    for start in range(step, stop, forward.scan_steps()):
+        rows = np.s_[:, start : min(stop, start + forward.scan_steps() + 1)]
+        link, centers = sqrt_smoother.unpack(forward.links[rows], n)
+        later = sqrt_smoother.coordinates(take(link, np.s_[1:]))
+        products = prefix_scan(concatenate([across, later]), sqrt_smoother.chain)
+        closed = sqrt_smoother.apply(products, sqrt_smoother.prior_link(centers))
+        put(
+            out,
+            start - step,
+            sqrt_smoother.moments(sqrt_smoother.repeated(own, len(centers)), closed),
+        )
+        across = take(products, np.s_[-1:])
+    cross: Array = sqrt_smoother.cross_covariance(own, across, root.factor)[0]
+    return cross
+
+
+def _by_evidence(forward: Forward, step: int, first: int, B: Array, out: Moments) -> int | None:
+    """Write the rows that end at `first` or later. Return the first unsafe step, if any."""
+    record, (series, n, _) = forward.job.record, B.shape
+    known = Moments(out.mean[:, first - step - 1], out.cov[:, first - step - 1])
+    across = Evidence(np.tile(np.eye(n), (1, series, 1, 1)), np.zeros((1, series, n, n + 1)))
+    for start in range(first, record.length, forward.scan_steps()):
+        block = record.take(start, min(record.length, start + forward.scan_steps())).block
+        with np.errstate(all="ignore"):
+            maps, _ = evidence_of(block, forward.history, start)
+            products = prefix_scan(concatenate([across, maps]), chain)
+            moments, safe = corrected(known, B, products.own[1:], SHARES[forward.job.form])
+        if not safe.all():
+            return start + int(safe.all(axis=1).argmin())
+        put(out, start - step, moments)
+        across = take(products, np.s_[-1:])
+    return None

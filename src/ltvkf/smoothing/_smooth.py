@@ -1,10 +1,12 @@
-"""Fixed-interval and fixed-lag smoothing of a whole record."""
+"""Fixed-interval, fixed-lag and fixed-point smoothing of a whole record."""
 
 import functools
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_count
@@ -16,9 +18,9 @@ from ltvkf._core.run.estimates import Estimates, labelled
 from ltvkf._core.run.executor import compute
 from ltvkf._core.run.job import Job, read_arguments
 from ltvkf._core.run.results import FilterResult, result_fields
-from ltvkf.smoothing._diffuse import smooth_interval, smooth_with_lag
+from ltvkf.errors import InputError
+from ltvkf.smoothing._diffuse import smooth_interval, smooth_point, smooth_short, smooth_with_lag
 from ltvkf.smoothing._passes import Forward
-from ltvkf.smoothing._short import smooth_short
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -128,3 +130,63 @@ def _fields(forward: Forward, mean: Array, cov: Array) -> dict[str, Any]:
         mean, cov = mean[0], cov[0]
     fields = result_fields(forward.history, forward.run, forward.origin, job.index, job.record)
     return fields | {"smoothed": labelled(Estimates(mean, cov), job.index)}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class FixedPointResult(FilterResult):
+    """The fields of `FilterResult`, and one state given more and more of the record.
+
+    Attributes
+    ----------
+    smoothed : Estimates
+        Row j of its T − step rows is x[step] given y up to step + j.
+    step : int
+    """
+
+    smoothed: Estimates
+    step: int
+
+    def to_frame(self, names: Sequence[str] | None = None) -> Any:
+        """As `FilterResult.to_frame`. A smoothed row stands beside the last y that it uses."""
+        mean, cov = (np.full_like(a, np.nan) for a in (self.filtered.mean, self.filtered.cov))
+        mean[..., self.step :, :], cov[..., self.step :, :, :] = (
+            self.smoothed.mean,
+            self.smoothed.cov,
+        )
+        return FilterResult.to_frame(replace(self, smoothed=Estimates(mean, cov)), names)
+
+
+def fixed_point_smooth(
+    model: Model,
+    y: ArrayLike,
+    x0: ArrayLike,
+    P0: ArrayLike,
+    *,
+    step: int,
+    u: ArrayLike | None = None,
+    form: Form = "auto",
+    engine: EngineName = "auto",
+    gate: float | None = None,
+) -> FixedPointResult:
+    """Estimate x[step] from the measurements up to `step`, up to `step` + 1, and so on.
+
+    The first estimate is the filter's and the last is that of `smooth`. The other arguments and
+    the failures are those of `kalman_filter`.
+
+    Examples
+    --------
+    >>> result = fixed_point_smooth(Model(A=1, C=1, Q=1, R=1), [2, None, 4], x0=0, P0=1, step=0)
+    >>> 7 * result.smoothed.mean.ravel()
+    array([ 7.,  7., 10.])
+    """
+    step = read_count("step", step, minimum=0)
+    job = read_arguments(model, y, x0, P0, u, form, engine, gate).job()
+    if step >= (length := job.record.length):
+        raise InputError(f"step is {step}, but y has {length} rows, so the last is {length - 1}.")
+    forward = Forward.of(job)
+    mean, cov = smooth_point(forward, step)
+    if not job.record.batched:
+        mean, cov = mean[0], cov[0]
+    index = range(step, length) if job.index is None else job.index[step:]
+    fields = result_fields(forward.history, forward.run, forward.origin, job.index, job.record)
+    return FixedPointResult(**fields, smoothed=labelled(Estimates(mean, cov), index), step=step)

@@ -1,6 +1,7 @@
 """The fixed-lag smoother, one step at a time."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,67 @@ from ltvkf._core.model.step_terms import Part, check_correlation, check_names, t
 from ltvkf._core.run.diffuse import AnyBelief
 from ltvkf._core.run.driver import Form
 from ltvkf._core.run.engines import EngineName
-from ltvkf._core.run.estimates import labelled
+from ltvkf._core.run.estimates import Estimates, describe, labelled
 from ltvkf._core.run.far_means import check_stream
-from ltvkf._core.stream.shortcut import NOTHING, plain_numbers, prepare
-from ltvkf._core.stream.state import Settings, check_covered, read_data, read_start
+from ltvkf._core.stream.general import check_covered, read_data
+from ltvkf._core.stream.state import Settings, read_start
+from ltvkf._core.stream.unrolled import NOTHING, plain_numbers, prepare
 from ltvkf._core.system.warn import warn
 from ltvkf.errors import AccuracyWarning, InputError
-from ltvkf.smoothing._stream_diffuse import DiffuseWindow, window_of
 from ltvkf.smoothing._stream_forms import Feed, FloatEvidence, Links
-from ltvkf.smoothing._stream_results import LaggedEstimate, RemainingEstimates
-from ltvkf.smoothing._stream_window import UNSAFE, Window, in_both_forms
+from ltvkf.smoothing._stream_window import UNSAFE, DiffuseWindow, Window, in_both_forms, window_of
 
 # The square-root form runs for at least this many steps at a time.
 _SHORTEST_RUN = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LaggedEstimate(Estimates):
+    """The smoothed estimate of one step. For many series, arrays have a first axis of series.
+
+    Attributes
+    ----------
+    mean : (n,)
+    cov : (n, n)
+    step : int
+        The k of the state that is estimated.
+    """
+
+    step: int
+
+    def __repr__(self) -> str:
+        fields = super().__repr__().removeprefix("Estimates(").replace("steps", "series")
+        return f"LaggedEstimate(step={self.step}, {fields}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RemainingEstimates(Estimates):
+    """The last steps of a stream: stacked, and as a sequence of `LaggedEstimate`.
+
+    Attributes
+    ----------
+    mean : (count, n), or (N, count, n) for many series
+    cov : (count, n, n) or (N, count, n, n)
+    steps : range
+        The k of each row.
+    """
+
+    steps: range
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, row: int | slice) -> Any:
+        steps, mean, cov = self.steps[row], self.mean[..., row, :], self.cov[..., row, :, :]
+        if isinstance(steps, range):
+            return labelled(RemainingEstimates(mean, cov, steps), list(steps))
+        return LaggedEstimate(mean, cov, steps)
+
+    def __iter__(self) -> Iterator[LaggedEstimate]:
+        return (self[row] for row in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"RemainingEstimates(first={self.steps.start}, {describe(self.mean)})"
 
 
 class FixedLagSmoother:

@@ -21,8 +21,8 @@ from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.record import Steps, assemble
 from ltvkf._core.run.driver import GUARDS, Belief, Run
 from ltvkf._core.run.job import read_gate
-from ltvkf._core.stream.shortcut import Shortcut, shortcut_for
 from ltvkf._core.stream.state import Settings
+from ltvkf._core.stream.unrolled import Shortcut, shortcut_for
 from ltvkf.smoothing._passes import SHARES
 
 

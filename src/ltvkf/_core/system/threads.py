@@ -16,8 +16,8 @@ from collections.abc import Callable, Sequence
 from contextvars import copy_context
 from typing import TypeVar
 
-from ltvkf._core.system.cgroup import cpu_limit
 from ltvkf._core.system.interrupts import uninterrupted
+from ltvkf._core.system.limits import cpu_limit
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

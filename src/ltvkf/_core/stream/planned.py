@@ -6,22 +6,26 @@ Whatever is wrong or unsafe there is declined, and the general path words the er
 """
 
 import math
+import os
+import sys
+import threading
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ltvkf._core.inputs.arrays import as_real
+from ltvkf._core.kalman.records import Guard
 from ltvkf._core.kalman.step_table import NEW_Q, NEW_R, VALID_Q, VALID_R, StepShape, Table
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.step_terms import Part, part_of, read_row, steps_left
+from ltvkf._core.run import numba_loader
 from ltvkf._core.run.driver import GUARDS
 from ltvkf._core.run.engines import NUMPY, compiled
 from ltvkf._core.run.job import read_gate
-from ltvkf._core.stream.shortcut import plain_numbers
 from ltvkf._core.stream.state import Settings
-from ltvkf._core.stream.warm_up import WARM_UP
-from ltvkf.errors import InputError
+from ltvkf._core.stream.unrolled import plain_numbers
+from ltvkf.errors import InputError, MissingExtraError
 
 _FLOAT64 = np.dtype(np.float64)
 _NEW = {"Q": NEW_Q, "G": NEW_Q, "R": NEW_R}
@@ -33,17 +37,8 @@ _MOST_COMPILED_STATES = 400
 
 #: One step's terms as the general path has read them, with axes of series and time.
 Terms: TypeAlias = Mapping[str, Array]
-
-
-class QuickEvent(NamedTuple):
-    """A call that a plan has just done, for those who listen to the filter."""
-
-    step: int
-    #: Its terms, which the next call overwrites.
-    table: Table
-    #: The values before and after, as `kalman.flat_step` lays them out.
-    previous: Array
-    values: Array
+# In seconds of NumPy's time: about what loading the kernel costs, without and with numba imported.
+_WORTH_IMPORTING, _WORTH_LOADING = 0.4, 0.1
 
 
 #: A given term's view of the table, and the shape and type that it is given in; None if it is off.
@@ -235,3 +230,48 @@ def _put(name: str, slot: Array, value: Any) -> bool:
     except InputError:
         return False
     return True
+
+
+class WarmUp:
+    """Adds up what single steps have cost in NumPy, and has their kernel compiled once it pays."""
+
+    def __init__(self) -> None:
+        #: Whether the compiled step can be had without waiting.
+        self.ready = False
+        self._spent = 0.0
+        self._thread: threading.Thread | None = None
+
+    def spend(self, seconds: float) -> bool:
+        """Count steps that NumPy is about to do, and return `ready`."""
+        if self._thread is None and not self.ready:
+            self._spent += seconds
+            if self._spent >= (_WORTH_LOADING if "numba" in sys.modules else _WORTH_IMPORTING):
+                self._start()
+        return self.ready
+
+    def wait(self) -> None:
+        """Return once no compilation is under way."""
+        thread = self._thread
+        if thread is not None and thread.is_alive() and thread is not threading.current_thread():
+            thread.join()
+
+    def _start(self) -> None:
+        # It is no daemon, because a process that exits while LLVM is at work may crash.
+        self._thread = threading.Thread(target=self._load, name="ltvkf-warm-up", daemon=False)
+        if hasattr(os, "register_at_fork"):  # A child would inherit numba's locks while held.
+            os.register_at_fork(before=self.wait)
+        try:
+            self._thread.start()
+        except RuntimeError:  # No thread can start, so the stream stays with NumPy.
+            return
+
+    def _load(self) -> None:
+        if numba_loader.works() and threading.main_thread().is_alive():
+            try:
+                compiled().single_step(Table(StepShape(1, 1, 1, 0, False)), Guard(0.0, False))
+            except MissingExtraError:  # "auto" answers wherever NumPy can.
+                return
+            self.ready = True
+
+
+WARM_UP = WarmUp()
