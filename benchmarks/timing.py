@@ -4,9 +4,9 @@ import contextlib
 import importlib.metadata
 import os
 import platform
-import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -36,11 +36,8 @@ def assert_same(results, tolerance=1e-7):
 @contextlib.contextmanager
 def numpy_alone():
     """Hide the compiled kernels, which `Model` would otherwise use for its checks."""
-    name = "ltvkf._core.kalman.numba.checks"
-    module = sys.modules.pop(name, None)
-    yield
-    if module is not None:
-        sys.modules[name] = module
+    with mock.patch("ltvkf._core.inputs.checked_copy._compiled", None):
+        yield
 
 
 def varying_problem(n, m, steps, seed=0):
