@@ -23,7 +23,10 @@ from ltvkf.errors import InputError
 
 FORMAT = 2
 _KIND = "ltvkf.KalmanFilter"
-_PENDING = ("C", "R", "S", "shift", "y")
+# How far from semidefinite a stored correlation matrix may be before the file counts as damaged.
+# "auto" keeps nine digits at each step, so this leaves room for their errors to add up.
+_STORED_COV_ALLOWANCE = 1e-4
+_PENDING_ARRAYS = ("C", "R", "S", "shift", "y")
 
 
 def to_arrays(settings: Settings, state: State) -> dict[str, NDArray[Any]]:
@@ -43,7 +46,7 @@ def to_arrays(settings: Settings, state: State) -> dict[str, NDArray[Any]]:
     }
     if state.pending is not None:
         fields |= _belief_arrays(state.pending.belief, "pending_")
-        fields |= {f"pending_{name}": getattr(state.pending, name) for name in _PENDING}
+        fields |= {f"pending_{name}": getattr(state.pending, name) for name in _PENDING_ARRAYS}
     return {name: np.asarray(value) for name, value in fields.items()}
 
 
@@ -105,7 +108,7 @@ def _read(
             )
         cov = field(prefix + "cov", (N, n, n))
         if form == "auto":
-            check_covariance("cov", cov, allowance=1e-4)
+            check_covariance("cov", cov, allowance=_STORED_COV_ALLOWANCE)
         return Moments(field(prefix + "mean", (N, n)), cov)
 
     def belief(prefix: str) -> AnyBelief:
@@ -124,7 +127,7 @@ def _read(
     pending = None
     if arrays["pending"].item():
         g, m = arrays["pending_S"].shape[2:]
-        shapes = zip(_PENDING, [(m, n), (m, m), (g, m), (m,), (m,)], strict=True)
+        shapes = zip(_PENDING_ARRAYS, [(m, n), (m, m), (g, m), (m,), (m,)], strict=True)
         terms = (field(f"pending_{name}", (1, 1, *shape), (N, 1, *shape)) for name, shape in shapes)
         pending = Pending(belief("pending_"), *terms)
     gate = arrays["gate"].item() or None

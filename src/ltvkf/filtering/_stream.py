@@ -1,4 +1,8 @@
-"""The Kalman filter, one step or one block at a time."""
+"""The Kalman filter, one step or one block at a time.
+
+`step`, `update` and `predict` each try the unrolled path, then the planned path, and then take the
+general one. `_core.stream` says what those are. `run` always takes the general path.
+"""
 
 import os
 from collections.abc import Mapping
@@ -24,21 +28,22 @@ from ltvkf._core.run.far_means import check_stream
 from ltvkf._core.run.forecast import Forecast, Origin, forecast_from
 from ltvkf._core.run.results import FilterResult
 from ltvkf._core.stream.general import advance, check_covered, read_data, run_block
-from ltvkf._core.stream.planned import Plans, Terms
+from ltvkf._core.stream.planned import CheckedTerms, Plans
 from ltvkf._core.stream.state import Event, QuickEvent, Settings, State, Stream, read_start
-from ltvkf._core.stream.unrolled import NOTHING, Shortcut, plain_numbers, prepare
+from ltvkf._core.stream.unrolled import NOT_UNROLLED, Unrolled, plain_numbers, unroll_model
 from ltvkf._core.system import files
 from ltvkf.errors import InputError
 from ltvkf.filtering import _storage
 
-#: The step, n, m, and the step's values as `kalman.flat_step` lays them out.
+#: The step, n, m, and the step's values as `kalman.flat_step` lays them out: a tuple of floats,
+#: a vector, or a row for each series. It is a plain tuple, for speed and because pickles hold it.
 StepData: TypeAlias = tuple[int, int, int, Any]
 
-_POSITIONS = {name: position for position, name in enumerate(History._fields)}
+_FIELD_POSITIONS = {name: position for position, name in enumerate(History._fields)}
 _BOTH, _UPDATE, _PREDICT = Part.BOTH, Part.UPDATE, Part.PREDICT
 _NO_MEASUREMENT = float("nan")
-# Up to this n + m, steps with the model's own terms are done in plain Python. There it beats
-# NumPy, and is too quick for numba to be worth loading.
+# The largest n + m that takes the unrolled path. Up to there it beats NumPy's planned step or,
+# for "auto", is too quick for numba to be worth loading.
 _LARGEST_UNROLLED = {"numpy": 8, "auto": 6, "numba": 0}
 
 
@@ -54,7 +59,7 @@ class StepResult:
 
     def _field(self, name: str) -> Any:
         _, n, m, values = self._data
-        at, shape = value_slices(n, m)[_POSITIONS[name]]
+        at, shape = value_slices(n, m)[_FIELD_POSITIONS[name]]
         if isinstance(values, tuple) or values.ndim == 1:
             if len(shape) == 1:
                 return np.array(values[at])
@@ -71,7 +76,7 @@ class StepResult:
     innovation = property(lambda self: self._field("innovations"), doc="NaN where missing, (m,).")
     innovation_cov = property(lambda self: self._field("innovation_cov"), doc="(m, m).")
     gain = property(lambda self: self._field("gain"), doc="The filter gain, (n, m).")
-    loglik = property(lambda self: self._field("loglik_terms"), doc="This measurement's share.")
+    loglik = property(lambda self: self._field("loglik_terms"), doc="This measurement's term.")
     nis = property(lambda self: self._field("nis"), doc="The normalised innovation squared.")
 
     @property
@@ -143,21 +148,27 @@ class KalmanFilter(Stream):
     def _start(self, settings: Settings, state: State) -> None:
         self._settings = settings
         self._n = settings.model.n_states
-        self._whole = self._update = self._predict = NOTHING
-        self._steps, self._updates, self._predictions = (
+        self._unrolled_step = self._unrolled_update = self._unrolled_predict = NOT_UNROLLED
+        self._step_plans, self._update_plans, self._predict_plans = (
             Plans(settings, part) for part in (_BOTH, _UPDATE, _PREDICT)
         )
         if settings.engine != "numba" and settings.form != "sqrt" and not settings.series:
             load_blas()
-        self._unrolled = self._n + settings.model.n_outputs <= _LARGEST_UNROLLED[settings.engine]
+        self._may_unroll = self._n + settings.model.n_outputs <= _LARGEST_UNROLLED[settings.engine]
         self._listeners = []
+        #: The next step at which to check that rounding errors are not adding up in the mean.
         self._next_check: float = state.step + 1
         self._commit(state, [])
 
-    # Quick steps move the last four attributes only, and `_state` catches up when it is read.
     def _commit(self, state: State, events: list[Event]) -> None:
+        """Take on a state from the general path.
+
+        The quick paths have no time to build a `State`. They move only `_k`, `_phase`, `_values`
+        and `_loglik_since_commit`, from which `_state` builds one when it is read.
+        """
         self._committed = state
-        self._k, self._phase, self._gained = state.step, state.phase, 0.0
+        self._k, self._phase, self._loglik_since_commit = state.step, state.phase, 0.0
+        #: Numbers that end with the mean and covariance; None if no quick path can go on from here.
         self._values: Any = None
         if isinstance(state.belief, Moments) and state.pending is None and state.phase != "ended":
             self._values = pack_belief(state.belief)
@@ -169,7 +180,7 @@ class KalmanFilter(Stream):
     def _state(self) -> State:
         if self._values is None or self._settings.series:
             return self._committed
-        loglik = self._committed.loglik + self._gained
+        loglik = self._committed.loglik + self._loglik_since_commit
         return State(unpack_belief(self._values, self._n), self._k, loglik, self._phase)
 
     @property
@@ -202,41 +213,43 @@ class KalmanFilter(Stream):
         """
         if self._k >= self._next_check:
             self._next_check = check_stream(self.model, self._k, self._state.belief, terms)
-        if self._unrolled and not terms:
+        if self._may_unroll and not terms:
             k = self._k
-            if k >= self._whole.stop:
-                self._whole = self._prepare(_BOTH)
-            if (result := self._try(self._whole, y, u)) is not None:
+            if k >= self._unrolled_step.stop:
+                self._unrolled_step = self._unroll(_BOTH)
+            if (result := self._try_unrolled(self._unrolled_step, y, u)) is not None:
                 self._k, self._phase = k + 1, "predicted"
                 return result
-        data = self._by_plan(self._steps, y, u, terms)
-        return StepResult(data or self._advance(self._steps, y, u, terms))
+        data = self._try_planned(self._step_plans, y, u, terms)
+        return StepResult(data or self._general(self._step_plans, y, u, terms))
 
     def update(self, y: Any, u: ArrayLike | None = None, **terms: Any) -> StepResult:
         """Use a measurement of x[k], and stay at step k. Call it once for each sensor."""
-        if self._unrolled and not terms:
-            if self._k >= self._update.stop:
-                self._update = self._prepare(_UPDATE)
-            if (result := self._try(self._update, y, u)) is not None:
+        if self._may_unroll and not terms:
+            if self._k >= self._unrolled_update.stop:
+                self._unrolled_update = self._unroll(_UPDATE)
+            if (result := self._try_unrolled(self._unrolled_update, y, u)) is not None:
                 self._phase = "updated"
                 return result
-        data = self._by_plan(self._updates, y, u, terms)
-        return StepResult(data or self._advance(self._updates, y, u, terms))
+        data = self._try_planned(self._update_plans, y, u, terms)
+        return StepResult(data or self._general(self._update_plans, y, u, terms))
 
     def predict(self, u: ArrayLike | None = None, **terms: Any) -> Estimates:
         """Move on to step k + 1, and return the prediction of its state."""
         if self._k >= self._next_check:
             self._next_check = check_stream(self.model, self._k, self._state.belief, terms)
-        unrolled, plans, n = self._unrolled and not terms, self._predictions, self._n
-        if unrolled and self._k >= self._predict.stop:
-            self._predict = self._prepare(_PREDICT)
-        if unrolled and self._try(self._predict, _NO_MEASUREMENT, u) is not None:
+        may_unroll, plans, n = self._may_unroll and not terms, self._predict_plans, self._n
+        if may_unroll and self._k >= self._unrolled_predict.stop:
+            self._unrolled_predict = self._unroll(_PREDICT)
+        unrolled = self._unrolled_predict
+        if may_unroll and self._try_unrolled(unrolled, _NO_MEASUREMENT, u) is not None:
             self._k, self._phase = self._k + 1, "predicted"
-            belief = np.array(self._values[-n * (n + 1) :])
-        elif data := self._by_plan(plans, None, u, terms):
-            belief = data[3].copy()
+            belief = np.array(self._values[unrolled.belief_at])
+        elif data := self._try_planned(plans, None, u, terms):
+            _, _, _, values = data
+            belief = values.copy()  # The values of a planned prediction are only its belief.
         else:
-            self._advance(plans, _NO_MEASUREMENT, u, terms)
+            self._general(plans, _NO_MEASUREMENT, u, terms)
             return self.estimate
         return Estimates(belief[:n], belief[n:].reshape(n, n))
 
@@ -290,34 +303,39 @@ class KalmanFilter(Stream):
     def __repr__(self) -> str:
         return f"KalmanFilter(k={self._k}, {self.model!r})"
 
-    def _prepare(self, part: Part) -> Shortcut:
-        """The shortcut from this step on. Without one, plans take over for good."""
-        shortcut = prepare(self._settings, self._k, part)
-        self._unrolled = self._unrolled and shortcut is not NOTHING
-        return shortcut
+    def _unroll(self, part: Part) -> Unrolled:
+        """The unrolled path from this step on. Once there is none, it is not tried again."""
+        unrolled = unroll_model(self._settings, self._k, part)
+        self._may_unroll = self._may_unroll and unrolled is not NOT_UNROLLED
+        return unrolled
 
-    def _try(self, shortcut: Shortcut, y: Any, u: Any) -> StepResult | None:
-        """Take the shortcut if it applies. Anything unusual, errors too, is left to others."""
-        previous, rows = self._values, shortcut.rows
+    def _try_unrolled(self, unrolled: Unrolled, y: Any, u: Any) -> StepResult | None:
+        """Do the call by the unrolled path, or return None. The caller moves `_k` and `_phase`."""
+        previous, rows = self._values, unrolled.rows
         if previous is None or self._listeners or not rows:
             return None
-        measured = plain_numbers(y, shortcut.m)
-        inputs = plain_numbers(u, shortcut.p) if shortcut.p else () if u is None else None
+        measured = plain_numbers(y, unrolled.m)
+        inputs = plain_numbers(u, unrolled.p) if unrolled.p else () if u is None else None
         if measured is None or inputs is None:
             return None
-        k, n = self._k, self._n
+        k = self._k
         previous = previous if type(previous) is tuple else previous.tolist()
-        values = shortcut.kernel(rows[(k - shortcut.first) % len(rows)], measured, inputs, previous)
-        if values is None or values[-n * (n + 1) - 1] > shortcut.limit:
+        values = unrolled.kernel(rows[(k - unrolled.first) % len(rows)], measured, inputs, previous)
+        if values is None or values[unrolled.nis_at] > unrolled.nis_limit:
             return None
         self._values = values
-        self._gained += values[-n * (n + 1) - 2]
-        return StepResult((k, n, shortcut.m, values))
+        self._loglik_since_commit += values[unrolled.loglik_at]
+        return StepResult((k, self._n, unrolled.m, values))
 
-    def _by_plan(
-        self, plans: Plans, y: Any, u: Any, given: Mapping[str, Any], checked: Terms | None = None
+    def _try_planned(
+        self,
+        plans: Plans,
+        y: Any,
+        u: Any,
+        given: Mapping[str, Any],
+        checked: CheckedTerms | None = None,
     ) -> StepData | None:
-        """Do the call by its plan. Anything unusual, errors too, is left to `_advance`."""
+        """Do the call by the planned path, or return None."""
         k, previous = self._k, self._values
         if previous is None or (plan := plans.load(given)) is None:
             return None
@@ -325,27 +343,29 @@ class KalmanFilter(Stream):
         if (done := plan.run(k, previous, y, u, checked)) is None:
             return None
         values, loglik = done
-        self._values, self._gained = values, self._gained + loglik
+        self._values, self._loglik_since_commit = values, self._loglik_since_commit + loglik
         self._k, self._phase = k + plans.moves, "predicted" if plans.moves else "updated"
         for listener in self._listeners:
             listener(QuickEvent(k, plan.table, previous, values))
         return k, self._n, plan.m, values
 
-    def _advance(self, plans: Plans, y: Any, u: Any, given: Mapping[str, Any]) -> StepData:
+    def _general(self, plans: Plans, y: Any, u: Any, given: Mapping[str, Any]) -> StepData:
+        """Read and check the call, and do it, or raise. An ordinary one leaves a plan."""
         settings, k, wanted = self._settings, self._k, plans.part
         check_names(given, wanted)
         part = check_covered(self.model, k, self._phase, wanted, given)
         terms = terms_at(self.model, k, part, given)
         C = terms["C"]
         measured, inputs = read_data(settings, k, terms, y, u)
-        if part is wanted and self._values is not None and terms["C"] is C:
+        had_nan = terms["C"] is not C  # `read_data` replaces a C that has unknown regressors.
+        if part is wanted and self._values is not None and not had_nan:
             given, row = plans.learn(k, given, terms), None if inputs is None else inputs[0, 0]
-            if data := self._by_plan(plans, measured[0, 0], row, given, terms):
+            if data := self._try_planned(plans, measured[0, 0], row, given, terms):
                 return data
         state, events = advance(settings, self._state, part, terms, measured, inputs)
         self._commit(state if part is wanted else replace(state, phase="ended"), events)
         history = events[0].history
-        if terms["C"] is not C:  # It held NaN.
+        if had_nan:
             cov = with_unknown(history.innovation_cov, nan_rows(C))
             history = history._replace(innovation_cov=cov)
         values = pack(history, axis=0)

@@ -13,24 +13,30 @@ from ltvkf._core.inputs.arrays import read_count, read_number
 from ltvkf._core.kalman.numpy.covariance_lag import corrected, evidence_of
 from ltvkf._core.kalman.numpy.covariance_smoother import Evidence, chain
 from ltvkf._core.kalman.records import History, Moments
-from ltvkf._core.linalg.stacks import Array, Mask, congruence, diagonal, gram, matvec
+from ltvkf._core.linalg.definite import INVERTIBLE, is_nonsingular
+from ltvkf._core.linalg.scaling import deviations, rescale
+from ltvkf._core.linalg.stacks import Array, Mask, congruence, gram, matvec
 from ltvkf._core.model.arguments import check_model, read_observed, read_steps
 from ltvkf._core.model.model import Model, without_signals
 from ltvkf._core.model.views import FoldedTerms, take_folded
 from ltvkf._core.run.estimates import describe
 from ltvkf._core.run.job import Job, read_arguments
-from ltvkf._core.scan.scans import prefix_scan, product, sliding_scan, take
+from ltvkf._core.scan.maps import AffineMap, compose_forward, scaled_product
+from ltvkf._core.scan.scans import prefix_scan, product, sliding_scan, squarings, take
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError, NoSolutionError, NumericalError
 from ltvkf.smoothing._without_data import job_without_data
 
-# Past this condition number, in units of standard deviations, an inverse keeps under four digits.
-_SINGULAR = 1e-12
-# An eigenvalue below this share of its matrix keeps under four digits.
-_RESOLVED = 1e-12
-_LOG_LARGEST = 690.0
-# Even with no growth, the smallest rounding that is allowed adds up within this many doublings.
-_MOST_DOUBLINGS = 700
+# Rounding errors are of the order of EPS times the matrix, so a smaller eigenvalue than this
+# fraction of it keeps under four digits.
+_SMALLEST_RELATIVE_EIGENVALUE = 1e-12
+# The largest logarithm of a product's scale. float64 ends at 709.8, and the rest is room for the
+# eigenvalues of the scaled matrix.
+_LARGEST_LOG_SCALE = 690.0
+# The least `rounding` that may be asked for. Its square is still far from underflow.
+_LEAST_ROUNDING = 1e-100
+# Even with no growth, errors of _LEAST_ROUNDING add up to 1 within 2⁶⁶⁵ steps.
+_LIFETIME_DOUBLINGS = 700
 
 
 class Homogeneous(NamedTuple):
@@ -99,9 +105,9 @@ def unstable_fixed_lag_smooth(
     lag = read_count("lag", lag)
     job = read_arguments(model, y, x0, P0, u, "auto", "auto").job()
     history, maps, B, M, _ = homogeneous(job)
-    predicted, filtered = (
-        Moments(history[i].swapaxes(0, 1), history[i + 1].swapaxes(0, 1)) for i in (0, 2)
-    )
+    by_time = History(*(array.swapaxes(0, 1) for array in history))
+    predicted = Moments(by_time.predicted_mean, by_time.predicted_cov)
+    filtered = Moments(by_time.filtered_mean, by_time.filtered_cov)
     mean, cov = filtered.mean.copy(), filtered.cov.copy()
     with np.errstate(all="ignore"):
         if len(M):
@@ -121,10 +127,10 @@ def unstable_fixed_lag_smooth(
 def _newest_terms(maps: Evidence, B: Array, lag: int) -> tuple[Array, Array]:
     """Row k is what y[k + 1 + lag] adds to the mean of x[k+1], and takes from its covariance."""
     newest = maps.own[lag + 1 :]
-    reach = B[1 : 1 + len(newest)]
+    cross_cov = B[1 : 1 + len(newest)]
     if lag > 1 and len(newest):
-        reach = reach @ sliding_scan(take(maps, np.s_[2:-1]), lag - 1, chain).Phi.mT
-    return matvec(reach, newest[..., -1]), congruence(reach, newest[..., :-1])
+        cross_cov = cross_cov @ sliding_scan(take(maps, np.s_[2:-1]), lag - 1, chain).Phi.mT
+    return matvec(cross_cov, newest[..., -1]), congruence(cross_cov, newest[..., :-1])
 
 
 def homogeneous(job: Job) -> Homogeneous:
@@ -132,8 +138,8 @@ def homogeneous(job: Job) -> Homogeneous:
     history, record = job.filter(spare_matrices=8)[0], job.record
     filtered, predicted = history.filtered_cov.swapaxes(0, 1), history.predicted_cov.swapaxes(0, 1)
     _require(np.isfinite(predicted).all(axis=(-2, -1)), "a state is diffuse")
-    _require(_is_invertible(filtered), "the filtered covariance is singular")
-    _require(_is_invertible(predicted[1:]), "A is singular")
+    _require(is_nonsingular(filtered, INVERTIBLE), "the filtered covariance is singular")
+    _require(is_nonsingular(predicted[1:], INVERTIBLE), "A is singular")
     with np.errstate(all="ignore"):
         maps, B = evidence_of(record.take(0, record.length).block, history, 0)
     # Factors take out the units, and with them all ill-conditioning that is not A's own.
@@ -141,18 +147,11 @@ def homogeneous(job: Job) -> Homogeneous:
     following = np.linalg.cholesky(predicted[1:])
     gain = np.linalg.solve(factor[:-1], np.linalg.solve(following, B[:-1].mT).mT)
     sizes = np.linalg.svd(gain, compute_uv=False)
-    _require(sizes[..., -1] > _SINGULAR * sizes[..., 0], "A is singular")
+    _require(sizes[..., -1] > INVERTIBLE * sizes[..., 0], "A is singular")
     with np.errstate(all="ignore"):
         matrix = following @ np.linalg.solve(gain, np.linalg.inv(factor[:-1]))
     _require(np.isfinite(matrix).all(axis=(-2, -1)), "A is singular")
     return Homogeneous(history, maps, B, matrix, factor)
-
-
-def _is_invertible(cov: Array) -> Mask:
-    """Which covariances have an inverse that is worth having, in any units."""
-    std = np.sqrt(np.where(diagonal(cov) > 0, diagonal(cov), 1.0))
-    smallest = np.linalg.eigvalsh(cov / std[..., None] / std[..., None, :])[..., 0]
-    return smallest > _SINGULAR
 
 
 def _require(holds: Mask | np.bool_, failure: str) -> None:
@@ -237,7 +236,7 @@ def classical_instability(
     >>> classical_instability(Model(A=1, C=1, Q=1, R=2))
     ClassicalInstability(growth_rate=2, lifetime=53)
     """
-    rounding = read_number("rounding", rounding, 1e-100, 1.0)
+    rounding = read_number("rounding", rounding, _LEAST_ROUNDING, 1.0)
     mask = read_observed(check_model(model), observed)
     length, model = read_steps(model, steps, mask), without_signals(model)
     steady = P0 is None and length is None
@@ -245,23 +244,24 @@ def classical_instability(
     if length is None or length < 2:
         raise InputError(f"steps must be at least 2, to have a transition, but is {length}.")
     job = job_without_data(model, P0, length, mask, "auto", "auto")
-    stretch = take_folded(model, 0, length, length - 1, mask)
+    terms = take_folded(model, 0, length, length - 1, mask)
     history, _, B, matrix, factor = homogeneous(job)
     M, factor, seen = matrix[:, 0], factor[:, 0], ~np.isnan(history.innovations[0])
     whitener = _inverse(factor)
     with np.errstate(all="ignore"):
         # In these coordinates V is the squared length, whatever the units.
         white = whitener[1:] @ M @ factor[:-1]
-        scale, total = _whole_product(white)
+        total, log_scale = scaled_product(white)
         eigenvalues, largest = None, np.linalg.norm(total, 2)
         if steady:
             eigenvalues = np.array(sorted(np.linalg.eigvals(total), key=abs)[::-1], dtype=complex)
-            resolved = abs(eigenvalues[-1]) > _RESOLVED * largest and scale < _LOG_LARGEST
+            resolved = abs(eigenvalues[-1]) > _SMALLEST_RELATIVE_EIGENVALUE * largest
+            resolved &= log_scale < _LARGEST_LOG_SCALE
             largest = abs(eigenvalues[0])
-            eigenvalues = eigenvalues * np.exp(scale) if resolved else None
-        rate = float(np.exp((scale + np.log(largest)) / len(M)))
+            eigenvalues = eigenvalues * np.exp(log_scale) if resolved else None
+        rate = float(np.exp((log_scale + np.log(largest)) / len(M)))
         lifetime = _lifetime(white, rounding, steady)
-        increase = _increase(stretch, seen, B[:-1, 0], M)
+        increase = _increase(terms, seen, B[:-1, 0], M)
     which = 0 if steady and model.period == 1 else np.s_[:]
     V = gram(whitener[:-1].mT)
     return ClassicalInstability(M[which], rate, eigenvalues, V[which], increase[which], lifetime)
@@ -271,68 +271,44 @@ def _inverse(M: Array) -> Array:
     return np.asarray(np.linalg.inv(M), dtype=np.float64)
 
 
-def _increase(stretch: FoldedTerms, seen: Mask, B: Array, M: Array) -> Array:
+def _increase(terms: FoldedTerms, seen: Mask, B: Array, M: Array) -> Array:
     """(24), in which Π⁻¹ A⁻¹ is B⁻ᵀ. A definite Π implies that no measurement of x is exact."""
-    R = stretch.R * (seen[:, :, None] & seen[:, None, :])
-    std = np.sqrt(np.diagonal(R, axis1=-2, axis2=-1))
-    inverse = np.divide(1.0, std, out=np.zeros_like(std), where=std > 0)
-    units = inverse[:, :, None] * inverse[:, None, :]
-    precision = np.linalg.pinv(R * units, hermitian=True) * units
-    W = stretch.W - congruence(stretch.X, precision[:-1]) if stretch.correlated else stretch.W
-    information = congruence(stretch.C.mT, precision)[1:]
-    return congruence(_inverse(B).mT, W) + congruence(M.mT, information)
-
-
-class _Scaled(NamedTuple):
-    """exp(log_scale) × matrix, for products that would overflow."""
-
-    log_scale: Array
-    matrix: Array
-
-
-def _whole_product(matrices: Array) -> tuple[float, Array]:
-    def combine(early: _Scaled, late: _Scaled) -> _Scaled:
-        matrix = late.matrix @ early.matrix
-        size = np.abs(matrix).max(axis=(-2, -1), keepdims=True)
-        return _Scaled(early.log_scale + late.log_scale + np.log(size), matrix / size)
-
-    log_scale, matrix = product(_Scaled(np.zeros((len(matrices), 1, 1)), matrices), combine)
-    return log_scale.item(), matrix[0]
-
-
-class _Spread(NamedTuple):
-    """Across a stretch, the covariance E of the rounding errors becomes F E Fᵀ + added."""
-
-    F: Array
-    added: Array
-
-
-def _then(early: _Spread, late: _Spread) -> _Spread:
-    return _Spread(late.F @ early.F, congruence(late.F, early.added) + late.added)
+    R = terms.R * (seen[:, :, None] & seen[:, None, :])
+    std = deviations(R)
+    precision = rescale(np.linalg.pinv(rescale(R, std), hermitian=True), std)
+    W = terms.W - congruence(terms.X, precision[:-1]) if terms.correlated else terms.W
+    J = congruence(terms.C.mT, precision)[1:]
+    return congruence(_inverse(B).mT, W) + congruence(M.mT, J)
 
 
 def _lifetime(white: Array, rounding: float, repeating: bool) -> int | None:
-    """The first step at which independent errors, one for each step, add up to V = 1."""
+    """The first step at which independent errors, one for each step, add up to V = 1.
 
-    def sound(spread: _Spread) -> Mask:
-        size: Array = np.trace(spread.added, axis1=-2, axis2=-1)
-        return size < 1
+    `white` has the matrices M in coordinates in which V is the squared length. Over a range of
+    steps the covariance E of the errors becomes W + F E Fᵀ, so from E = 0 the mean of V is tr W.
+    """
+
+    def is_below_one(errors: AffineMap) -> Mask:
+        V: Array = np.trace(errors.W, axis1=-2, axis2=-1)
+        return V < 1
 
     identity = np.broadcast_to(np.eye(white.shape[-1]), white.shape)
-    partial, done = prefix_scan(_Spread(white, rounding**2 * identity), _then), 0
+    prefixes, done = prefix_scan(AffineMap(white, rounding**2 * identity), compose_forward), 0
     if repeating:
         # Whole periods are counted in binary, because slow growth can take billions of them.
-        powers = [take(partial, np.s_[-1:])]
-        while sound(powers[-1]).all():
-            if len(powers) > _MOST_DOUBLINGS:
-                raise NumericalError("The growth of (23) is too slow to tell from rounding.")
-            powers.append(_then(powers[-1], powers[-1]))
-        survived = _Spread(identity[:1], 0 * identity[:1])
+        powers = []
+        for power in squarings(take(prefixes, np.s_[-1:]), compose_forward, _LIFETIME_DOUBLINGS):
+            powers.append(power)
+            if not is_below_one(power).all():
+                break
+        else:
+            raise NumericalError("The growth of (23) is too slow to tell from rounding.")
+        survived = AffineMap(identity[:1], 0 * identity[:1])
         for bit in reversed(range(len(powers))):
-            if sound(longer := _then(survived, powers[bit])).all():
+            if is_below_one(longer := compose_forward(survived, powers[bit])).all():
                 survived, done = longer, done + (len(white) << bit)
-        partial = _then(survived, partial)
-    lasting = sound(partial)
+        prefixes = compose_forward(survived, prefixes)
+    lasting = is_below_one(prefixes)
     if lasting.all():
         return done + len(white) if repeating else None
     return done + int(lasting.argmin()) + 1

@@ -21,11 +21,11 @@ from ltvkf._core.run.engines import EngineName
 from ltvkf._core.run.estimates import Estimates, describe, labelled
 from ltvkf._core.run.far_means import check_stream
 from ltvkf._core.stream.general import check_covered, read_data
-from ltvkf._core.stream.state import Settings, read_start
-from ltvkf._core.stream.unrolled import NOTHING, plain_numbers, prepare
+from ltvkf._core.stream.state import Feed, Settings, read_start
+from ltvkf._core.stream.unrolled import NOT_UNROLLED, plain_numbers, unroll_model
 from ltvkf._core.system.warn import warn
 from ltvkf.errors import AccuracyWarning, InputError
-from ltvkf.smoothing._stream_forms import Feed, FloatEvidence, Links
+from ltvkf.smoothing._stream_forms import FloatEvidence, Links
 from ltvkf.smoothing._stream_window import UNSAFE, DiffuseWindow, Window, in_both_forms, window_of
 
 # The square-root form runs for at least this many steps at a time.
@@ -125,7 +125,7 @@ class FixedLagSmoother:
         self._start(settings, read_count("lag", lag, minimum=0), belief)
 
     def _start(self, settings: Settings, lag: int, belief: AnyBelief) -> None:
-        self._settings, self._lag, self._shortcut = settings, lag, NOTHING
+        self._settings, self._lag, self._unrolled = settings, lag, NOT_UNROLLED
         self._window = window_of(settings, lag, belief, [])
         self._k, self._ended, self._warned = 0, False, False
         #: How many steps of a hard start to do in square-root form.
@@ -157,9 +157,9 @@ class FixedLagSmoother:
         """
         if self._k >= self._next_check:
             self._next_check = check_stream(self.model, self._k, self._belief(), terms)
-        moments = UNSAFE if terms else self._try_shortcut(y, u)
+        moments = UNSAFE if terms else self._try_unrolled(y, u)
         if moments is UNSAFE:
-            moments = self._advance(y, u, terms)
+            moments = self._general(y, u, terms)
         self._k += 1
         if moments is None:
             return None
@@ -217,28 +217,28 @@ class FixedLagSmoother:
         window = self._window
         return window.form.release(window.held) if isinstance(window, Window) else window.held
 
-    def _try_shortcut(self, y: Any, u: Any) -> Any:
-        """An ordinary step. Anything unusual, errors too, is left to `_advance`."""
-        k, window, shortcut = self._k, self._window, self._shortcut
+    def _try_unrolled(self, y: Any, u: Any) -> Any:
+        """An ordinary step. Anything unusual, errors too, is left to `_general`."""
+        k, window, unrolled = self._k, self._window, self._unrolled
         if (
             type(window) is not Window
             or type(form := window.form) is not FloatEvidence
             or self._ended
         ):
             return UNSAFE
-        if k >= shortcut.stop:
-            shortcut = self._shortcut = prepare(form.settings, k, Part.BOTH)
-        if not shortcut.rows:
+        if k >= unrolled.stop:
+            unrolled = self._unrolled = unroll_model(form.settings, k, Part.BOTH)
+        if not unrolled.rows:
             return UNSAFE
-        measured = plain_numbers(y, shortcut.m)
-        inputs = plain_numbers(u, shortcut.p) if shortcut.p else () if u is None else None
+        measured = plain_numbers(y, unrolled.m)
+        inputs = plain_numbers(u, unrolled.p) if unrolled.p else () if u is None else None
         if measured is None or inputs is None:
             return UNSAFE
-        row = (k - shortcut.first) % len(shortcut.rows)
-        filtered = form.quickly(shortcut, row, window.held, measured, inputs)
+        row = (k - unrolled.first) % len(unrolled.rows)
+        filtered = form.filter_unrolled(unrolled, row, window.held, measured, inputs)
         return UNSAFE if filtered is None else window.push((k, None, measured, inputs), *filtered)
 
-    def _advance(self, y: Any, u: Any, given: Mapping[str, Any]) -> Any:
+    def _general(self, y: Any, u: Any, given: Mapping[str, Any]) -> Any:
         feed, last = self._read(y, u, given)
         if isinstance(self._window, DiffuseWindow):
             (self._window, moments), self._ended = self._window.fed(feed), last

@@ -21,18 +21,9 @@ from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.record import Steps, assemble
 from ltvkf._core.run.driver import GUARDS, Belief, Run
 from ltvkf._core.run.job import read_gate
-from ltvkf._core.stream.state import Settings
-from ltvkf._core.stream.unrolled import Shortcut, shortcut_for
+from ltvkf._core.stream.state import Feed, Settings
+from ltvkf._core.stream.unrolled import Unrolled, unroll_terms
 from ltvkf.smoothing._passes import SHARES
-
-
-class Feed(NamedTuple):
-    """One step's checked terms and data, each with axes of series and time."""
-
-    step: int
-    terms: dict[str, Array]
-    y: Array
-    u: Array | None
 
 
 class Filtered(NamedTuple):
@@ -133,23 +124,23 @@ class FloatEvidence:
         return np.concatenate(head, axis=None).tolist(), np.concatenate(element, axis=None).tolist()
 
     def filter(self, held: Any, feed: Feed, quiet: bool) -> Filtered | None:
-        shortcut = shortcut_for(self.settings, feed.terms)
+        unrolled = unroll_terms(self.settings, feed.terms)
         inputs = [] if feed.u is None else feed.u[0, 0].tolist()
-        if shortcut.rows and (
-            new := self.quickly(shortcut, 0, held, feed.y[0, 0].tolist(), inputs)
+        if unrolled.rows and (
+            new := self.filter_unrolled(unrolled, 0, held, feed.y[0, 0].tolist(), inputs)
         ):
             return Filtered(*new)
         if (general := self._general.filter(self.release(held), feed, quiet)) is None:
             return None
         return Filtered(*self.adopt(general.head, general.element), self.hold(general.belief))
 
-    def quickly(self, shortcut: Shortcut, row: int, held: Any, y: Any, u: Any) -> Any:
-        """The fields of `Filtered` by a shortcut, or None if the step is not an ordinary one."""
-        n, inputs = self._n, shortcut.rows[row]
-        values = shortcut.kernel(inputs, y, u, held)
-        if values is None or values[-n * (n + 1) - 1] > shortcut.limit:
+    def filter_unrolled(self, unrolled: Unrolled, row: int, held: Any, y: Any, u: Any) -> Any:
+        """The fields of `Filtered` by the unrolled path, or None if it declines the step."""
+        n, inputs = self._n, unrolled.rows[row]
+        values = unrolled.kernel(inputs, y, u, held)
+        if values is None or values[unrolled.nis_at] > unrolled.nis_limit:
             return None
-        return *unrolled_evidence(n, shortcut.m)(inputs, values), values[-n * (n + 1) :]
+        return *unrolled_evidence(n, unrolled.m)(inputs, values), values[unrolled.belief_at]
 
     def estimate(self, head: Any, product: Any, held: Any) -> tuple[Array, Array] | None:
         n = self._n

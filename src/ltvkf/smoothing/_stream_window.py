@@ -17,9 +17,9 @@ from ltvkf._core.run.diffuse import AnyBelief, DiffuseRun
 from ltvkf._core.run.driver import RETURN_SHARE, Belief
 from ltvkf._core.run.job import Job
 from ltvkf._core.scan.queue import SlidingProduct
-from ltvkf._core.stream.state import Settings
+from ltvkf._core.stream.state import Feed, Settings
 from ltvkf.smoothing._diffuse import Augmented, HeldRecord, smoothed_effect
-from ltvkf.smoothing._stream_forms import Feed, Links, StreamForm, assembled, covariance_form
+from ltvkf.smoothing._stream_forms import Links, StreamForm, assembled, covariance_form
 
 #: The form would lose its digits, and nothing was changed.
 UNSAFE: Any = object()
@@ -117,7 +117,7 @@ class Window:
         return held if isinstance(held, Root) else self.form.release(held)
 
     def feeds(self) -> list[Feed]:
-        """The steps, with the terms and arrays that a shortcut did without."""
+        """The steps, with the terms and arrays that the unrolled path did without."""
         feeds = []
         for (k, terms, y, u), *_ in self._entries:
             if terms is None:

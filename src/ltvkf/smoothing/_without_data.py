@@ -27,6 +27,9 @@ from ltvkf.riccati import steady_state
 from ltvkf.smoothing._diffuse import smooth_point
 from ltvkf.smoothing._passes import Forward
 
+# For the time limit: a step takes about this many nanoseconds, times (n + m)².
+_NANOSECONDS_PER_ENTRY = 300
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LagProfile:
@@ -141,9 +144,10 @@ def job_without_data(
                 "state to start from."
             )
         P0 = steady_state(model).predicted_cov.reshape(-1, n, n)[0]
-    check_memory((series or 1) * steps * (n + m) ** 2, "Ask for fewer steps.")
+    entries = (series or 1) * (n + m) ** 2
+    check_memory(steps * entries, "Ask for fewer steps.")
     check_time(
-        steps, calling_time(model) + 300 * (series or 1) * (n + m) ** 2, "Ask for fewer steps."
+        steps, calling_time(model) + _NANOSECONDS_PER_ENTRY * entries, "Ask for fewer steps."
     )
     y = np.zeros((1, 1)) if observed is None else np.where(observed[:steps], 0.0, np.nan)
     y = np.broadcast_to(y, (series or 1, steps, m))

@@ -31,12 +31,15 @@ from ltvkf._core.run.far_means import check_stream_block
 from ltvkf._core.run.forecast import Origin
 from ltvkf._core.run.job import checked_history, filter_record, read_gate
 from ltvkf._core.run.results import FilterResult, result_fields
-from ltvkf._core.stream.state import Event, Pending, Phase, Settings, State
+from ltvkf._core.stream.state import Event, Feed, Pending, Phase, Settings, State
 from ltvkf.errors import InputError
 
 
 def check_covered(model: Model, k: int, phase: Phase, part: Part, given: Mapping[str, Any]) -> Part:
-    """What can be done of `part`: the last step of the model's stacks has no transition."""
+    """The part of the call that the model has terms for, or an error.
+
+    That is `part`, except that the last step of the model's stacks is updated with no prediction.
+    """
     if Part.UPDATE in part and steps_left(model, k, Part.UPDATE, given) < 1:
         raise InputError(f"The model's stacks end before step {k}. Give its matrices in the call.")
     if Part.PREDICT not in part:
@@ -80,29 +83,32 @@ def advance(
             "Give S=None with any other."
         )
     if pending is not None and part is Part.BOTH:
-        idle = {half: terms_at(settings.model, k, Part(0), {}) for half in Part}
+        # The pending measurement joins the prediction, so the halves are done apart. Each starts
+        # from the terms of a step that does nothing.
+        halves = {half: terms_at(settings.model, k, Part(0), {}) for half in Part}
         for name, term in terms.items():
-            idle[part_of(name)][name] = term
-        state, first = advance(settings, state, Part.UPDATE, idle[Part.UPDATE], y, u)
+            halves[part_of(name)][name] = term
+        state, first = advance(settings, state, Part.UPDATE, halves[Part.UPDATE], y, u)
         nothing = np.full((len(y), 1, 1), np.nan)
-        state, second = advance(settings, state, Part.PREDICT, idle[Part.PREDICT], nothing, u)
+        state, second = advance(settings, state, Part.PREDICT, halves[Part.PREDICT], nothing, u)
         return state, first + second
 
     if pending is not None and part is Part.PREDICT:
+        # The pending measurement is done again, this time in one step with the prediction.
         belief, C, R, S, shift, y = pending
         terms = terms | {"C": C, "R": R, "S": S, "output_offset": shift}
-        belief, steps, history = _filter(settings, k, belief, terms, y, u, None)
+        belief, steps, history = _filter(settings, belief, Feed(k, terms, y, u), None)
         return State(belief, k + 1, state.loglik), [Event(k, part, steps, history)]
 
     correlation = terms.pop("S") if part is Part.UPDATE and "S" in terms else None
-    belief, steps, history = _filter(settings, k, state.belief, terms, y, u, settings.gate)
+    belief, steps, history = _filter(settings, state.belief, Feed(k, terms, y, u), settings.gate)
     used = np.where(np.isnan(history.innovations), np.nan, y)
     if correlation is not None:
         pending = Pending(
             state.belief, terms["C"], terms["R"], correlation, steps.block.shift, used
         )
     elif pending is not None:
-        other = _filter(settings, k, pending.belief, terms, used, u, None)[0]
+        other = _filter(settings, pending.belief, Feed(k, terms, used, u), None)[0]
         pending = pending._replace(belief=other)
     new = State(belief, k + 1, state.loglik + history.loglik_terms[:, 0])
     if part is Part.UPDATE:
@@ -112,14 +118,10 @@ def advance(
 
 
 def _filter(
-    settings: Settings,
-    k: int,
-    belief: AnyBelief,
-    terms: dict[str, Array],
-    y: Array,
-    u: Array | None,
-    gate: float | None,
+    settings: Settings, belief: AnyBelief, feed: Feed, gate: float | None
 ) -> tuple[AnyBelief, Steps, History]:
+    """Filter a record of one step. Return the next belief, the step and its results."""
+    k, terms, y, u = feed
     if "S" in terms:
         check_correlation(settings.model, terms, k)
     series, _, m = y.shape
@@ -141,6 +143,7 @@ def run_block(
         raise InputError(f"Step {k} has a measurement that involves S. Call predict before run.")
     measured = as_real("y", y)
     if given:
+        # With several outputs, a vector y is one step.
         several = measured.ndim == 1 and "C" not in given and model.n_outputs > 1
         length = 1 if several or not measured.ndim else measured.shape[measured.ndim == 3]
         model = _block_model(settings.model, k, length, given)
@@ -185,6 +188,8 @@ def _pending(record: Record, origin: Origin) -> Pending | None:
 
 def _for_own_model(origin: Origin, model: Model, given: Mapping[str, Any]) -> Origin:
     """Terms that were given hold for the block alone, so a forecast goes on with the filter's."""
+    # `lead` is 1 if the forecast must first make the move from the block's last step, and else 0.
+    # With S, that move repeats the step's measurement.
     series, lead, _ = origin.y.shape
     obstacle = ""
     replayed = origin.model.S is not None

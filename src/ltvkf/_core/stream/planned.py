@@ -1,8 +1,8 @@
-"""Ordinary calls of a stream: one series, in covariance form, without S.
+"""The planned path: ordinary calls of a stream that are like an earlier one.
 
 The first call of each kind, by the names and shapes of its terms, is read by the general path.
 That leaves a plan, by which later ones only copy their numbers into place and run one kernel.
-Whatever is wrong or unsafe there is declined, and the general path words the error.
+Under engine="auto" that kernel is NumPy's, until another thread has loaded numba's.
 """
 
 import math
@@ -28,19 +28,20 @@ from ltvkf._core.stream.unrolled import plain_numbers
 from ltvkf.errors import InputError, MissingExtraError
 
 _FLOAT64 = np.dtype(np.float64)
-_NEW = {"Q": NEW_Q, "G": NEW_Q, "R": NEW_R}
+# The flag that tells the kernel of a change in each term that it must check as a covariance.
+_CHANGE_FLAGS = {"Q": NEW_Q, "G": NEW_Q, "R": NEW_R}
 # For each of step, update and predict. A stream with more kinds of call forgets the oldest.
 _MOST_PLANS = 64
 # As for records: beyond this, "auto" leaves the products to BLAS and its threads.
 _MOST_COMPILED_STATES = 400
-
-
-#: One step's terms as the general path has read them, with axes of series and time.
-Terms: TypeAlias = Mapping[str, Array]
-# In seconds of NumPy's time: about what loading the kernel costs, without and with numba imported.
+# A step in NumPy takes about this many seconds, and this many more times (n + m)³.
+_SECONDS_PER_CALL, _SECONDS_PER_PRODUCT = 2e-5, 1e-10
+# Numba is loaded once NumPy's steps have taken about as many seconds as that will: the first if
+# numba has yet to be imported, and the second if only its kernel is missing.
 _WORTH_IMPORTING, _WORTH_LOADING = 0.4, 0.1
 
-
+#: One step's terms as the general path has read them, with axes of series and time.
+CheckedTerms: TypeAlias = Mapping[str, Array]
 #: A given term's view of the table, and the shape and type that it is given in; None if it is off.
 _Target: TypeAlias = tuple[Array, tuple[int, ...], np.dtype[Any]] | None
 
@@ -61,6 +62,7 @@ class Plan:
         self._targets = targets
         # The bytes of the last Q, G and R. Only one that differs is checked again.
         self._last: dict[str, bytes | None] = dict.fromkeys(targets)
+        # For each term that the model holds as a stack: its slot, its rows and its flag.
         self._stacks: list[tuple[Array, Array, int]] = []
         for name, term in model._terms.items():
             if name in slots and name not in targets and part_of(name) in part:
@@ -69,7 +71,8 @@ class Plan:
                     slots[name][...] = numbers
                 else:
                     stack = numbers[0] if numbers.ndim > len(term.shape) + 1 else numbers
-                    self._stacks.append((slots[name], stack, _NEW.get(name, 0)))
+                    self._stacks.append((slots[name], stack, _CHANGE_FLAGS.get(name, 0)))
+        # The model has checked its own Q and R.
         self._valid = VALID_Q * ("Q" not in targets) | VALID_R * ("R" not in targets)
 
         self._guard = GUARDS[settings.form]
@@ -77,7 +80,8 @@ class Plan:
         use_numba = settings.engine == "numba" or (may_change and WARM_UP.ready)
         self._choose(use_numba)
         if may_change and not use_numba:
-            self._seconds = 2e-5 + 1e-10 * (table.shape.n + self.m) ** 3
+            products = (table.shape.n + self.m) ** 3
+            self._seconds = _SECONDS_PER_CALL + _SECONDS_PER_PRODUCT * products
 
     def _choose(self, use_numba: bool) -> None:
         shape = self.table.shape
@@ -100,20 +104,23 @@ class Plan:
             into, shape, dtype = target
             if type(value) is not np.ndarray or value.shape != shape or value.dtype != dtype:
                 return False
-            if name not in _NEW:
+            if name not in _CHANGE_FLAGS:
                 into[...] = value
             elif (content := value.tobytes()) != self._last[name]:
                 # In this order, an interruption cannot leave numbers that pass for checked.
-                self._new |= _NEW[name]
+                self._new |= _CHANGE_FLAGS[name]
                 self._last[name] = None
                 into[...] = value
                 self._last[name] = content
         return True
 
     def run(
-        self, k: int, previous: Array, y: Any, u: Any, checked: Terms | None
+        self, k: int, previous: Array, y: Any, u: Any, checked: CheckedTerms | None
     ) -> tuple[Array, float] | None:
-        """After `load`, the call's values and log-likelihood; None if it is not an ordinary one."""
+        """After `load`, the call's values and log-likelihood; None if it is not an ordinary one.
+
+        `checked` has the terms if the general path has just read them.
+        """
         if k >= self._stop or (self.m and not _put("y", self._y, y)):
             return None
         if not (_put("u", self._u, u) if self._p else u is None or self._has_inputs):
@@ -123,7 +130,8 @@ class Plan:
             into[...] = stack[k % len(stack)]
         valid = self._valid
         if checked is not None:
-            # The general path allows for short types, and takes a solver's rounding out.
+            # The general path allows float32 more rounding than the kernel does, and mends a
+            # covariance that is indefinite only by rounding. So its Q and R are used unchecked.
             valid, slots = VALID_Q | VALID_R, self.table.slots
             for name in self._targets.keys() & "QR":
                 slots[name][...] = checked[name][0, 0]
@@ -131,7 +139,7 @@ class Plan:
             self._choose(use_numba=True)
         values = np.empty(self._count)
         loglik = self._kernel(previous, values, self._new and self._new | valid)
-        if loglik != loglik:
+        if loglik != loglik:  # NaN: a term is not valid, or the step would lose its digits.
             return None
         self._new = 0
         return values, loglik
@@ -159,10 +167,11 @@ class Plans:
         plan = self._latest = self._plans.get(key)
         return plan if plan is not None and plan.load(arrays) else None
 
-    def learn(self, k: int, given: Mapping[str, Any], terms: Terms) -> dict[str, Any]:
+    def learn(self, k: int, given: Mapping[str, Any], terms: CheckedTerms) -> dict[str, Any]:
         """Plan for calls like one that the general path has read as `terms`, if that can be done.
 
-        Return what was given, with the values of the model's functions as if they had been too.
+        Return `given`, and with it this step's values of the model's terms that are functions.
+        A plan treats those as given.
         """
         settings, part = self._settings, self.part
         given = dict(given) | {
@@ -191,7 +200,7 @@ class Plans:
 
 
 def _kind_of(given: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """All that the reading of a call's terms depends on, apart from their numbers; and those."""
+    """The names, shapes and types of a call's terms, as a key; and the terms as arrays."""
     key: list[Any] = []
     arrays = {}
     for name, value in given.items():
@@ -201,7 +210,7 @@ def _kind_of(given: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]
 
 
 def _view(slot: Array, shape: tuple[int, ...]) -> Array | None:
-    """The entries of a term that a valid array of this shape stands for, as in `expand`."""
+    """The entries of a term that a valid array of this shape gives: all, or the diagonal."""
     if math.prod(shape) == slot.size:
         return slot.reshape(shape)
     if slot.ndim == 1:

@@ -12,15 +12,14 @@ from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Steps
-from ltvkf._core.model.step_terms import (
-    Part,
-)
+from ltvkf._core.model.step_terms import Part
 from ltvkf._core.run.diffuse import AnyBelief, starting_belief
 from ltvkf._core.run.driver import FORMS, Form
 from ltvkf._core.run.engines import EngineName, read_engine
 from ltvkf.errors import InputError
 
-#: Before any measurement of the step; after one; after the last that the model's stacks allow.
+#: A filter is "predicted" until its step is measured, and then "updated". It has "ended" if that
+#: step is the last that the model's stacks describe, so that no prediction could follow.
 Phase: TypeAlias = Literal["predicted", "updated", "ended"]
 PHASES: tuple[Phase, ...] = ("predicted", "updated", "ended")
 
@@ -39,13 +38,15 @@ class Settings:
 class Pending(NamedTuple):
     """A measurement whose noise is correlated with the coming process noise.
 
-    The prediction needs it, so it is kept with a belief that has seen every measurement but it.
+    `predict` needs it, so `update` keeps it here.
     """
 
+    #: The estimate given every measurement but this one.
     belief: AnyBelief
     C: Array
     R: Array
     S: Array
+    #: D u + output_offset.
     shift: Array
     y: Array
 
@@ -61,8 +62,17 @@ class State:
     pending: Pending | None = None
 
 
+class Feed(NamedTuple):
+    """What a stream is fed for one step, checked. Each array has axes of series and time."""
+
+    step: int
+    terms: dict[str, Array]
+    y: Array
+    u: Array | None
+
+
 class Event(NamedTuple):
-    """Steps that a filter has just done, for those who listen to it.
+    """Steps that the general path has just done, for those who listen to the filter.
 
     After `update` the block has A = I and W = 0, and after `predict` one missing output.
     """
@@ -74,7 +84,7 @@ class Event(NamedTuple):
 
 
 class QuickEvent(NamedTuple):
-    """A call that a plan has just done, for those who listen to the filter."""
+    """A call that the planned path has just done, for those who listen to the filter."""
 
     step: int
     #: Its terms, which the next call overwrites.

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-# In float64 numbers.
+# A 2 MB page and a cache line, in float64 numbers.
 _PAGE, _CACHE_LINE = 1 << 18, 8
 
 
@@ -31,7 +31,8 @@ def empty_arrays(shapes: Sequence[tuple[int, ...]]) -> list[NDArray[np.float64]]
 def _block(size: int) -> NDArray[np.float64]:
     room = np.empty(size + _PAGE)
     block = room[-room.ctypes.data // 8 % _PAGE :][:size]
-    # This thread takes the pages. In a virtual machine, another can wait milliseconds for each.
+    # Each page is first touched here: in a virtual machine, a worker thread can wait milliseconds
+    # for one.
     block[::_PAGE] = 0.0
     return block
 

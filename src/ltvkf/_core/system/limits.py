@@ -18,8 +18,9 @@ from ltvkf.errors import InputError, LimitError
 if sys.platform != "win32":
     import resource
 
-_MOST_SECONDS = 600.0
-_OWN = Path("/proc/self")
+# In seconds.
+_DEFAULT_TIME_LIMIT = 600.0
+_THIS_PROCESS = Path("/proc/self")
 
 
 @functools.cache
@@ -48,7 +49,9 @@ def _setting(name: str, unit: str) -> float | None:
 
 def _billionths(count: int) -> str:
     """`count` / 1e9 to three digits, even if it is too large for a float."""
-    return f"{count / 1e9:.3g}" if count < 1e300 else f"{Decimal(count).scaleb(-9):.3g}"
+    return (
+        f"{count / 1e9:.3g}" if count < sys.float_info.max else f"{Decimal(count).scaleb(-9):.3g}"
+    )
 
 
 def check_memory(numbers: int, alternative: str) -> None:
@@ -68,7 +71,7 @@ def check_time(steps: int, nanoseconds: int, alternative: str) -> None:
     The length is a fixed estimate, so that a job is refused on every machine or on none.
     """
     if (limit := _setting("LTVKF_TIME_LIMIT", "seconds")) is None:
-        limit = _MOST_SECONDS
+        limit = _DEFAULT_TIME_LIMIT
     if steps * nanoseconds > limit * 1e9:
         raise LimitError(
             f"This would take about {_billionths(steps * nanoseconds)} seconds, and the limit is "
@@ -76,18 +79,18 @@ def check_time(steps: int, nanoseconds: int, alternative: str) -> None:
         )
 
 
-def memory_limit(process: Path = _OWN) -> float:
-    """In bytes, or inf."""
+def memory_limit(process: Path = _THIS_PROCESS) -> float:
+    """How many bytes the control groups allow the process, or inf."""
     names = ("memory.max", "memory.limit_in_bytes")
-    folders = _folders("memory", process)
+    folders = _cgroup_folders("memory", process)
     limits = (limit for folder in folders for name in names for limit in _numbers(folder / name))
     return min(limits, default=math.inf)
 
 
-def cpu_limit(process: Path = _OWN) -> float:
+def cpu_limit(process: Path = _THIS_PROCESS) -> float:
     """How many cores' worth of time the process may use, or inf."""
     limit = math.inf
-    for folder in _folders("cpu", process):
+    for folder in _cgroup_folders("cpu", process):
         numbers = _numbers(folder / "cpu.max") or [
             *_numbers(folder / "cpu.cfs_quota_us"),
             *_numbers(folder / "cpu.cfs_period_us"),
@@ -109,7 +112,7 @@ def _numbers(path: Path) -> list[int]:
     return [int(word) for line in _lines(path) for word in line.split() if word.isdecimal()]
 
 
-def _folders(controller: str, process: Path) -> Iterator[Path]:
+def _cgroup_folders(controller: str, process: Path) -> Iterator[Path]:
     """The folders of the process's group and of its ancestors, whose limits all hold."""
     groups = {}
     for line in _lines(process / "cgroup"):

@@ -24,19 +24,21 @@ Result = TypeVar("Result")
 
 _MOST_THREADS = 8
 # Work of fewer seconds than this does not repay starting a thread.
-_SHORTEST_SHARE = 3e-4
+_LEAST_SECONDS_PER_THREAD = 3e-4
+# Before a fork: the longest wait for joined threads to vanish, and the pause between looks.
+_FORK_WAIT_SECONDS, _FORK_POLL_SECONDS = 0.1, 1e-4
 # The system's numbers for the threads that ended last.
 _ended: collections.deque[int | None] = collections.deque(maxlen=64)
 
 
 def thread_count(seconds: float) -> int:
     """How many threads to give work of about this long. LTVKF_THREADS sets the most."""
-    if seconds < 2 * _SHORTEST_SHARE:
+    if seconds < 2 * _LEAST_SECONDS_PER_THREAD:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     setting = os.environ.get("LTVKF_THREADS", "")
     most = int(setting) if setting.isdecimal() else min(cores or 1, _most_threads())
-    return max(1, min(most, int(seconds / _SHORTEST_SHARE)))
+    return max(1, min(most, int(seconds / _LEAST_SECONDS_PER_THREAD)))
 
 
 @functools.cache
@@ -100,12 +102,12 @@ def join_all(threads: Sequence[threading.Thread]) -> None:
 
 def _let_threads_vanish() -> None:
     """Linux counts a thread for a moment after it is joined, and a fork would warn of it."""
-    deadline = time.monotonic() + 0.1
+    deadline = time.monotonic() + _FORK_WAIT_SECONDS
     with contextlib.suppress(IndexError):
         while True:
             task = f"/proc/self/task/{_ended.pop()}"
             while os.path.exists(task) and time.monotonic() < deadline:
-                time.sleep(1e-4)
+                time.sleep(_FORK_POLL_SECONDS)
 
 
 if hasattr(os, "register_at_fork"):

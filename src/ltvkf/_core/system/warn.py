@@ -27,7 +27,7 @@ def warn(message: str, category: type[Warning]) -> None:
 
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[list[Notice]]:
-    """Hold back this thread's warnings in a list, so that a worker can send them home."""
+    """Hold back this thread's warnings in a list, which a worker can return to its caller."""
     notices: list[Notice] = []
     token = _collector.set(notices)
     try:
