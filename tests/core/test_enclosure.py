@@ -50,12 +50,12 @@ def test_results_enclose_the_exact_ones(seed, width, size):
         assert (fractions(enclosure.highest[0]) >= true).all()
 
 
-@given(seeds, st.sampled_from([1.0, 1e-160, 1e-300]))
+@given(seeds, st.sampled_from([1.0, 1e-160, 1e-300, 1e-315]))
 def test_rounding_alone_is_enclosed_and_exact_zeros_stay_exact(seed, size):
     rng = np.random.default_rng(seed)
     A, B = (
         np.triu(rng.normal(size=(2, 3, 3)))
-        * np.array([size, rng.choice([size, 1e9])])[:, None, None]
+        * np.array([size, rng.choice([size, 1e9, 1e200])])[:, None, None]
     )
     a, b = fractions(A), fractions(B)
     for result, true in [

@@ -44,6 +44,7 @@ _ROUNDING_MARGIN = 1e3 * EPS
 # A box is dropped if a correlation matrix is proved to have an eigenvalue below this all over it.
 # It is ten times what `Model` puts down to rounding, so no model that it accepts is dropped.
 _SURELY_INDEFINITE = -1e-7
+# The Riccati steps of the floor for wide boxes.
 _FLOOR_STEPS = 3
 
 
@@ -164,7 +165,7 @@ class Plants:
         return (L.around(P) + K.around(R) - saving).times(np.diag(weights)[None]).total()
 
     def _saving(self, P: Enclosure, F: Enclosure, N: Enclosure) -> tuple[Array, Enclosure]:
-        with_v = self.V[slice(None), slice(self.G.shape[1], None)]
+        with_v = self.V[:, self.G.shape[1] :]
         return _saving(F @ P @ self.C.T + N @ with_v, self.C.around(P) + self.R)
 
 

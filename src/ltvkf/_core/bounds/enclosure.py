@@ -16,6 +16,7 @@ from ltvkf._core.tolerances import EPS, TINY
 
 #: More than any sum of products loses to underflow, and itself clear of the slow subnormals.
 UNDERFLOW_ALLOWANCE = TINY / EPS
+_LEAST_FLOAT = float(np.finfo(np.float64).smallest_subnormal)
 
 
 def round_up(value: Array, operations: int) -> Array:
@@ -44,25 +45,23 @@ class Enclosure:
     slopes: Array | None = None
 
     @cached_property
-    def _linear_spread(self) -> Array | None:
-        """A bound on |Σ t[i] slopes[i]|."""
-        if self.slopes is None:
-            return None
+    def _linear_spread(self) -> Array:
+        """A bound on |Σ t[i] slopes[i]|, for a matrix that has slopes."""
+        assert self.slopes is not None
         return _inflated(np.abs(self.slopes).sum(axis=-3), self.slopes.shape[-3])
 
-    @cached_property
+    @property
     def _linear_size(self) -> Array:
         """|value| + Σ |slopes|, to which the rounding of an operation is relative."""
-        size, linear = np.abs(self.value), self._linear_spread
-        return size if linear is None else size + linear
+        size = np.abs(self.value)
+        return size if self.slopes is None else size + self._linear_spread
 
-    @cached_property
+    @property
     def spread(self) -> Array:
         """A bound on |M − value|."""
-        linear = self._linear_spread
-        return self.error if linear is None else _inflated(linear + self.error, 1)
+        return self.error if self.slopes is None else _inflated(self._linear_spread + self.error, 1)
 
-    @cached_property
+    @property
     def magnitude(self) -> Array:
         """A bound on |M|."""
         return _inflated(self._linear_size + self.error, 2)
@@ -114,7 +113,7 @@ class Enclosure:
     def __add__(self, other: "Enclosure") -> "Enclosure":
         value = self.value + other.value
         rounded = np.abs(value)
-        if self._linear_spread is not None and other._linear_spread is not None:
+        if self.slopes is not None and other.slopes is not None:
             rounded = rounded + self._linear_spread + other._linear_spread
         error = _inflated(self.error + other.error + EPS * rounded, 2)
         return Enclosure(value, error, _sum(self.slopes, other.slopes))
@@ -123,17 +122,22 @@ class Enclosure:
         return self + -other
 
     def __matmul__(self, other: "Enclosure") -> "Enclosure":
-        inner, size = len(other), self._linear_size
+        inner, size, other_size = len(other), self._linear_size, other._linear_size
         slopes = _sum(
             None if self.slopes is None else self.slopes @ other.value[..., None, :, :],
             None if other.slopes is None else self.value[..., None, :, :] @ other.slopes,
         )
-        error = self.error @ other.magnitude + size @ other.error
-        error = error + (inner + 1) * EPS * (size @ other._linear_size)
-        if self._linear_spread is not None and other._linear_spread is not None:
+        # The last term makes up for an underflow here, which a large `size` would magnify.
+        rounding = (inner + 1) * EPS * other_size + np.minimum(other_size, _LEAST_FLOAT)
+        other_bound = other_size + other.error
+        error = self.error @ other_bound + size @ (other.error + rounding)
+        if self.slopes is not None and other.slopes is not None:
             error = error + self._linear_spread @ other._linear_spread
-        underflow = TINY * (np.sign(self.magnitude) @ np.sign(other.magnitude))
-        return Enclosure(self.value @ other.value, _inflated(error, inner + 4) + underflow, slopes)
+        error = _inflated(error, inner + 6)
+        # That margin covers underflow too, unless the bound is itself tiny.
+        if not error.min(initial=np.inf) > UNDERFLOW_ALLOWANCE:
+            error += TINY * (np.sign(size + self.error) @ np.sign(other_bound))
+        return Enclosure(self.value @ other.value, error, slopes)
 
     def times(self, factor: Array) -> "Enclosure":
         """The product, entry by entry, with an exact matrix or stack."""
