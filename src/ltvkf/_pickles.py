@@ -28,13 +28,17 @@ _MOVED = {
     "plot._covariance": "plot",
     "plot._decay": "plot",
     "plot._modes": "plot",
-    "switching._noise": "switching._roots",
-    "switching._paths": "switching._checks",
-    "switching._polynomial": "switching._newton",
     "smoothing._fixed_point": "smoothing",
     "smoothing._instability": "smoothing",
     "smoothing._lag_profile": "smoothing",
     "smoothing._stream_results": "smoothing",
+    "stability._boundedness": "stability",
+    "stability._gramians": "stability",
+    "stability._transition": "stability",
+    "stability.families._dropouts": "stability",
+    "switching._noise": "switching._roots",
+    "switching._paths": "switching._checks",
+    "switching._polynomial": "switching._newton",
 }
 
 

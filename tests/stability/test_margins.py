@@ -12,14 +12,12 @@ from ltvkf._core.bounds.gramians import GramianEnclosure, compose_enclosures
 from ltvkf._core.tolerances import EPS
 from ltvkf.stability._certify import _root_above
 from ltvkf.stability._detectability import is_detectable
-from ltvkf.stability._envelope import Reference, envelope
+from ltvkf.stability._envelope import ReferenceFilter, envelope
 from ltvkf.stability._margins import safe_ceiling, safe_floor, with_margin
 from ltvkf.stability._record import read_record
-from ltvkf.stability._steps import filter_steps
 from ltvkf.stability.families import _boxes, _dissipation, _observer, _order
-from ltvkf.stability.families._family import Family, Terms
-from ltvkf.stability.families._graph import memory_graph
-from ltvkf.stability.families._paths import Paths
+from ltvkf.stability.families._family import CellFamily, JointTerms, memory_graph
+from ltvkf.stability.families._paths import PathSearch
 from support.exact import draws, fractions, invert, is_above, is_definite
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -44,13 +42,13 @@ def test_bounds_hold_for_sensors_whose_noises_nearly_agree():
 
 
 def test_bounds_cover_an_error_that_both_runs_nearly_share():
-    steps = filter_steps(read_record(Model(1, 1, 0, 1), None, None))
+    steps = read_record(Model(1, 1, 0, 1), None, None).whitened()
     true = np.full((1, 1, 1), 3.0)
     # The error is 130 times the runs' distance, as has been seen to happen.
-    ours, twin = true * (1 - 130e-8), true * (1 - 131e-8)
-    P, margin, trusted = with_margin(ours, twin, steps)
+    nominal, perturbed = true * (1 - 130e-8), true * (1 - 131e-8)
+    P, margin, trusted = with_margin(nominal, perturbed, steps)
     assert trusted
-    assert 9 <= min(safe_ceiling(ours, twin), (P + margin).item()) < 9.001
+    assert 9 <= min(safe_ceiling(nominal, perturbed), (P + margin).item()) < 9.001
 
 
 def test_the_floor_holds_where_both_runs_overshoot():
@@ -61,8 +59,8 @@ def test_the_floor_holds_where_both_runs_overshoot():
         assert 0.5 * least < ltvkf.covariance_bounds(Model(1, 1, Q, R, S=S), 1).floor <= least
 
 
-def test_bounds_hold_where_the_twin_is_no_different():
-    steps = filter_steps(read_record(Model(np.eye(2), [1, 1], 0, 1), None, None))
+def test_bounds_hold_where_the_perturbed_run_is_no_different():
+    steps = read_record(Model(np.eye(2), [1, 1], 0, 1), None, None).whitened()
     for rng in draws(30):
         root = np.tril(rng.normal(size=(1, 2, 2))) * [1, rng.choice([1, 1e-6])]
         exact = fractions(root[0]) @ fractions(root[0].T)
@@ -78,8 +76,10 @@ def test_bounds_hold_where_the_twin_is_no_different():
 @pytest.mark.parametrize(("error", "distance"), [(1e-5, 1e-7), (1e-9, 0)])
 def test_the_overshoot_covers_an_error_that_both_runs_nearly_share(error, distance):
     loop, none = np.array([3.0, 0.01]).reshape(2, 1, 1), np.zeros((2, 1, 1))
-    ours, twin = (Reference(loop * (1 - e), none, none, True) for e in (error, error + distance))
-    rate, overshoot = envelope(ours, twin, np.log(0.5))
+    nominal, perturbed = (
+        ReferenceFilter(loop * (1 - e), none, none, True) for e in (error, error + distance)
+    )
+    rate, overshoot = envelope(nominal, perturbed, np.log(0.5))
     assert 3 <= Fraction(overshoot) * Fraction(rate) < 3.01
 
 
@@ -91,7 +91,7 @@ def test_a_prior_is_covered_in_its_faintest_direction():
 
 @pytest.mark.parametrize("window", [1, 2, 30])
 @pytest.mark.parametrize("check", [ltvkf.observability, ltvkf.controllability])
-def test_gramian_bounds_cover_the_doubt_in_the_model(check, window):
+def test_gramian_bounds_cover_the_rounding_in_the_model(check, window):
     result = check(Model(A=1.7, C=0.3, Q=1, R=1, G=0.3), window)
     for sign in (-1, 1):
         a, c = (Fraction(x) * (1 + sign * Fraction(15 * EPS)) for x in (1.7, 0.3))
@@ -104,7 +104,7 @@ def test_a_gain_must_work_for_every_model_within_rounding():
     # Rounding has made the hidden mode decay, but 1 + 1e-13 times it would not.
     a = 1 - 1e-14
     assert Fraction(a) * (1 + Fraction(1e-13)) > 1
-    assert not is_detectable(filter_steps(read_record(Model(a, 0, 1, 1), None, None)))
+    assert not is_detectable(read_record(Model(a, 0, 1, 1), None, None).whitened())
 
 
 def test_composed_enclosures_hold_the_exact_products():
@@ -145,8 +145,10 @@ def test_the_order_of_matrices_is_proved_with_their_rounding():
 
 
 def one_mode(A, C, G, N):
-    corners = Terms(*(np.array(M, float, ndmin=4) for M in (A, C, G, N)))
-    return Family(corners, Terms(*map(np.abs, corners)), ALWAYS), memory_graph(ALWAYS, 0, 9)
+    corners = JointTerms(*(np.array(M, float, ndmin=4) for M in (A, C, G, N)))
+    return CellFamily(corners, JointTerms(*map(np.abs, corners)), ALWAYS), memory_graph(
+        ALWAYS, 0, 9
+    )
 
 
 def test_an_observers_step_is_bounded_with_its_rounding():
@@ -174,7 +176,7 @@ def test_the_sides_of_the_dissipation_inequality_are_enclosed():
 @pytest.mark.parametrize(("error", "distance"), [(130e-8, 1e-8), (1e-12, 0)])
 def test_the_ceiling_of_paths_covers_an_error_that_both_runs_nearly_share(error, distance):
     one = np.ones((1, 1, 1))
-    paths = Paths(Terms(3 * one, one, one, np.eye(2)[None]), ALWAYS, np.ones(1), 1e-9)
+    paths = PathSearch(JointTerms(3 * one, one, one, np.eye(2)[None]), ALWAYS, np.ones(1), 1e-9)
     window = paths._singles[0]
     paths._singles = [window._replace(F=window.F * (1 - e)) for e in (error, error + distance)]
     ceiling = paths.diffuse_ceiling()
@@ -185,7 +187,7 @@ def test_the_ceiling_of_paths_covers_an_error_that_both_runs_nearly_share(error,
 def test_a_boxs_information_is_bounded_where_its_entries_have_cancelled():
     # Z is what is left of terms of size 1, so the true one may be smaller by their rounding.
     for z in (1.0, 1e-12):
-        system = _boxes.Affine(*(np.array([M, 0.0]).reshape(2, 1, 1) for M in (1, z, 1)))
-        found = _boxes.least_information(system, _boxes.Affine(*np.ones((3, 1, 1))), 0.01)
+        system = _boxes.AffineSystem(*(np.array([M, 0.0]).reshape(2, 1, 1) for M in (1, z, 1)))
+        found = _boxes.least_information(system, _boxes.AffineSystem(*np.ones((3, 1, 1))), 0.01)
         variance = 1 / (Fraction(z) - Fraction(15 * EPS)) ** 2
         assert min(found.first.item(), found.last) >= variance

@@ -1,11 +1,16 @@
 """Whether a Kalman filter is stable, how fast it forgets, and how large its covariance can get."""
 
-from ltvkf.stability._boundedness import Boundedness, boundedness
+from ltvkf.stability._assumptions import (
+    Boundedness,
+    GramianCheck,
+    boundedness,
+    controllability,
+    observability,
+)
 from ltvkf.stability._bounds import CovarianceBounds, covariance_bounds
 from ltvkf.stability._certificate import Certificate
 from ltvkf.stability._certify import certify
-from ltvkf.stability._gramians import GramianCheck, controllability, observability
-from ltvkf.stability._transition import transition_matrix
+from ltvkf.stability._record import transition_matrix
 from ltvkf.stability.families import (
     FamilyCertificate,
     certify_dropouts,

@@ -3,9 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from ltvkf.stability._boundedness import Boundedness
-from ltvkf.stability._gramians import GramianCheck
-from ltvkf.stability._printing import as_html, as_text, format_rate
+from ltvkf._core.report import Alias, Judged, Printed, Report, format_rate
+from ltvkf.stability._assumptions import Boundedness, GramianCheck
 
 _PRIOR_MATTERS = (
     "A state that is not proved observable only decays from its prior, so its variance, and any "
@@ -15,10 +14,10 @@ _PRIOR_MATTERS = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Certificate:
+class Certificate(Judged, Printed):
     """Whether a Kalman filter is stable, how fast it forgets, and how large its covariance gets.
 
-    If `certified`, then for start ≤ k ≤ l within `scope`, with Φ̄ the product of A (I − K C)::
+    If it `holds`, then for start ≤ k ≤ l within `scope`, with Φ̄ the product of A (I − K C)::
 
         ‖Φ̄(l, k)‖₂ ≤ overshoot · rate^(l − k)        floor · I ≤ predicted covariance ≤ ceiling · I
 
@@ -26,9 +25,10 @@ class Certificate:
 
     Attributes
     ----------
-    certified : bool
+    holds : bool
+        Whether the filter is certified stable.
     reasons : tuple of str
-        What fails, at which steps and in which direction. Empty if certified.
+        What fails, at which steps and in which direction. Empty if it holds.
     scope : str
         "all time", or the steps that are covered.
     priors : str
@@ -70,6 +70,8 @@ class Certificate:
     rho4: float = 0.0
     steps: int | None = None
 
+    holds = Alias[bool]("certified")
+
     @property
     def window(self) -> int:
         """The longer of the windows of Assumptions 2 and 3."""
@@ -97,28 +99,20 @@ class Certificate:
             return math.inf
         return 2 * self.observability.window * math.log(0.5) / math.log1p(-self.rho4)
 
-    def __bool__(self) -> bool:
-        return self.certified
-
     def __repr__(self) -> str:
-        if not self.certified:
-            return (
-                f"Certificate(certified=False, scope={self.scope!r}, reasons={len(self.reasons)})"
-            )
+        if not self.holds:
+            return f"Certificate(holds=False, scope={self.scope!r}, reasons={len(self.reasons)})"
         return (
-            f"Certificate(certified=True, scope={self.scope!r}, rate={format_rate(self.rate)}, "
+            f"Certificate(holds=True, scope={self.scope!r}, rate={format_rate(self.rate)}, "
             f"overshoot={self.overshoot:.3g}, floor={self.floor:.3g}, ceiling={self.ceiling:.3g}"
             f"{', half-life longer than the record' if self._outlasts_record else ''})"
         )
 
-    def __str__(self) -> str:
-        return as_text(self._headline(), self._rows())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._headline(), self._rows())
+    def _report(self) -> Report:
+        return Report(self._headline(), facts=self._rows())
 
     def _headline(self) -> str:
-        if not self.certified:
+        if not self.holds:
             return f"Not certified: {self.scope}"
         caveat = ", but the half-life is longer than the record" if self._outlasts_record else ""
         return f"Certified stable: {self.scope}, {self.priors}{caveat}"
@@ -130,7 +124,7 @@ class Certificate:
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("why", reason) for reason in self.reasons]
-        if self.certified:
+        if self.holds:
             factor = f"{self.overshoot:.3g}" if self.overshoot < math.inf else "c(P0)"
             decay = f"{factor} * {format_rate(self.rate)}^steps"
             half_life = f"{self.half_life:.4g} steps"

@@ -10,33 +10,45 @@ from ltvkf._core.inputs.prior import read_prior_cov
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, factor_semidefinite, rank_tolerance
 from ltvkf._core.linalg.triangles import triangle
 from ltvkf._core.model.model import Model
+from ltvkf._core.model.whitened import WhitenedTerms
+from ltvkf._core.scan.maps import scaled_product
 from ltvkf._core.scan.scans import take
 from ltvkf.errors import InputError
 from ltvkf.stability import _reasons
-from ltvkf.stability._boundedness import check_boundedness
+from ltvkf.stability._assumptions import (
+    check_boundedness,
+    check_controllability,
+    check_observability,
+    explain_failure,
+)
+from ltvkf.stability._bounds import periods_to_vanish, unseen_states, with_sensors_on
 from ltvkf.stability._certificate import Certificate
-from ltvkf.stability._claim import claim
-from ltvkf.stability._detectability import is_detectable, is_stabilisable
-from ltvkf.stability._early import start_within
+from ltvkf.stability._claim import claim, start_within
+from ltvkf.stability._detectability import (
+    is_detectable,
+    is_stabilisable,
+    unreached_mode,
+    unseen_mode,
+)
 from ltvkf.stability._envelope import DEADBEAT_RATE, envelope
-from ltvkf.stability._finite import Corridor, covariance_roots, record_corridors, record_log_rate
-from ltvkf.stability._gramians import check_controllability, check_observability
-from ltvkf.stability._hidden import unreached_mode, unseen_mode
 from ltvkf.stability._margins import safe_ceiling
-from ltvkf.stability._periodic import (
+from ltvkf.stability._ranges import (
+    CovarianceRange,
+    covariance_roots,
     dominating_root,
-    periodic_corridor,
     periodic_log_rate,
-    scaled_monodromy,
+    periodic_range,
+    record_log_rate,
+    record_ranges,
     steady_filter,
 )
-from ltvkf.stability._record import Record, check_window, read_record, read_window
-from ltvkf.stability._steps import Steps, filter_steps, plain_steps, twin_steps
-from ltvkf.stability._transient import periods_to_vanish, unseen_states, with_sensors_on
+from ltvkf.stability._record import ModelRecord, check_window, read_record, read_window
 
-# The half-life is cut to this multiple of the record's average, unless the overshoot then grows
-# by more than the second factor.
-_SHARP, _PRICE = 1.35, 1e6
+# The worst window can be far slower than the record as a whole. The half-life is then cut to this
+# multiple of the record's average, which leaves room for slow stretches,
+_HALF_LIFE_OVER_AVERAGE = 1.35
+# unless the overshoot grows by more than this factor, which takes 20 half-lives to wear off.
+_MOST_OVERSHOOT_GROWTH = 1e6
 # Past this many steps, the transient from P0 is bounded and not followed.
 _LONGEST_TRANSIENT = 1 << 14
 
@@ -77,7 +89,7 @@ def certify(
     Returns
     -------
     Certificate
-        Print it for a report. If it is not `certified`, `reasons` says why.
+        Print it for a report. If it does not hold, `reasons` says why.
 
     Raises
     ------
@@ -90,7 +102,7 @@ def certify(
     --------
     >>> from ltvkf import Model
     >>> certificate = certify(Model(A=1, C=1, Q=1, R=1))
-    >>> certificate.certified, certificate.scope, round(certificate.ceiling, 2)
+    >>> certificate.holds, certificate.scope, round(certificate.ceiling, 2)
     (True, 'all time', 1.62)
     >>> certify(Model(A=2, C=0, Q=1, R=1)).reasons[0][:27]
     'The model is not detectable'
@@ -104,10 +116,10 @@ def certify(
         check_window(window, record.moves, "transitions")
     with np.errstate(all="ignore"):
         prior_root = None if prior is None or prior[1].any() else _root_above(prior[0][0])
-        draft, ours = _check_assumptions(record, window)
+        draft, nominal = _check_assumptions(record, window)
         if draft.reasons:
             return draft
-        pair = ours, twin_steps(record)
+        pair = nominal, record.perturbed()
         finish = _for_all_time if record.repeats else _over_record
         certificate = finish(draft, record, pair, prior_root)
         if certificate is None and prior_root is not None:
@@ -116,22 +128,24 @@ def certify(
         if certificate and record.repeats and record.asked:
             certificate = start_within(certificate, pair, record.asked)
     if certificate is None:
-        return replace(draft, reasons=(_reasons.ROUNDING,))
+        return replace(draft, reasons=(_reasons.LOST_IN_ROUNDING,))
     diffuse = prior is not None and prior_root is None
     return replace(certificate, peak=np.inf) if diffuse else certificate
 
 
 def _root_above(P0: Array) -> Array:
-    """A root of a covariance no less than P0, of which a factor alone drops the faintest part."""
+    """A root of a covariance no less than P0. A plain factor drops what looks like rounding."""
     n = len(P0)
     dropped = np.diag(np.sqrt(2 * n * rank_tolerance(n) * np.abs(diagonal(P0))))
     return triangle(factor_semidefinite(P0), dropped)
 
 
-def _check_assumptions(record: Record, window: int | None) -> tuple[Certificate, Steps]:
+def _check_assumptions(
+    record: ModelRecord, window: int | None
+) -> tuple[Certificate, WhitenedTerms]:
     """A certificate with the checks and no claims yet, and the steps that were checked."""
     bounded = check_boundedness(record)
-    steps = filter_steps(record) if bounded else plain_steps(record)
+    steps = record.whitened() if bounded else record.unmeasured()
     quarter = record.steps // 4
     seen = check_observability(record, window, max(quarter, 1))
     reached = check_controllability(steps, record.repeats, window, max(quarter, 1))
@@ -139,12 +153,12 @@ def _check_assumptions(record: Record, window: int | None) -> tuple[Certificate,
         # A window that the user chose too short says nothing about the model.
         seen = seen or check_observability(record, None, window)
         reached = reached or check_controllability(steps, True, None, window)
-    reasons = [] if bounded else [_reasons.singular_noise(bounded)]
+    reasons = list(bounded.reasons)
     if not steps.in_range:
-        reasons.append(_reasons.RANGE)
+        reasons.append(_reasons.OUT_OF_RANGE)
     elif not record.repeats:
-        correlated = record.S is not None and bounded.holds
-        reasons += [_reasons.failed_gramian(c, correlated) for c in (seen, reached) if not c.holds]
+        correlated = record.correlated and bounded.holds
+        reasons += [explain_failure(c, correlated=correlated) for c in (seen, reached) if not c]
         if (longer := max(seen.window, reached.window)) > quarter:
             reasons.append(_reasons.short_record(longer, record.steps))
     elif bounded:
@@ -158,62 +172,75 @@ def _check_assumptions(record: Record, window: int | None) -> tuple[Certificate,
 
 
 def _over_record(
-    draft: Certificate, record: Record, pair: tuple[Steps, Steps], prior_root: Array | None
+    draft: Certificate,
+    record: ModelRecord,
+    pair: tuple[WhitenedTerms, WhitenedTerms],
+    prior_root: Array | None,
 ) -> Certificate | None:
-    corridors = record_corridors(pair, draft.window, record.steps // 4)
-    if corridors is None:
+    ranges = record_ranges(pair, draft.window, record.steps // 4)
+    if ranges is None:
         return None
     log_rate = record_log_rate(pair[0], draft.window)
-    result = claim(draft, pair, corridors, log_rate)
+    result = claim(draft, pair, ranges, log_rate)
     # The worst window assumes a diffuse prior at its start, which is pessimistic before a gap.
-    if result and (bolder := _average_log_rate(corridors[0]) / _SHARP) < log_rate:
-        decay = envelope(corridors[0].reference, corridors[1].reference, bolder)
-        if decay and decay[0] < result.rate and decay[1] < _PRICE * result.overshoot:
+    if result and (faster := _average_log_rate(ranges[0]) / _HALF_LIFE_OVER_AVERAGE) < log_rate:
+        decay = envelope(ranges[0].reference, ranges[1].reference, faster)
+        if (
+            decay
+            and decay[0] < result.rate
+            and decay[1] < _MOST_OVERSHOOT_GROWTH * result.overshoot
+        ):
             result = replace(result, rate=decay[0], overshoot=decay[1])
     if result and prior_root is not None:
         return replace(result, peak=_peak(pair, prior_root, result.start, result.ceiling))
     return result
 
 
-def _average_log_rate(corridor: Corridor) -> float:
-    """How fast √V falls over the whole corridor; 0 if the prior still matters, or V vanishes."""
-    reference = corridor.reference
+def _average_log_rate(covered: CovarianceRange) -> float:
+    """How fast √V falls over the whole range; 0 if the prior still matters, or V vanishes."""
+    reference = covered.reference
     white = reference.information.mT
-    if len(white) < 2 or not square_sum(white[0] @ corridor.gap[0]) <= 1:
+    if len(white) < 2 or not square_sum(white[0] @ covered.gap[0]) <= 1:
         return 0.0
-    F, log_size = scaled_monodromy(white[1:] @ reference.loop[:-1] @ corridor.lower[:-1])
+    F, log_size = scaled_product(white[1:] @ reference.loop[:-1] @ covered.lower[:-1])
     log_rate = float(np.log(square_sum(F)) / 2 + log_size) / (len(white) - 1)
     return log_rate if np.isfinite(log_rate) else 0.0
 
 
 def _for_all_time(
-    draft: Certificate, record: Record, pair: tuple[Steps, Steps], prior_root: Array | None
+    draft: Certificate,
+    record: ModelRecord,
+    pair: tuple[WhitenedTerms, WhitenedTerms],
+    prior_root: Array | None,
 ) -> Certificate | None:
-    steady, twin_steady = (steady_filter(steps.windows) for steps in pair)
-    if steady is None or twin_steady is None:
+    steady, perturbed_steady = (steady_filter(steps.windows) for steps in pair)
+    if steady is None or perturbed_steady is None:
         return None
     reached = draft.controllability
     forgetting, transient = _forgetting(draft, record)
-    top = (
-        None if forgetting else np.zeros_like(steady.root[0]) if prior_root is None else prior_root
-    )
+    # The root of the largest prior that is covered; None if diffuse priors are.
+    top = None
+    if not forgetting:
+        top = np.zeros_like(steady.root[0]) if prior_root is None else prior_root
     earliest = max(forgetting or 1, reached.window if reached else 1)
-    ours = periodic_corridor(pair[0], steady, top, transient, earliest)
-    twin = ours and periodic_corridor(pair[1], twin_steady, top, transient, ours.start, fixed=True)
-    if ours is None or twin is None:
+    nominal = periodic_range(pair[0], steady, top, transient, earliest)
+    perturbed = nominal and periodic_range(
+        pair[1], perturbed_steady, top, transient, nominal.start, fixed=True
+    )
+    if nominal is None or perturbed is None:
         return None
     log_rate = periodic_log_rate(steady.loop)
     if log_rate == -np.inf and record.steps > 1:
         log_rate = _log_rate_between_resets(draft, pair[0])
-    result = claim(draft, pair, [ours, twin], log_rate)
+    result = claim(draft, pair, [nominal, perturbed], log_rate)
     if not result or (prior_root is None and forgetting):
         return result
     if prior_root is None:
         # The gain can grow with the prior, unless nothing is measured and there is no gain.
         overshoot = np.inf if record.C.any() else result.overshoot
         return replace(result, overshoot=overshoot, ceiling=np.inf, rho2=np.inf)
-    if ours.start <= _LONGEST_TRANSIENT:
-        peak = _peak(pair, prior_root, ours.start, result.ceiling)
+    if nominal.start <= _LONGEST_TRANSIENT:
+        peak = _peak(pair, prior_root, nominal.start, result.ceiling)
     else:
         peak = _peak(pair, dominating_root(steady, prior_root), record.steps, result.ceiling)
     return replace(
@@ -221,7 +248,7 @@ def _for_all_time(
     )
 
 
-def _log_rate_between_resets(draft: Certificate, steps: Steps) -> float:
+def _log_rate_between_resets(draft: Certificate, steps: WhitenedTerms) -> float:
     """A rate for errors that vanish, but may last a whole period before they do."""
     log_rate = float(np.log(DEADBEAT_RATE)) / steps.count
     if not (draft.observability and draft.controllability):
@@ -230,8 +257,8 @@ def _log_rate_between_resets(draft: Certificate, steps: Steps) -> float:
     return between if -np.inf < between < log_rate else log_rate
 
 
-def _forgetting(draft: Certificate, record: Record) -> tuple[int | None, Mask]:
-    """The steps that tame a diffuse prior, if any are proved to, and the transient states."""
+def _forgetting(draft: Certificate, record: ModelRecord) -> tuple[int | None, Mask]:
+    """After how many steps a diffuse prior is proved finite, or None; and the transient states."""
     if draft.observability:
         return draft.observability.window, np.zeros(record.A.shape[-1], dtype=bool)
     unseen = unseen_states(record)
@@ -241,7 +268,9 @@ def _forgetting(draft: Certificate, record: Record) -> tuple[int | None, Mask]:
     return None, unseen[0]
 
 
-def _peak(pair: tuple[Steps, Steps], prior_root: Array, stop: int, ceiling: float) -> float:
+def _peak(
+    pair: tuple[WhitenedTerms, WhitenedTerms], prior_root: Array, stop: int, ceiling: float
+) -> float:
     """The larger of `ceiling` and the covariance from this prior up to step `stop`."""
     singles = (take(steps.windows, np.arange(stop) % steps.count) for steps in pair)
     return max(ceiling, safe_ceiling(*(covariance_roots(each, prior_root) for each in singles)))

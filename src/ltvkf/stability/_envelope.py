@@ -2,9 +2,9 @@
 
 If a filter's covariance at step k is the reference's plus Δ, its closed loop from there is
 
-    Φ̄(l, k) = Φ̄ref(l, k) (I + Δ J)⁻¹,      J = Σ Φ̄refᵀ Cᵀ Σ⁻¹ C Φ̄ref  over steps k to l − 1.
+    Φ̄(l, k) = Φ̄ref(l, k) (I + Δ J)⁻¹,      J = Σ Φ̄refᵀ Cᵀ F⁻¹ C Φ̄ref  over steps k to l − 1,
 
-docs/certificate.md has the argument.
+where F is the reference's innovation covariance. docs/certificate.md has the argument.
 """
 
 from dataclasses import dataclass
@@ -13,27 +13,24 @@ import numpy as np
 
 from ltvkf._core.bounds.extremes import smallest_variance, square_sum
 from ltvkf._core.linalg.stacks import Array
-from ltvkf._core.scan.root_window import RootSum, compose_sums
-from ltvkf._core.scan.scans import concatenate, product, suffix_scan, take
-from ltvkf.stability._margins import SAFETY, TRUSTED
+from ltvkf._core.scan.root_window import backward_sums
+from ltvkf.stability._margins import SAFETY, TRUSTED_DISTANCE
 
-#: 2^64 periods: whatever has not decayed by then does not decay in float64.
-MAX_SQUARINGS = 64
-#: A transition matrix this small, in squared Frobenius norm, has decayed in any sensible units.
-VANISHED = 1e-200
-
-# The half-life is lengthened by 1%: at the exact rate, a Jordan block has no finite overshoot.
-_SLACK = 0.99
 #: Errors that vanish in finitely many steps fit any rate; a smaller one inflates the overshoot.
 DEADBEAT_RATE = 0.1
+# The half-life is lengthened by 1%: at the exact rate, a Jordan block has no finite overshoot.
+_LOG_RATE_KEPT = 0.99
 # The powers by which the rate retreats. The late ones are for sums that overflow on long records.
 _RETREATS = (1 / 2,) * 5 + (1 / 8,) * 5
-_PEAK_ENTRIES = 3_000_000
-_PEAK_LAGS = 500
+# The overshoot's margin where both runs round alike. It is wider than a covariance's, because the
+# error of a product grows with its length.
+_OVERSHOOT_MARGIN = 1e-6
+# The budget of `_peak`: the entries of all its products, and the length of the longest.
+_PEAK_ENTRIES, _PEAK_LAGS = 3_000_000, 500
 
 
 @dataclass(frozen=True)
-class Reference:
+class ReferenceFilter:
     """One filter's closed loop A (I − K C), and how far any other filter is from it, by step."""
 
     loop: Array
@@ -43,42 +40,29 @@ class Reference:
     repeats: bool
 
 
-def backward_sums(F: Array, Z: Array, repeats: bool) -> Array:
-    """Roots of M[k] = Z Zᵀ[k] + F[k]ᵀ M[k+1] F[k], from 0 after the end, or round a period.
-
-    They are not finite where the periodic sum does not converge.
-    """
-    steps = RootSum(F, np.broadcast_to(Z, F.shape))
-    if repeats:
-        tail = product(steps, compose_sums)
-        for _ in range(MAX_SQUARINGS):
-            if not square_sum(tail.F)[0] > VANISHED:
-                break
-            tail = compose_sums(tail, tail)
-        if not square_sum(tail.F)[0] <= VANISHED:
-            return np.full(F.shape, np.nan)
-        steps = concatenate([steps, tail])
-    return take(suffix_scan(steps, compose_sums), np.s_[: len(F)]).Z
-
-
-def envelope(ours: Reference, twin: Reference, log_rate: float) -> tuple[float, float] | None:
+def envelope(
+    nominal: ReferenceFilter, perturbed: ReferenceFilter, log_rate: float
+) -> tuple[float, float] | None:
     """A rate close to exp(log_rate), and its overshoot; None if rounding hides them.
 
-    The overshoot is a proof at any rate. Where the twin shows that the sums at this rate are
-    rounding, as for a dense nilpotent A, or where they overflow, the rate retreats toward 1.
+    The overshoot is a proof at any rate. It comes from M[k] = Σ Φ̄(l, k)ᵀ Φ̄(l, k) / rate^(2(l − k)).
+    Where the two runs disagree on M, as for a dense nilpotent A, or where M overflows, the rate
+    retreats toward 1.
     """
-    rate = float(np.exp(_SLACK * log_rate)) if log_rate > -np.inf else DEADBEAT_RATE
-    identity = np.eye(ours.loop.shape[-1])
+    rate = float(np.exp(_LOG_RATE_KEPT * log_rate)) if log_rate > -np.inf else DEADBEAT_RATE
+    identity = np.eye(nominal.loop.shape[-1])
     for power in _RETREATS:
         rate = min(rate, float(np.nextafter(1.0, 0.0)))
-        sums = [backward_sums(each.loop / rate, identity, each.repeats) for each in (ours, twin)]
+        sums = [
+            backward_sums(each.loop / rate, identity, each.repeats) for each in (nominal, perturbed)
+        ]
         distance = np.abs(square_sum(sums[1]) / square_sum(sums[0]) - 1).max()
-        if distance <= TRUSTED:
-            peak = _peak(ours.loop / rate, sums[0], ours.repeats)
-            excess = [_excess(each, sums[0], peak) for each in (ours, twin)]
+        if distance <= TRUSTED_DISTANCE:
+            peak = _peak(nominal.loop / rate, sums[0], nominal.repeats)
+            excess = [_excess(each, sums[0], peak) for each in (nominal, perturbed)]
             overshoot = peak + np.max(excess) + SAFETY * abs(excess[0] - excess[1])
             if np.isfinite(overshoot):
-                return rate, float(overshoot * (1 + SAFETY * distance + 1e-6))
+                return rate, float(overshoot * (1 + SAFETY * distance + _OVERSHOOT_MARGIN))
         rate = rate**power
     return None
 
@@ -86,8 +70,8 @@ def envelope(ours: Reference, twin: Reference, log_rate: float) -> tuple[float, 
 def _peak(loop: Array, sums: Array, repeats: bool) -> float:
     """A bound on the norm of every product of consecutive rows of `loop`.
 
-    Each start is followed until M shows that nothing later can beat the peak so far. Those that
-    are still open when the budget ends count with that bound.
+    `sums` holds roots of the M of `envelope`. The product from each start is extended until M
+    shows that no longer one can exceed the peak so far. If the budget ends first, M's bound counts.
     """
     count, n = loop.shape[:2]
     # Φᵀ M[l] Φ ≤ M[k], so that ‖Φ‖² ≤ ‖M[k]‖ / λmin(M[l]); and M ≥ I.
@@ -107,7 +91,7 @@ def _peak(loop: Array, sums: Array, repeats: bool) -> float:
     return float(np.sqrt(later.max(initial=peak)))
 
 
-def _excess(reference: Reference, sums: Array, peak: float) -> float:
+def _excess(reference: ReferenceFilter, sums: Array, peak: float) -> float:
     """What the factor (I + Δ J)⁻¹ can add to the reference's overshoot."""
     gap, information = reference.gap, reference.information
     carried = np.minimum(square_sum(sums.mT @ gap), peak**2 * square_sum(gap))

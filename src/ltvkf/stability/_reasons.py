@@ -4,20 +4,20 @@ import numpy as np
 
 from ltvkf._core.bounds.hidden_modes import TOLERANCE, Mode
 from ltvkf._core.linalg.stacks import Array, Indices, unit_direction
-from ltvkf.stability._boundedness import Boundedness
-from ltvkf.stability._gramians import GramianCheck
 
-ROUNDING = (
+LOST_IN_ROUNDING = (
     "Undecided: no assumption was found to fail, but the bounds overflow or change with the last "
     "bits of the model. It may be very close to one that is unobservable or uncontrollable."
 )
 
-RANGE = (
+OUT_OF_RANGE = (
     "Undecided: G Q G.T or C.T inv(R) C has a variance beyond 1e-200 or 1e200, too close to the "
     "limits of float64. Choose other units for the states."
 )
 
 _RUNS_SHOWN = 4
+# An entry of a unit vector that is this small is the rounding of an eigenvector, and prints as 0.
+_PRINTED_ZERO = 1e-14
 
 
 def name_steps(steps: Indices) -> str:
@@ -32,27 +32,14 @@ def name_steps(steps: Indices) -> str:
 
 def name_direction(direction: Array) -> str:
     """A unit vector, briefly."""
-    return "[" + ", ".join(f"{x:.3g}" if abs(x) > 1e-14 else "0" for x in direction) + "]"
+    return "[" + ", ".join(f"{x:.3g}" if abs(x) > _PRINTED_ZERO else "0" for x in direction) + "]"
 
 
-def singular_noise(check: Boundedness) -> str:
+def singular_noise(steps: Indices) -> str:
     """Assumption 1 fails."""
     return (
-        f"Assumption 1 (boundedness) fails: R is singular at {name_steps(check.failing_steps)}. "
+        f"Assumption 1 (boundedness) fails: R is singular at {name_steps(steps)}. "
         "The filter can use exact measurements, but this theory does not cover them."
-    )
-
-
-def failed_gramian(check: GramianCheck, correlated: bool) -> str:
-    """Assumption 2 or 3 fails."""
-    name, fault = "2 (observability, UCO)", "the measurements do not see"
-    if check.kind == "controllability":
-        noise = "the noise that S leaves unexplained" if correlated else "the process noise"
-        name, fault = "3 (controllability, UCC)", f"{noise} does not reach"
-    return (
-        f"Assumption {name} fails with a window of {check.window}, starting at "
-        f"{name_steps(check.failing_steps)}: from step {check.worst_step}, {fault} the direction "
-        f"{name_direction(check.weakest_direction)}, or too faintly to tell from rounding."
     )
 
 

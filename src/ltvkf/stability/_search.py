@@ -11,21 +11,23 @@ import numpy as np
 from ltvkf._core.bounds.definite import proved_inverse_root
 from ltvkf._core.bounds.extremes import square_sum
 from ltvkf._core.bounds.gramians import GramianEnclosure, compose_enclosures
-from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal, spectral_radius
 from ltvkf._core.scan.scans import prefix_scan, product, sliding_scan, take
 from ltvkf.stability._record import check_size
 
 # Matrix entries spent in each round on following a sample of starts through every length.
 _SAMPLE_ENTRIES = 1 << 17
-_LONGEST_RUNG = 512
+# The longest of the lengths 1, 2, 4, … that are tried for a sharper proof.
+_LONGEST_DOUBLING = 512
 # Matrix entries in the longest window that a repeating model is given to clear rounding.
 _HORIZON_ENTRIES = 1 << 18
-# A matrix counts as invertible if its inverse is known to this relative accuracy.
-_INVERSE_DOUBT = 1e-7
+# A step counts as invertible if its inverse is known to this relative accuracy. An inherited proof
+# is weakened by ten times as much, which stays negligible over thousands of steps.
+_INVERSE_RTOL = 1e-7
 
 
-class Search:
-    """The windows over a stack of steps, which go round if they are one period."""
+class WindowSearch:
+    """The windows over a stack of steps. If those are one period, the windows wrap around."""
 
     def __init__(self, steps: GramianEnclosure, repeats: bool) -> None:
         self.steps, self.repeats = steps, repeats
@@ -57,9 +59,9 @@ class Search:
             self._latest = window, windows
         return self._latest[1]
 
-    def climb(self, window: int) -> None:
+    def try_doublings(self, window: int) -> None:
         """Note the proofs at lengths 1, 2, 4, … below `window`."""
-        top = min(window, _LONGEST_RUNG)
+        top = min(window, _LONGEST_DOUBLING)
         windows, length = self._unrolled(top), 1
         self._note_all(windows, length)
         while 2 * length < top:
@@ -68,7 +70,11 @@ class Search:
             self._note_all(windows, length)
 
     def shortest(self, low: int, high: int) -> int | None:
-        """The shortest length from `low` to `high` at which every window passes, if any does."""
+        """The shortest length from `low` to `high` at which every window passes, if any does.
+
+        A sample of the unproved starts is grown one step at a time, to a depth that rises as
+        needed. The lengths that the sample needed are then tried on all starts at once.
+        """
         window, depth, first_round = low, min(2 * self.n, high), True
         while len(unproved := np.flatnonzero(~self.passed(window))):
             count = min(len(unproved), max(2, _SAMPLE_ENTRIES // (depth * self.n**2)))
@@ -108,7 +114,10 @@ class Search:
         return enough
 
     def blind_direction(self, start: int, window: int) -> Array:
-        """A direction that the Gramian from `start` lacks, read where its rank is first highest."""
+        """A direction that the Gramian from `start` lacks.
+
+        It is read at the shortest length that has the highest rank, where rounding is least.
+        """
         grown = take(self._grow(np.array([start]), window), np.s_[:, 0])
         lengths = np.unique(np.geomspace(1, window, 200).round().astype(np.intp))
         gramians, errors = grown.gramian[lengths - 1], grown.error[lengths - 1]
@@ -125,20 +134,20 @@ class Search:
         """Carry proofs back through invertible steps; return the longest length that this used."""
         if not self.passed(1).any():
             return 1
-        self.climb(longest := min(4 * self.n, high))
-        heirs = np.flatnonzero(~self.passed(1))
-        while len(heirs):
-            elders = (heirs + 1) % self.length
-            able = np.isinf(self.lengths[heirs]) & (self.lengths[elders] < high)
-            able &= self.repeats | (elders > heirs)
-            heirs, elders = heirs[able], elders[able]
-            inverses = _proved_inverses(self.steps.F[heirs], self.steps.F_error[heirs])
+        self.try_doublings(longest := min(4 * self.n, high))
+        earlier = np.flatnonzero(~self.passed(1))
+        while len(earlier):
+            later = (earlier + 1) % self.length
+            able = np.isinf(self.lengths[earlier]) & (self.lengths[later] < high)
+            able &= self.repeats | (later > earlier)
+            earlier, later = earlier[able], later[able]
+            inverses = _proved_inverses(self.steps.F[earlier], self.steps.F_error[earlier])
             # The Gramian from k is at least Aᵀ O A, with O that from k + 1.
-            roots = (1 + 10 * _INVERSE_DOUBT) * self.roots[elders] @ inverses.mT
-            self._note(heirs, roots, self.lengths[elders] + 1)
-            heirs = heirs[np.isfinite(self.lengths[heirs])]
-            longest = int(self.lengths[heirs].max(initial=longest))
-            heirs = (heirs - 1) % self.length
+            roots = (1 + 10 * _INVERSE_RTOL) * self.roots[later] @ inverses.mT
+            self._note(earlier, roots, self.lengths[later] + 1)
+            earlier = earlier[np.isfinite(self.lengths[earlier])]
+            longest = int(self.lengths[earlier].max(initial=longest))
+            earlier = (earlier - 1) % self.length
         return longest
 
     def _unrolled(self, window: int) -> GramianEnclosure:
@@ -153,7 +162,7 @@ class Search:
         return prefix_scan(take(self.steps, rows % self.length), compose_enclosures)
 
     def _needed(self, starts: Indices, depth: int) -> Indices:
-        """The first length at which each start passes or has no window; past `depth` if neither."""
+        """The first length at which each start passes or runs off the record; else `depth` + 1."""
         grown = self._grow(starts, depth)
         roots = proved_inverse_root(grown.gramian, grown.error)
         lengths = np.arange(1, depth + 1)[:, None]
@@ -184,8 +193,6 @@ def _proved_inverses(F: Array, error: Array) -> Array:
     identity = np.eye(F.shape[-1])
     regular = np.isfinite(np.linalg.slogdet(F)[1])[:, None, None]
     inverses = np.linalg.inv(np.where(regular, F, identity))
-    doubt = np.abs(identity - inverses @ F) + np.abs(inverses) @ error
-    doubt = np.where(np.isfinite(doubt).all(axis=(1, 2), keepdims=True), doubt, identity)
+    residual = np.abs(identity - inverses @ F) + np.abs(inverses) @ error
     # The spectral radius is the norm in the best units.
-    radius = np.abs(np.linalg.eigvals(doubt)).max(axis=-1)
-    return np.where((radius < _INVERSE_DOUBT)[:, None, None], inverses, np.nan)
+    return np.where((spectral_radius(residual) < _INVERSE_RTOL)[:, None, None], inverses, np.nan)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from ltvkf import InputError, LimitError, LPVModel, Model
 from ltvkf.stability.families import certify_lpv
-from ltvkf.stability.families._boxes import Affine, least_information
+from ltvkf.stability.families._boxes import AffineSystem, least_information
 from ltvkf.stability.families._order import common_bound
 from support.families import attack_lpv, frozen_at, hides_a_lasting_mode, random_lpv, rescaled
 
@@ -123,9 +123,11 @@ def test_the_bound_on_a_windows_information_holds_inside_the_box(seed):
     rng = np.random.default_rng(seed)
     n = rng.integers(1, 4)
     shapes, weights = ((n, n), (2, n), (n, 1)), np.array([1, 0.08, 0.08])[:, None, None]
-    system = Affine(*(weights * rng.normal(size=(3, *shape)) for shape in shapes))
+    system = AffineSystem(*(weights * rng.normal(size=(3, *shape)) for shape in shapes))
     with np.errstate(all="ignore"):
-        found = least_information(system, Affine(*(np.abs(M).sum(axis=0) for M in system)), 0.05)
+        found = least_information(
+            system, AffineSystem(*(np.abs(M).sum(axis=0) for M in system)), 0.05
+        )
     assume(found)
     for _ in range(20):
         A, Z, L = system.at(np.clip(rng.normal(size=(found.window, 2)), -1, 1))

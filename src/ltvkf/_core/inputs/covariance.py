@@ -67,7 +67,8 @@ def symmetry_scale(M: Array) -> Array:
     indefinite matrix may have entries that are larger still.
     """
     std = np.sqrt(np.abs(M.diagonal()))
-    return np.maximum(symmetrize(np.abs(M)), np.outer(std, std))
+    scale: Array = np.maximum(symmetrize(np.abs(M)), np.outer(std, std))
+    return scale
 
 
 def check_symmetric(name: str, M: Array, allowance: float, remark: str = "") -> None:

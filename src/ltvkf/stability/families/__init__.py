@@ -1,9 +1,8 @@
 """Certificates that hold for every sequence of modes, or for every schedule in a box."""
 
-from ltvkf.stability.families._dropouts import certify_dropouts, dropout_modes
 from ltvkf.stability.families._lpv import certify_lpv
 from ltvkf.stability.families._result import FamilyCertificate
-from ltvkf.stability.families._switched import certify_switched
+from ltvkf.stability.families._switched import certify_dropouts, certify_switched, dropout_modes
 
 __all__ = [
     "FamilyCertificate",

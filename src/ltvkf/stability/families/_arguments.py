@@ -8,11 +8,10 @@ from ltvkf._core.inputs.arrays import as_real, read_array, read_number
 from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model, joint_noise, period_of
-from ltvkf._core.model.views import take_terms
+from ltvkf._core.model.views import take_given
 from ltvkf.errors import InputError, LimitError
 from ltvkf.stability import _reasons
-from ltvkf.stability._steps import exact_measurements, filter_steps
-from ltvkf.stability.families._family import Terms
+from ltvkf.stability.families._family import JointTerms
 
 MAX_MODES, MAX_SIZE, MAX_VARIABLES, MAX_BUDGET = 128, 40, 6, 20
 
@@ -41,7 +40,7 @@ def check_constant(model: object, name: str) -> Model:
     return model
 
 
-def read_modes(modes: object) -> Terms:
+def read_modes(modes: object) -> JointTerms:
     """The modes as stacks. Those with fewer outputs or noises are filled up with idle ones."""
     if not isinstance(modes, Iterable) or isinstance(modes, str):
         raise InputError(f"modes must be a list of ltvkf.Model, but is a {type(modes).__name__}.")
@@ -53,19 +52,19 @@ def read_modes(modes: object) -> Terms:
     for i, model in enumerate(models):
         if model.n_states != n:
             raise InputError(f"modes[{i}] has {model.n_states} states, but modes[0] has {n}.")
-    given = [{k: M[0, 0] for k, M in take_terms(model, 0, 1, 1).items()} for model in models]
-    m, g = max(len(each["R"]) for each in given), max(n, *(len(each["Q"]) for each in given))
+    given = [take_given(model, 0, 1).first_step() for model in models]
+    m, g = max(len(each.R) for each in given), max(n, *(len(each.Q) for each in given))
     check_limit(max(m, g), MAX_SIZE, "states, outputs or noises")
     C, G, Q, S = (np.zeros((len(given), *shape)) for shape in ((m, n), (n, g), (g, g), (g, m)))
     R = np.tile(np.eye(m), (len(given), 1, 1))
     for i, each in enumerate(given):
-        outputs, noises = len(each["R"]), len(each["Q"])
-        C[i, :outputs], R[i, :outputs, :outputs] = each["C"], each["R"]
-        G[i, :, :noises], Q[i, :noises, :noises] = each.get("G", np.eye(n)), each["Q"]
-        S[i, :noises, :outputs] = each.get("S", 0.0)
+        outputs, noises = len(each.R), len(each.Q)
+        C[i, :outputs], R[i, :outputs, :outputs] = each.C, each.R
+        G[i, :, :noises], Q[i, :noises, :noises] = each.G, each.Q
+        S[i, :noises, :outputs] = each.S
         if not C[i].any() and not S[i].any():
             R[i] = np.eye(m)  # Nothing is measured, so R has no effect and may be singular.
-    return Terms(np.array([each["A"] for each in given], float), C, G, joint_noise(Q, S, R))
+    return JointTerms(np.array([each.A for each in given], float), C, G, joint_noise(Q, S, R))
 
 
 def read_transitions(transitions: object, count: int) -> Mask:
@@ -104,11 +103,11 @@ def read_box(box: object, count: int) -> Array:
     return array
 
 
-def outside_theory(terms: Terms, names: list[str]) -> str | None:
+def outside_theory(terms: JointTerms, names: list[str]) -> str | None:
     """Why no proof can be tried for these models, if R is singular or the units are extreme."""
-    if len(exact := exact_measurements(terms.record())):
+    if len(exact := terms.record().exact_steps()):
         return (
             f"Undecided: R is singular {names[exact[0]]}. The filter can use exact measurements, "
             "but this theory does not cover them."
         )
-    return None if filter_steps(terms.record()).in_range else _reasons.RANGE
+    return None if terms.record().whitened().in_range else _reasons.OUT_OF_RANGE

@@ -16,21 +16,21 @@ from ltvkf._core.bounds.extremes import square_sum
 from ltvkf._core.linalg.stacks import Array, Mask, gram, symmetrize
 from ltvkf._core.linalg.triangles import cholesky_or_nan, invert_triangle, triangle
 from ltvkf._core.tolerances import DOUBT
-from ltvkf.stability.families._order import common_bound, top_eigenvalues
+from ltvkf.stability.families._order import WIDENING, common_bound, top_eigenvalues
 
 #: At a budget of 1: the vertices that one search may examine.
 VERTEX_WORK = 1_200_000
 # How the work is shared between the shortest window and the next two.
-_SHARES = (0.6, 0.3, 0.1)
+_WORK_FRACTIONS = (0.6, 0.3, 0.1)
 _NEUMANN_TERMS = 12
 _MOST_DIMENSIONS, _AT_A_TIME, _CELL_OVERHEAD = 12, 1 << 18, 8
 # A cell is split until the bound on ‖Λ⁻¹‖, which is 1 at its centre, is below this.
-_TIGHT = 6.0
+_TIGHT_INVERSE = 6.0
 # An estimator that rounding moves by more than this sees nothing.
 _BLURRED = 0.1
 
 
-class Information(NamedTuple):
+class WindowInformation(NamedTuple):
     """What a window's measurements tell, for every schedule."""
 
     window: int
@@ -40,23 +40,23 @@ class Information(NamedTuple):
     last: float
 
 
-class Affine(NamedTuple):
+class AffineSystem(NamedTuple):
     """x⁺ = A x + L w and y = Z x + v with white noises, as stacks [M0, M1, …] over [−1, 1]."""
 
     A: Array
     Z: Array
     L: Array
 
-    def dual(self) -> "Affine":
+    def dual(self) -> "AffineSystem":
         """The system whose J, with time reversed, is this one's W."""
-        return Affine(self.A.mT, self.L.mT, self.Z.mT)
+        return AffineSystem(self.A.mT, self.L.mT, self.Z.mT)
 
-    def at(self, p: Array) -> "Affine":
+    def at(self, p: Array) -> "AffineSystem":
         """The matrices at the points p, whose last axis holds the variables."""
-        return Affine(*(M[0] + np.tensordot(p, M[1:], axes=1) for M in self))
+        return AffineSystem(*(M[0] + np.tensordot(p, M[1:], axes=1) for M in self))
 
 
-def _estimator(system: Affine, centre: Array) -> tuple[Array, Array]:
+def _estimator(system: AffineSystem, centre: Array) -> tuple[Array, Array]:
     """For each schedule, H and T with H O T = I, and T Tᵀ the error covariance of T H y."""
     A, Z, L = system.at(centre)
     (cells, window, m, n), g = Z.shape, L.shape[-1]
@@ -76,7 +76,7 @@ def _estimator(system: Affine, centre: Array) -> tuple[Array, Array]:
 
 
 def _at_vertices(
-    system: Affine, H: Array, centre: Array, radius: Array, active: Mask
+    system: AffineSystem, H: Array, centre: Array, radius: Array, active: Mask
 ) -> tuple[Array, Array, Array]:
     """Λ, the covariance of the noise in H y, and Φ. Each step adds binary digits to the vertex."""
     (cells, window, count), (m, n) = centre.shape, system.Z.shape[1:]
@@ -102,7 +102,7 @@ def corner_signs(count: int) -> Array:
     return 2.0 * ((np.arange(1 << count)[:, None] >> np.arange(count)[::-1]) & 1) - 1
 
 
-def _rounding(sizes: Affine, H: Array, T: Array) -> tuple[Array, Array]:
+def _rounding(sizes: AffineSystem, H: Array, T: Array) -> tuple[Array, Array]:
     """Bounds on the errors of Λ T and of the noise's root, in the Frobenius norm."""
     m, n = sizes.Z.shape
     window = H.shape[-1] // m
@@ -110,42 +110,42 @@ def _rounding(sizes: Affine, H: Array, T: Array) -> tuple[Array, Array]:
     for k in reversed(range(window)):
         noise = noise + square_sum(response @ sizes.L)
         response = response @ sizes.A + np.abs(H[:, :, k * m : (k + 1) * m]) @ sizes.Z
-    doubt = DOUBT * (window + 1) * (2 + (n + m) / 8)
-    return doubt * np.sqrt(square_sum(response @ np.abs(T))), doubt * np.sqrt(noise)
+    rtol = DOUBT * (window + 1) * (2 + (n + m) / 8)
+    return rtol * np.sqrt(square_sum(response @ np.abs(T))), rtol * np.sqrt(noise)
 
 
-def _inverse_norm(response: Array, slip: Array) -> Array:
+def _inverse_norm(response: Array, rounding: Array) -> Array:
     """For each cell, a bound on ‖Λ⁻¹‖ between its vertices; inf if none is proved."""
     identity = np.eye(response.shape[-1])
     # If |I − Λ| ≤ Δ entry by entry, and (I − Δ) x ≥ 1 for a positive x, then |Λ⁻¹| 1 ≤ x.
-    change = np.abs(response - identity).max(axis=1) + slip[:, None, None]
+    change = np.abs(response - identity).max(axis=1) + rounding[:, None, None]
     product = np.ones(len(change))
     for each in (change, change.mT):
         x = np.ones((len(each), len(identity), 1))
         for _ in range(_NEUMANN_TERMS + len(identity)):
             x = 1 + each @ x
-        left = (x - (1 + 1e-9) * each @ x).min(axis=(1, 2))
+        left = (x - (1 + WIDENING) * each @ x).min(axis=(1, 2))
         product *= np.where(left > 0, x.max(axis=(1, 2)) / left, np.inf)
     bound: Array = np.sqrt(product)
     # If Λ + Λᵀ ≥ 2 s I, then ‖Λ⁻¹‖ ≤ 1 / s. That does better where Λ is a rotation.
-    rows = np.flatnonzero(~(bound < _TIGHT))
+    rows = np.flatnonzero(~(bound < _TIGHT_INVERSE))
     if len(rows):
         part = symmetrize(response[rows])
         good = (cholesky_or_nan(part - _BLURRED * identity)[..., -1, -1] > 0).all(axis=1)
-        least = -top_eigenvalues(-part[good]).max(axis=1) - slip[rows[good]]
+        least = -top_eigenvalues(-part[good]).max(axis=1) - rounding[rows[good]]
         bound[rows[good]] = np.fmin(bound[rows[good]], np.where(least > 0, 1 / least, np.inf))
     return bound
 
 
 def _examine(
-    system: Affine, sizes: Affine, centre: Array, radius: Array, active: Mask
+    system: AffineSystem, sizes: AffineSystem, centre: Array, radius: Array, active: Mask
 ) -> tuple[Array, Array, Array, Array]:
-    """For each cell: the bound on ‖Λ⁻¹‖, the two of `Information`, and each dimension's effect."""
+    """For each cell: the bound on ‖Λ⁻¹‖, the bounds `first` and `last`, and each axis's effect."""
     H, T = _estimator(system, centre)
     response, noise, carried = _at_vertices(system, H, centre, radius, active)
     response = response @ T[:, None]
-    slip, noise_slip = _rounding(sizes, H, T)
-    inverse = _inverse_norm(response, slip)
+    rounding, noise_slip = _rounding(sizes, H, T)
+    inverse = _inverse_norm(response, rounding)
     factor = 1.001 * inverse * (square_sum(noise).max(axis=1) ** 0.25 + noise_slip)
     reach = np.sqrt(square_sum(carried @ T[:, None]).max(axis=1))
     longest = np.linalg.matrix_power(sizes.A, len(active) - 1)
@@ -156,7 +156,9 @@ def _examine(
     return inverse, gram(T) * factor[:, None, None] ** 2, (factor * reach) ** 2, effect
 
 
-def _over_window(system: Affine, sizes: Affine, active: Mask, work: float) -> Information | None:
+def _over_window(
+    system: AffineSystem, sizes: AffineSystem, active: Mask, work: float
+) -> WindowInformation | None:
     """Split the cells that are not proved; once all are, split the loosest while work is left."""
     dimensions = np.flatnonzero(active)
     vertices, n = 1 << len(dimensions), system.A.shape[-1]
@@ -177,7 +179,7 @@ def _over_window(system: Affine, sizes: Affine, active: Mask, work: float) -> In
         if not chosen.any():
             complete = first, last
             size = last + np.linalg.trace(first)
-            chosen = (inverse > _TIGHT) & (size > size.max() / 4)
+            chosen = (inverse > _TIGHT_INVERSE) & (size > size.max() / 4)
         work -= max(2 * int(chosen.sum()) * (vertices + _CELL_OVERHEAD), VERTEX_WORK / 600)
         # An effect that is not finite means that J is singular at the centre of a cell.
         if work < 0 or not effect[chosen].size or not np.isfinite(effect).all():
@@ -193,10 +195,12 @@ def _over_window(system: Affine, sizes: Affine, active: Mask, work: float) -> In
         ]
     if complete is None:
         return None
-    return Information(len(active), common_bound(complete[0]), float(complete[1].max()))
+    return WindowInformation(len(active), common_bound(complete[0]), float(complete[1].max()))
 
 
-def least_information(system: Affine, sizes: Affine, budget: float) -> Information | None:
+def least_information(
+    system: AffineSystem, sizes: AffineSystem, budget: float
+) -> WindowInformation | None:
     """The bounds from the shortest window for which any are proved.
 
     `sizes` holds one matrix for each term: the scale of its entries and of their rounding.
@@ -211,13 +215,13 @@ def least_information(system: Affine, sizes: Affine, budget: float) -> Informati
     else:
         return None
     work = budget * VERTEX_WORK / max(1.0, (n / 4) ** 2)
-    for window, share in enumerate(_SHARES, shortest):
+    for window, fraction in enumerate(_WORK_FRACTIONS, shortest):
         active = np.tile(varies.any(axis=0), (window, 1))
         active[-1] = varies[1]
         if active.sum() > _MOST_DIMENSIONS:
             break
         with suppress(np.linalg.LinAlgError):
-            found = _over_window(system, sizes, active, share * work)
+            found = _over_window(system, sizes, active, fraction * work)
             if found and np.isfinite(found.first).all():
                 return found
     return None

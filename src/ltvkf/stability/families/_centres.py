@@ -14,20 +14,19 @@ import numpy as np
 
 from ltvkf._core.linalg.stacks import Array, congruence, gram
 from ltvkf._core.linalg.triangles import invert_triangle, triangle
-from ltvkf.stability._steps import filter_steps
-from ltvkf.stability.families._family import Terms
+from ltvkf.stability.families._family import JointTerms
 from ltvkf.stability.families._order import cholesky, inverse, top_eigenvalues
 
 #: At a budget of 1: the most steps of Newton's method, and the entries that they may handle.
-NEWTON_STEPS, _ENTRIES = 1500, 3e7
-# The share of the way to the boundary that ρ goes, and the decrement that counts as centred.
-_ADVANCE, _CENTRED = 0.7, 0.5
+_CENTRE_STEPS, _NEWTON_ENTRIES = 1500, 3e7
+# The fraction of the way to the boundary that ρ goes, and the decrement that counts as centred.
+_CENTRE_ADVANCE, _CENTRED = 0.7, 0.5
 _LEAST_NOISE = 0.03
 
 
-def _inequality(corners: Terms) -> tuple[Array, Array, Array, Array]:
+def _inequality(corners: JointTerms) -> tuple[Array, Array, Array, Array]:
     """A basis for Z, and the matrix above: its constant, its terms in Z, and those in ρ Z."""
-    steps = filter_steps(corners.record())
+    steps = corners.record().whitened()
     count, n = steps.A.shape[:2]
     rows, columns = np.triu_indices(n)
     basis = np.zeros((len(rows), n, n))
@@ -43,14 +42,14 @@ def _inequality(corners: Terms) -> tuple[Array, Array, Array, Array]:
     return basis, constant, plain + plain.mT, scaled + scaled.mT
 
 
-def central_covariance(corners: Terms, budget: float) -> Array | None:
+def central_covariance(corners: JointTerms, budget: float) -> Array | None:
     """An X well inside the inequalities of all corners; None if none is found. Raises as
     `cholesky` does.
     """
     count, n = corners.A.shape[:2]
     entries = count * n**2 * (n * (n + 1) / 2) * 9
-    most = int(budget * min(NEWTON_STEPS, _ENTRIES / entries))
-    if most < 50 or entries > _ENTRIES / 20:
+    most = int(budget * min(_CENTRE_STEPS, _NEWTON_ENTRIES / entries))
+    if most < 50 or entries > _NEWTON_ENTRIES / 20:
         return None
     basis, constant, plain, scaled = _inequality(corners)
     on_diagonal = np.linalg.trace(basis)
@@ -73,5 +72,5 @@ def central_covariance(corners: Terms, budget: float) -> Array | None:
         room = 1 / top_eigenvalues(congruence(white, -np.tensordot(z, scaled, axes=1))).max()
         if not room * most > min(rho, 1 - rho):
             break
-        rho = min(1.0, rho + _ADVANCE * float(room))
+        rho = min(1.0, rho + _CENTRE_ADVANCE * float(room))
     return None

@@ -13,21 +13,21 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ltvkf._core.bounds.definite import proved_definite
+from ltvkf._core.linalg.scaling import deviations
 from ltvkf._core.linalg.stacks import Array, congruence, factor_semidefinite, matvec, symmetrize
-from ltvkf.stability.families._claims import FASTEST, Decay, fastest
-from ltvkf.stability.families._family import Family, Terms
-from ltvkf.stability.families._graph import Graph
+from ltvkf.stability._envelope import DEADBEAT_RATE
+from ltvkf.stability.families._family import CellFamily, JointTerms, MemoryGraph
 from ltvkf.stability.families._observer import find_invariant
 from ltvkf.stability.families._order import (
-    deviations,
     inverse,
-    is_positive,
     largest_in_units,
     outer,
     proved_ratio,
     ratio,
     widen,
 )
+from ltvkf.stability.families._result import Decay, fastest
 
 _LEAST_VARIANCE = 1e-6
 _SCALES = 0.5 * 0.25 ** np.arange(24)
@@ -40,7 +40,7 @@ def _block_diagonal(first: Array, second: Array) -> Array:
     return both
 
 
-def _regulator(family: Family, X: Array) -> Family:
+def _regulator(family: CellFamily, X: Array) -> CellFamily:
     """The dual problem, of steering the state by the noise. Its cost, inverted, suggests a Y."""
     A, C, G, N = family.corners
     g = G.shape[-1]
@@ -48,12 +48,12 @@ def _regulator(family: Family, X: Array) -> Family:
     L = G @ factor_semidefinite(N[..., :g, :g] - revealed @ N[..., g:, :g])
     identity = np.broadcast_to(np.eye(family.n), A.shape)
     cost = _block_diagonal(inverse(X) + 0 * A, np.eye(g))
-    dual = Terms((A - G @ revealed @ C).mT, L.mT, identity, cost)
-    sizes = Terms(*(np.abs(M).max(axis=1, keepdims=True) for M in dual))
-    return Family(dual, sizes, family.allowed.T)
+    dual = JointTerms((A - G @ revealed @ C).mT, L.mT, identity, cost)
+    sizes = JointTerms(*(np.abs(M).max(axis=1, keepdims=True) for M in dual))
+    return CellFamily(dual, sizes, family.allowed.T)
 
 
-def _sides(family: Family, graph: Graph, Y: Array) -> tuple[Array, Array, Array, Array]:
+def _sides(family: CellFamily, graph: MemoryGraph, Y: Array) -> tuple[Array, Array, Array, Array]:
     """For each edge and pair of corners: the noise and its error, and Y's terms and theirs."""
     A, C, G, N = family.corners.pick(graph.cell)
     size = family.sizes.pick(graph.cell)
@@ -72,13 +72,15 @@ def _sides(family: Family, graph: Graph, Y: Array) -> tuple[Array, Array, Array,
     reach = matvec(np.concatenate([size.A, size.C], axis=-2), deviations(before))
     return (
         noise,
-        3 * family.doubt * outer(added, added),
+        3 * family.product_error * outer(added, added),
         kept - (spent[:, u] + spent[:, v]) / 2,
-        family.doubt * (outer(reach, reach) + np.abs(kept)),
+        family.product_error * (outer(reach, reach) + np.abs(kept)),
     )
 
 
-def _on_graph(family: Family, graph: Graph, X: Array, units: Array, budget: float) -> Decay | None:
+def _on_graph(
+    family: CellFamily, graph: MemoryGraph, X: Array, units: Array, budget: float
+) -> Decay | None:
     cost = find_invariant(_regulator(family, X), graph, inverse(X), budget)
     if cost is None:
         return None
@@ -88,11 +90,13 @@ def _on_graph(family: Family, graph: Graph, X: Array, units: Array, budget: floa
     best, chosen = 0.0, 0.0
     for scale in _SCALES:
         slack, error = noise + scale * balance, noise_error + scale * balance_error
-        if not is_positive(slack, error).all():
+        if not proved_definite(slack, error).all():
             continue
         drain = _block_diagonal(X + scale * shape[graph.source][:, None], nothing)
         delta = 0.99 / ratio(drain, slack)
-        if not is_positive(slack - delta * drain, error + family.doubt * delta * abs(drain)).all():
+        if not proved_definite(
+            slack - delta * drain, error + family.product_error * delta * abs(drain)
+        ).all():
             continue
         # A smaller Y costs overshoot, so it has to earn its place.
         if delta < 1.1 * best:
@@ -104,10 +108,10 @@ def _on_graph(family: Family, graph: Graph, X: Array, units: Array, budget: floa
     # Y ≥ 1 / c in the user's units.
     c = proved_ratio(identity / units**2, Y)
     overshoot = math.sqrt(c * largest_in_units(X + Y, units))
-    return Decay(max(FASTEST, float(np.nextafter(math.sqrt(1 - best), 1))), overshoot)
+    return Decay(max(DEADBEAT_RATE, float(np.nextafter(math.sqrt(1 - best), 1))), overshoot)
 
 
-def with_exit(family: Family, X: Array) -> Family:
+def with_exit(family: CellFamily, X: Array) -> CellFamily:
     """The family with a harmless cell after each dead end, so that every cell has a future."""
     ends = ~family.allowed.any(axis=1)
     if not ends.any():
@@ -115,15 +119,15 @@ def with_exit(family: Family, X: Array) -> Family:
     A, C, G, N = (M[:1] for M in family.corners)
     entry = np.linalg.cholesky(X) @ np.eye(*G.shape[-2:])
     last = (0 * A, 0 * C, entry + 0 * G, np.eye(N.shape[-1]) + 0 * N)
-    corners = Terms(*map(np.concatenate, zip(family.corners, last, strict=True)))
-    sizes = Terms(*map(np.concatenate, zip(family.sizes, map(np.abs, last), strict=True)))
+    corners = JointTerms(*map(np.concatenate, zip(family.corners, last, strict=True)))
+    sizes = JointTerms(*map(np.concatenate, zip(family.sizes, map(np.abs, last), strict=True)))
     allowed = np.pad(family.allowed, (0, 1))
     allowed[:, -1] = np.append(ends, True)
-    return Family(corners, sizes, allowed)
+    return CellFamily(corners, sizes, allowed)
 
 
 def dissipation_decay(
-    attempts: Iterable[tuple[Family, Graph]], X: Array, units: Array, budget: float
+    attempts: Iterable[tuple[CellFamily, MemoryGraph]], X: Array, units: Array, budget: float
 ) -> Decay | None:
     """The envelope from the first attempt that gives one. The graphs run backward in time."""
     # A larger ceiling is one too. This keeps Y clear of the noise's rounding where P vanishes.

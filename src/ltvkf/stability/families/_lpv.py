@@ -14,6 +14,7 @@ from ltvkf._core.tolerances import DOUBT
 from ltvkf.errors import InputError
 from ltvkf.model import LPVModel
 from ltvkf.stability import _reasons
+from ltvkf.stability._envelope import DEADBEAT_RATE
 from ltvkf.stability.families._arguments import (
     MAX_SIZE,
     MAX_VARIABLES,
@@ -22,23 +23,36 @@ from ltvkf.stability.families._arguments import (
     read_box,
     read_budget,
 )
-from ltvkf.stability.families._bad_schedules import corner_defeat, inner_defeat
 from ltvkf.stability.families._boxes import corner_signs, least_information
-from ltvkf.stability.families._claims import FASTEST, Ceiling, Decay, fastest, lowest
-from ltvkf.stability.families._cycles import GLANCE, worst_covariance
+from ltvkf.stability.families._counterexamples import (
+    FIRST_LOOK,
+    corner_defeat,
+    inner_defeat,
+    worst_covariance,
+)
 from ltvkf.stability.families._dissipation import dissipation_decay
-from ltvkf.stability.families._family import Family, state_units
-from ltvkf.stability.families._graph import Graph, memory_graph
+from ltvkf.stability.families._family import CellFamily, MemoryGraph, memory_graph, state_units
 from ltvkf.stability.families._observer import SWEEP_WORK, advance, observer_ceiling, prompt_ceiling
 from ltvkf.stability.families._order import cholesky, largest_in_units, widen
-from ltvkf.stability.families._result import FamilyCertificate, defeated, proved, undecided
-from ltvkf.stability.families._scheduled import Scheduled
+from ltvkf.stability.families._result import (
+    Ceiling,
+    Decay,
+    FamilyCertificate,
+    defeated,
+    fastest,
+    lowest,
+    proved,
+    undecided,
+)
+from ltvkf.stability.families._scheduled import ScheduledTerms
 
 # Into how many pieces each variable is cut, and how many steps' cells a bound remembers.
 _PARTITIONS = ((1, 0), (2, 1), (4, 0), (2, 2), (4, 1), (8, 0), (16, 1), (64, 0))
 _MOST_ATTEMPTS = 5
 # A ceiling that starts after this step gives way to a looser one that starts soon.
-_LATE = 200
+_LATE_START = 200
+# The fraction of a computed decrease that is claimed. The rest covers the rounding of the rate.
+_DECREASE_CLAIMED = 0.999
 
 
 def certify_lpv(lpv_model: LPVModel, box: ArrayLike, *, budget: float = 1.0) -> FamilyCertificate:
@@ -88,7 +102,7 @@ def certify_lpv(lpv_model: LPVModel, box: ArrayLike, *, budget: float = 1.0) -> 
     box, budget = read_box(box, lpv_model.n_scheduling), read_budget(budget)
     scope = "every schedule in " + (" x ".join(f"[{a:g}, {b:g}]" for a, b in box) or "no variables")
     with np.errstate(all="ignore"):
-        model = Scheduled.read(lpv_model, box)
+        model = ScheduledTerms.read(lpv_model, box)
         check_limit(model.count, MAX_VARIABLES, "scheduling variables that vary")
         size = max(*model.stacks.C.shape[1:], model.stacks.G.shape[-1])
         check_limit(size, MAX_SIZE, "states, outputs or noises")
@@ -97,9 +111,9 @@ def certify_lpv(lpv_model: LPVModel, box: ArrayLike, *, budget: float = 1.0) -> 
         units = state_units(model.sizes)
         model = model.in_units(units)
         if not all(np.isfinite(M).all() for M in model.sizes):
-            return FamilyCertificate("undecided", (_reasons.RANGE,), scope)
+            return FamilyCertificate("undecided", (_reasons.OUT_OF_RANGE,), scope)
         ceiling = None
-        defeat = corner_defeat(model, GLANCE * budget)
+        defeat = corner_defeat(model, FIRST_LOOK * budget)
         if not (defeat := defeat or inner_defeat(model, 1, budget)):
             ceilings = _ceilings(model, units, budget)
             for ceiling in ceilings:
@@ -114,10 +128,10 @@ def certify_lpv(lpv_model: LPVModel, box: ArrayLike, *, budget: float = 1.0) -> 
     return undecided(scope, ceiling, budget)
 
 
-def _check_corners(model: Scheduled) -> str | None:
+def _check_corners(model: ScheduledTerms) -> str | None:
     """Refuse noises that are not valid, and say why no proof can be tried. Corners decide both."""
     if not all(np.isfinite(M).all() for M in model.sizes):
-        return _reasons.RANGE
+        return _reasons.OUT_OF_RANGE
     signs = corner_signs(model.count)
     corners, g = model.cleaned(signs), model.stacks.G.shape[-1]
     names = [f"at p = {p}, a corner of the box" for p in model.schedule(signs).tolist()]
@@ -128,7 +142,9 @@ def _check_corners(model: Scheduled) -> str | None:
     return outside_theory(corners, names)
 
 
-def _partitions(model: Scheduled, budget: float, *, curved: bool) -> Iterator[tuple[Family, Graph]]:
+def _partitions(
+    model: ScheduledTerms, budget: float, *, curved: bool
+) -> Iterator[tuple[CellFamily, MemoryGraph]]:
     """Ever finer cells and longer memories, while they are small enough.
 
     Without memory, more cells help only where an inequality is not convex in p: if it is `curved`.
@@ -145,7 +161,7 @@ def _partitions(model: Scheduled, budget: float, *, curved: bool) -> Iterator[tu
                 yield family, graph
 
 
-def _diffuse_ceiling(model: Scheduled, units: Array, budget: float) -> Ceiling | None:
+def _diffuse_ceiling(model: ScheduledTerms, units: Array, budget: float) -> Ceiling | None:
     """A ceiling for every prior: estimate a window's first state, and predict without a gain."""
     white = model.whitened(noisier=True)
     found = white and least_information(*white, budget)
@@ -170,14 +186,14 @@ def _diffuse_ceiling(model: Scheduled, units: Array, budget: float) -> Ceiling |
     return lowest(min(ceilings, key=lambda each: float(np.trace(each.matrix)), default=None))
 
 
-def _ceilings(model: Scheduled, units: Array, budget: float) -> list[Ceiling]:
+def _ceilings(model: ScheduledTerms, units: Array, budget: float) -> list[Ceiling]:
     """The lowest ceiling found; and before it, if it starts late, one that starts soon."""
     corners = model.cleaned(corner_signs(model.count))
     worst = worst_covariance(corners, np.eye(len(corners.A), dtype=bool), units)
     attempts = _partitions(model, budget, curved=model.family(1).mixed)
     top = _diffuse_ceiling(model, units, budget)
     best = observer_ceiling(attempts, units, top, worst, budget)
-    if top and best and best.start > _LATE:
+    if top and best and best.start > _LATE_START:
         with suppress(np.linalg.LinAlgError):
             family, graph = next(_partitions(model, budget, curved=False))
             if soon := lowest(prompt_ceiling(family, graph, units, top)):
@@ -185,7 +201,7 @@ def _ceilings(model: Scheduled, units: Array, budget: float) -> list[Ceiling]:
     return [best] if best else []
 
 
-def _decay(model: Scheduled, ceiling: Ceiling, units: Array, budget: float) -> Decay | None:
+def _decay(model: ScheduledTerms, ceiling: Ceiling, units: Array, budget: float) -> Decay | None:
     X = ceiling.matrix
     attempts = _partitions(model, budget, curved=bool(model.stacks.G[1:].any()))
     by_steps, by_windows = dissipation_decay(attempts, X, units, budget), None
@@ -203,6 +219,7 @@ def _window_decay(inverse: Array, window: int, ceiling: Ceiling, units: Array) -
     root = cholesky(widen(inverse))
     size = np.abs(root.T) @ np.abs(ceiling.matrix) @ np.abs(root)
     largest = np.linalg.norm(root.T @ ceiling.matrix @ root, 2) + DOUBT * len(root) * size.sum()
-    rate = max(FASTEST, float(np.nextafter((1 - 0.999 / max(largest, 1)) ** (0.5 / window), 1)))
+    kept = 1 - _DECREASE_CLAIMED / max(largest, 1)
+    rate = max(DEADBEAT_RATE, float(np.nextafter(kept ** (0.5 / window), 1)))
     spread = math.sqrt(ceiling.value * largest_in_units(inverse, 1 / units))
     return Decay(rate, spread / rate ** (window - 1), window)

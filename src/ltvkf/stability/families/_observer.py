@@ -11,16 +11,14 @@ from contextlib import suppress
 
 import numpy as np
 
+from ltvkf._core.linalg.scaling import deviations
 from ltvkf._core.linalg.stacks import Array, congruence, matvec
 from ltvkf.stability.families._centres import central_covariance
-from ltvkf.stability.families._claims import PRIOR_RANGE, Ceiling, lowest
-from ltvkf.stability.families._family import Family, Terms
-from ltvkf.stability.families._graph import Graph
+from ltvkf.stability.families._family import CellFamily, JointTerms, MemoryGraph
 from ltvkf.stability.families._order import (
-    ROOM,
+    WIDENING,
     common_bound,
     covering_diagonal,
-    deviations,
     is_below,
     join,
     largest_in_units,
@@ -28,21 +26,22 @@ from ltvkf.stability.families._order import (
     proved_ratio,
     widen,
 )
+from ltvkf.stability.families._result import PRIOR_RANGE, Ceiling, lowest
 
 #: At a budget of 1: the small matrices that one search may compute, and that one sweep may.
 SEARCH_WORK, SWEEP_WORK = 50_000, 1500
 # What a sweep costs, in the same unit, however few its matrices.
-_OVERHEAD = 100
+_SWEEP_OVERHEAD = 100
 # An excess over an invariant bound counts as gone below this fraction.
-_SETTLED = 1e-3
-_DIVERGED = 1e60
+_SETTLED_EXCESS = 1e-3
+_DIVERGED_BOUND = 1e60
 _INFLATIONS = (2e-3, 1e-2, 5e-2, 0.25)
 # How far above a covariance that is attained an invariant is first sought.
 _HEADROOM = 1.02
-_PROMPT = 0.1
+_PROMPT_BUDGET = 0.1
 
 
-def _images(family: Family, graph: Graph, X: Array) -> tuple[Array, Array]:
+def _images(family: CellFamily, graph: MemoryGraph, X: Array) -> tuple[Array, Array]:
     """For each edge and pair of corners, upper bounds on Ā X Āᵀ and on the noise that is added."""
     A, C, G, N = family.corners.pick(graph.cell)
     size = family.sizes.pick(graph.cell)
@@ -61,22 +60,26 @@ def _images(family: Family, graph: Graph, X: Array) -> tuple[Array, Array]:
 
     gain, spread, noises = np.abs(K).max(axis=1, keepdims=True), deviations(X), deviations(size.N)
     reach = matvec(np.abs(loop), spread)
-    slip = family.doubt * matvec(size.A + gain @ size.C, spread)
+    rounding = family.product_error * matvec(size.A + gain @ size.C, spread)
     added = matvec(size.G, noises[..., :g]) + matvec(gain, noises[..., g:])
-    error = outer(reach + slip, slip) + outer(slip, reach) + family.doubt * outer(reach, reach)
-    scale = deviations(carried + noise) + slip + ROOM
+    error = (
+        outer(reach + rounding, rounding)
+        + outer(rounding, reach)
+        + family.product_error * outer(reach, reach)
+    )
+    scale = deviations(carried + noise) + rounding + WIDENING
     carried += covering_diagonal(error, scale)
-    noise += covering_diagonal(family.doubt * outer(added, added), scale)
+    noise += covering_diagonal(family.product_error * outer(added, added), scale)
     # A state without any variance would leave no room for a strict inequality.
-    return carried, noise + ROOM**2 * np.eye(family.n)
+    return carried, noise + WIDENING**2 * np.eye(family.n)
 
 
-def _joined(images: Array, graph: Graph) -> Array:
+def _joined(images: Array, graph: MemoryGraph) -> Array:
     flat = widen(images.reshape(-1, *images.shape[-2:]))
     return widen(join(flat, np.repeat(graph.target, images.shape[1])))
 
 
-def advance(family: Family, graph: Graph, X: Array) -> Array | None:
+def advance(family: CellFamily, graph: MemoryGraph, X: Array) -> Array | None:
     """Proved bounds one step after the bounds X; None if rounding prevents the proof."""
     try:
         images = np.add(*_images(family, graph, X))
@@ -86,11 +89,11 @@ def advance(family: Family, graph: Graph, X: Array) -> Array | None:
     return following if is_below(images, following[graph.target][:, None]) else None
 
 
-def _sweeps(family: Family, graph: Graph, budget: float) -> int:
-    return math.ceil(budget * SEARCH_WORK / (_OVERHEAD + family.cost * len(graph.cell)))
+def _sweeps(family: CellFamily, graph: MemoryGraph, budget: float) -> int:
+    return math.ceil(budget * SEARCH_WORK / (_SWEEP_OVERHEAD + family.cost * len(graph.cell)))
 
 
-def _iterate(family: Family, graph: Graph, guess: Array, budget: float) -> Array | None:
+def _iterate(family: CellFamily, graph: MemoryGraph, guess: Array, budget: float) -> Array | None:
     """An invariant by iteration: inflated, to cross its limit, and damped, so as not to cycle."""
     X = np.tile(widen(guess), (graph.nodes, 1, 1))
     sweeps = _sweeps(family, graph, budget)
@@ -100,12 +103,12 @@ def _iterate(family: Family, graph: Graph, guess: Array, budget: float) -> Array
             return X
         weight = 0.75 if sweep else 1.0
         X = (1 - weight) * X + weight * (1 + inflation) * _joined(images, graph)
-        if not X.max() < _DIVERGED:
+        if not X.max() < _DIVERGED_BOUND:
             break
     return None
 
 
-def _enclose(family: Family, graph: Graph, guess: Array, budget: float) -> Array | None:
+def _enclose(family: CellFamily, graph: MemoryGraph, guess: Array, budget: float) -> Array | None:
     """The same, by raising only the bounds that fail. If `guess` is from the worst cycle, this is
     tight after one turn of it, however slow the filter is.
     """
@@ -115,23 +118,25 @@ def _enclose(family: Family, graph: Graph, guess: Array, budget: float) -> Array
         images, following = carried + noise, X[graph.target][:, None]
         if is_below(images, following):
             # Where the noise is singular, X can be invariant and yet hardly attract.
-            return X if is_below((1 + 100 * ROOM) * carried, following) else None
+            return X if is_below((1 + 100 * WIDENING) * carried, following) else None
         both = np.stack([X, _joined(images, graph)], axis=1).reshape(-1, family.n, family.n)
         X = join(both, np.arange(len(both)) // 2)
     return None
 
 
-def _optimise(family: Family, graph: Graph, guess: Array, budget: float) -> Array | None:
+def _optimise(family: CellFamily, graph: MemoryGraph, guess: Array, budget: float) -> Array | None:
     """The same for a graph of one node, by convex optimisation: for when few bounds will do."""
     if graph.nodes > 1:
         return None
-    corners = Terms(*(M.reshape(-1, *M.shape[2:]) for M in family.corners))
+    corners = JointTerms(*(M.reshape(-1, *M.shape[2:]) for M in family.corners))
     if (X := central_covariance(corners, budget)) is None:
         return None
     return X[None] if is_below(np.add(*_images(family, graph, X[None])), X) else None
 
 
-def find_invariant(family: Family, graph: Graph, guess: Array, budget: float) -> Array | None:
+def find_invariant(
+    family: CellFamily, graph: MemoryGraph, guess: Array, budget: float
+) -> Array | None:
     """Bounds that every edge maps strictly into the next, proved; None if none were found."""
     for method in (_enclose, _iterate, _optimise):
         with suppress(np.linalg.LinAlgError):
@@ -141,7 +146,7 @@ def find_invariant(family: Family, graph: Graph, guess: Array, budget: float) ->
 
 
 def _descend(
-    family: Family, graph: Graph, X: Array, units: Array, budget: float
+    family: CellFamily, graph: MemoryGraph, X: Array, units: Array, budget: float
 ) -> tuple[Array, int]:
     """The lowest of the bounds that follow from X, and how many steps later it holds."""
     best, steps, least = X, 0, largest_in_units(X, units)
@@ -153,47 +158,51 @@ def _descend(
             break
         X = following
         value, size = largest_in_units(X, units), np.log(deviations(X)).mean()
-        if value < (1 - _SETTLED / 10) * least:
+        if value < (1 - _SETTLED_EXCESS / 10) * least:
             best, steps, least, moved = X, step, value, step
-        if size < volume - _SETTLED:
+        if size < volume - _SETTLED_EXCESS:
             volume, moved = size, step
     return best, steps
 
 
-def _settling_steps(family: Family, graph: Graph, invariant: Array, X: Array) -> int | None:
-    """After how many steps the bounds X have fallen to the invariant ones, but for `_SETTLED`.
+def _settling_steps(
+    family: CellFamily, graph: MemoryGraph, invariant: Array, X: Array
+) -> int | None:
+    """After how many steps the bounds X are within `_SETTLED_EXCESS` of the invariant ones.
 
     With the invariant's gains, P ≤ (1 + e) X leads to P ≤ (1 + λ e) X, where Ā X Āᵀ ≤ λ X.
     """
     carried = _images(family, graph, invariant)[0]
     shrink = proved_ratio(carried, invariant[graph.target][:, None])
     excess = proved_ratio(X, invariant) - 1
-    if excess <= _SETTLED:
+    if excess <= _SETTLED_EXCESS:
         return 0
     if not (shrink < 1 and np.isfinite(excess)):
         return None
-    return math.ceil(math.log(_SETTLED / excess) / math.log(shrink))
+    return math.ceil(math.log(_SETTLED_EXCESS / excess) / math.log(shrink))
 
 
 def _ceiling(X: Array, units: Array, start: int, largest_prior: float) -> Ceiling:
     return Ceiling(common_bound(X), largest_in_units(X, units), start, largest_prior)
 
 
-def prompt_ceiling(family: Family, graph: Graph, units: Array, top: Ceiling) -> Ceiling:
+def prompt_ceiling(family: CellFamily, graph: MemoryGraph, units: Array, top: Ceiling) -> Ceiling:
     """What a few dozen steps make of `top`: looser than an invariant, but it holds much sooner."""
-    X, steps = _descend(family, graph, np.tile(top.matrix, (graph.nodes, 1, 1)), units, _PROMPT)
+    X, steps = _descend(
+        family, graph, np.tile(top.matrix, (graph.nodes, 1, 1)), units, _PROMPT_BUDGET
+    )
     return _ceiling(X, units, top.start + steps, top.largest_prior)
 
 
 def _on_graph(
-    family: Family,
-    graph: Graph,
+    attempt: tuple[CellFamily, MemoryGraph],
     units: Array,
     top: Ceiling | None,
     guess: Array,
     budget: float,
     opening: tuple[float, float],
 ) -> Ceiling | None:
+    family, graph = attempt
     invariant = find_invariant(family, graph, guess, budget)
     # Every cell has a predecessor, so a past can be imagined for the first steps.
     start = 0
@@ -211,12 +220,12 @@ def _on_graph(
     descended = _ceiling(X, units, start + steps, prior)
     if invariant is None or (wait := _settling_steps(family, graph, invariant, X)) is None:
         return descended if top else None
-    X, more = _descend(family, graph, (1 + _SETTLED) * invariant, units, budget / 4)
+    X, more = _descend(family, graph, (1 + _SETTLED_EXCESS) * invariant, units, budget / 4)
     return lowest(descended, _ceiling(X, units, start + steps + wait + more, prior))
 
 
 def observer_ceiling(
-    attempts: Iterable[tuple[Family, Graph]],
+    attempts: Iterable[tuple[CellFamily, MemoryGraph]],
     units: Array,
     top: Ceiling | None,
     worst: tuple[Array, float],
@@ -229,9 +238,9 @@ def observer_ceiling(
     With `opening` = (a, b), a prior of p I has grown to (a p + b) I by the family's first step.
     """
     best, (guess, reached) = top, worst
-    for family, graph in attempts:
+    for attempt in attempts:
         try:
-            found = _on_graph(family, graph, units, top, guess, budget, opening)
+            found = _on_graph(attempt, units, top, guess, budget, opening)
         except np.linalg.LinAlgError:
             continue
         before, best = best, lowest(best, found)

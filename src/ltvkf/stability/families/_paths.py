@@ -11,34 +11,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ltvkf._core.bounds.definite import proved_definite
 from ltvkf._core.bounds.gramians import GramianEnclosure, compose_enclosures
 from ltvkf._core.linalg.stacks import Array, Mask, gram
 from ltvkf._core.linalg.triangles import invert_triangle
 from ltvkf._core.scan.root_window import RootWindow, compose_roots, filtered_root, gap_root
 from ltvkf._core.scan.scans import take
 from ltvkf._core.tolerances import DOUBT
-from ltvkf.stability._margins import SAFETY, TRUSTED, is_resolved
-from ltvkf.stability._steps import filter_steps, twin_steps
-from ltvkf.stability.families._claims import FASTEST, Ceiling, Decay
-from ltvkf.stability.families._family import Terms, step_cost
-from ltvkf.stability.families._order import (
-    ROOM,
-    cholesky,
-    is_positive,
-    outer,
-    top_eigenvalues,
-    widen,
-)
+from ltvkf.stability._envelope import DEADBEAT_RATE
+from ltvkf.stability._margins import SAFETY, TRUSTED_DISTANCE, is_resolved
+from ltvkf.stability.families._family import JointTerms, step_cost
+from ltvkf.stability.families._order import WIDENING, cholesky, outer, top_eigenvalues, widen
+from ltvkf.stability.families._result import Ceiling, Decay
 
 #: At a budget of 1: the windows that one search may compute, and that one length keeps growing.
-PATH_WORK, _WIDTH = 40_000, 384
-_OVERHEAD = 150
+PATH_WORK, _PATH_WIDTH = 40_000, 384
+_LENGTH_OVERHEAD = 150
 # The most small windows in memory at a time, whatever the budget.
-_HELD = 100_000
+_WINDOWS_HELD = 100_000
 # A longer path must improve a score, which is a logarithm, by this much.
-_SIGNIFICANT = 2e-3
+_SIGNIFICANT_SCORE = 2e-3
 # Below this, a variance may have lost digits to underflow.
-_SMALLEST = 1e-200
+_SMALLEST_MEASURE = 1e-200
 
 
 class _Found(NamedTuple):
@@ -48,21 +42,21 @@ class _Found(NamedTuple):
     by_length: list[float]
 
 
-class Paths:
+class PathSearch:
     """The searches over one switched system. Each mode must have a predecessor."""
 
-    def __init__(self, modes: Terms, allowed: Mask, units: Array, budget: float) -> None:
+    def __init__(self, modes: JointTerms, allowed: Mask, units: Array, budget: float) -> None:
         record = modes.record()
-        steps = filter_steps(record)
-        self._singles = steps.windows, twin_steps(record).windows
+        steps = record.whitened()
+        self._singles = steps.windows, record.perturbed().windows
         self._allowed, self._units = allowed, units
-        self._effort, self._most = budget / step_cost(modes), _HELD / step_cost(modes)
+        self._effort, self._most = budget / step_cost(modes), _WINDOWS_HELD / step_cost(modes)
         # Whitening loses as many digits as R's condition has.
-        doubt = DOUBT * np.linalg.cond(record.R)[:, None, None] + DOUBT * len(units)
-        slip, seen = DOUBT * steps.A_size, np.linalg.norm(steps.Z, axis=-1)
-        self._seen = GramianEnclosure(steps.A, slip, gram(steps.Z), doubt * outer(seen, seen))
+        rtol = DOUBT * np.linalg.cond(record.R)[:, None, None] + DOUBT * len(units)
+        rounding, seen = DOUBT * steps.A_size, np.linalg.norm(steps.Z, axis=-1)
+        self._seen = GramianEnclosure(steps.A, rounding, gram(steps.Z), rtol * outer(seen, seen))
         noise_error = DOUBT * modes.G.shape[-1] * outer(steps.L_size, steps.L_size)
-        self._reached = GramianEnclosure(steps.A.mT, slip.mT, gram(steps.L), noise_error)
+        self._reached = GramianEnclosure(steps.A.mT, rounding.mT, gram(steps.L), noise_error)
 
     def _search(
         self,
@@ -77,21 +71,27 @@ class Paths:
         aside, best, at, work = -np.inf, np.inf, 0, 0
         by_length: list[float] = []
         # Many modes need long paths, so fewer can grow side by side.
-        widest = min(_WIDTH, PATH_WORK / (8 * len(first)))
+        widest = min(_PATH_WIDTH, PATH_WORK / (8 * len(first)))
         while True:
             length = len(by_length) + 1
-            ours, twin = map(measure, windows)
-            value = np.maximum(ours, twin) * (1 + ROOM) + SAFETY * np.abs(ours - twin) + _SMALLEST
+            nominal, perturbed = map(measure, windows)
+            value = (
+                np.maximum(nominal, perturbed) * (1 + WIDENING)
+                + SAFETY * np.abs(nominal - perturbed)
+                + _SMALLEST_MEASURE
+            )
             if gramians is not None:
                 # Going into the past, the noise only gathers, but J is that of another state.
-                definite = is_positive(gramians.gramian, gramians.error)
+                definite = proved_definite(gramians.gramian, gramians.error)
                 proved = definite if needs is self._seen else proved | definite
-            trusted = proved & (np.abs(ours - twin) <= TRUSTED * ours + _SMALLEST)
+            trusted = proved & (
+                np.abs(nominal - perturbed) <= TRUSTED_DISTANCE * nominal + _SMALLEST_MEASURE
+            )
             own = score(np.where(trusted, value, np.inf), length)
             by_length.append(float(own.max()))
             scores = np.minimum(scores, own)
             worst = max(aside, float(scores.max()))
-            if worst < best - _SIGNIFICANT * min(1.0, abs(worst)):
+            if worst < best - _SIGNIFICANT_SCORE * min(1.0, abs(worst)):
                 best, at = worst, length
             # Paths without any claim yet must all grow.
             hopeless = int((scores >= score(np.array(np.inf), length)).sum())
@@ -100,7 +100,7 @@ class Paths:
             aside = max(aside, float(scores[order[width:]].max(initial=-np.inf)))
             growing = order[:width][scores[order[:width]] > aside]
             count = int(self._allowed.sum(axis=0)[first[growing]].sum())
-            work += _OVERHEAD + count
+            work += _LENGTH_OVERHEAD + count
             stalled = not hopeless and length > at + len(self._allowed) + 4
             if stalled or not 0 < count <= self._most or work > PATH_WORK * self._effort:
                 return _Found(best, at, by_length[:at])
@@ -126,7 +126,7 @@ class Paths:
         found = self._search(size, self._seen)
         if not np.isfinite(found.score):
             return None
-        bound = float(np.exp(found.score)) * (1 + ROOM) + ROOM**2
+        bound = float(np.exp(found.score)) * (1 + WIDENING) + WIDENING**2
         return Ceiling(
             bound * np.eye(len(self._units)), bound * self._units.max() ** 2, found.length
         )
@@ -141,7 +141,7 @@ class Paths:
             return top_eigenvalues(U * outer(relative, relative))
 
         found = self._search(size, None)
-        value = float(np.exp(found.score)) * units.max() ** 2 * (1 + ROOM)
+        value = float(np.exp(found.score)) * units.max() ** 2 * (1 + WIDENING)
         return ceiling._replace(value=value, start=ceiling.start + found.length)
 
     def decay(self, ceiling: Ceiling) -> Decay | None:
@@ -157,7 +157,7 @@ class Paths:
             return against_noise(windows, windows.F @ filtered_root(root, windows.Z))
 
         def log_rate(mu: Array, length: int) -> Array:
-            return np.maximum(-0.5 * np.log1p(1 / mu) / length, math.log(FASTEST))
+            return np.maximum(-0.5 * np.log1p(1 / mu) / length, math.log(DEADBEAT_RATE))
 
         rate = self._search(mu, self._reached, log_rate)
         if not rate.score < 0:
@@ -167,5 +167,7 @@ class Paths:
         )
         # What is left over at the far end of a product is a path that was still growing.
         left = max(0.0, *((each - rate.score) * (j + 1) for j, each in enumerate(rate.by_length)))
-        overshoot = math.sqrt(ceiling.value) / least * np.exp(floor.score / 2 + left) * (1 + ROOM)
+        overshoot = (
+            math.sqrt(ceiling.value) / least * np.exp(floor.score / 2 + left) * (1 + WIDENING)
+        )
         return Decay(float(np.nextafter(math.exp(rate.score), 1)), float(overshoot), floor.length)

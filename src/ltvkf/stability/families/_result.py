@@ -1,21 +1,66 @@
-"""The certificate of a family of models, and how it prints."""
+"""The ceilings and rates that the routes of a proof find, and the certificate made of them."""
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ltvkf._core.linalg.stacks import Array
-from ltvkf.stability._printing import as_html, as_text, format_rate
-from ltvkf.stability.families._claims import Ceiling, Decay
+from ltvkf._core.report import Alias, Judged, Printed, Report, format_rate
+
+# A rate closer to 1 than this is lost in the rounding of its own last digits.
+_SLOWEST_RATE = 1 - 1e-14
+#: Where not every sequence is observable, priors are covered up to this many times the ceiling.
+PRIOR_RANGE = 1e12
+# Ceilings from later routes start later too, which a gain of under 1% is not worth.
+_WORTHWHILE_CEILING = 0.99
+
+
+class Ceiling(NamedTuple):
+    """From step `start` on, the predicted covariance is at most `matrix`, and `value` · I.
+
+    `matrix` is in the family's own units; `value` and `largest_prior` are in the user's.
+    """
+
+    matrix: Array
+    value: float
+    start: int
+    largest_prior: float = np.inf
+
+
+class Decay(NamedTuple):
+    """The envelope of the closed loop, which holds once a ceiling does, and from `start` on."""
+
+    rate: float
+    overshoot: float
+    start: int = 0
+
+
+def fastest(*decays: Decay | None) -> Decay | None:
+    """The envelope with the best rate, among those that claim anything."""
+    return min(
+        (d for d in decays if d and d.rate < _SLOWEST_RATE and np.isfinite(d.overshoot)),
+        default=None,
+    )
+
+
+def lowest(*ceilings: Ceiling | None) -> Ceiling | None:
+    """The best ceiling. A later one must be clearly lower than those before it."""
+    best = None
+    for each in ceilings:
+        if each is None or not (np.isfinite(each.value) and np.isfinite(each.matrix).all()):
+            continue
+        if best is None or each.value < _WORTHWHILE_CEILING * best.value:
+            best = each
+    return best
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FamilyCertificate:
+class FamilyCertificate(Judged, Printed):
     """Whether a Kalman filter is stable under every sequence of modes or of scheduling values.
 
-    If `certified`, then for every such sequence and start ≤ k ≤ l, with Φ̄ the product of
+    If it `holds`, then for every such sequence and start ≤ k ≤ l, with Φ̄ the product of
     A (I − K C)::
 
         ‖Φ̄(l, k)‖₂ ≤ overshoot · rate^(l − k)        predicted covariance ≤ ceiling · I
@@ -24,6 +69,8 @@ class FamilyCertificate:
 
     Attributes
     ----------
+    holds : bool
+        Whether the outcome is "proved".
     outcome : {"proved", "counterexample", "undecided"}
     reasons : tuple of str
         What defeats the filter, or which part of the proof was not found. Empty if proved.
@@ -56,9 +103,11 @@ class FamilyCertificate:
     counterexample: tuple[int, ...] | Array | None = None
 
     @property
-    def certified(self) -> bool:
+    def holds(self) -> bool:
         """Whether the outcome is "proved"."""
         return self.outcome == "proved"
+
+    certified = Alias[bool]("holds")
 
     @property
     def priors(self) -> str:
@@ -71,26 +120,17 @@ class FamilyCertificate:
         """The number of steps in which the envelope halves."""
         return math.inf if self.rate >= 1 else -1 / math.log2(self.rate)
 
-    def __bool__(self) -> bool:
-        return self.certified
-
     def __repr__(self) -> str:
         numbers = (
             f", rate={format_rate(self.rate)}, overshoot={self.overshoot:.3g}, "
             f"ceiling={self.ceiling:.3g}, start={self.start}"
         )
-        return f"FamilyCertificate(outcome={self.outcome!r}{numbers if self.certified else ''})"
+        return f"FamilyCertificate(outcome={self.outcome!r}{numbers if self.holds else ''})"
 
-    def __str__(self) -> str:
-        return as_text(*self._report())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._report())
-
-    def _report(self) -> tuple[str, list[tuple[str, str]]]:
-        if not self.certified:
+    def _report(self) -> Report:
+        if not self.holds:
             verdict = "Undecided" if self.outcome == "undecided" else "Counterexample"
-            return f"{verdict}: {self.scope}", [("why", reason) for reason in self.reasons]
+            return Report(f"{verdict}: {self.scope}", facts=[("why", why) for why in self.reasons])
         since = f"from step {self.start} on"
         rows = [
             ("half-life", f"{self.half_life:.4g} steps"),
@@ -105,7 +145,7 @@ class FamilyCertificate:
         if math.isfinite(self.largest_prior):
             note = "Not every sequence is proved observable, so a larger prior may start later."
             rows.append(("note", note))
-        return f"Certified stable: {self.scope}, {self.priors}", rows
+        return Report(f"Certified stable: {self.scope}, {self.priors}", facts=rows)
 
 
 def proved(scope: str, ceiling: Ceiling, decay: Decay, delay: int = 0) -> FamilyCertificate:

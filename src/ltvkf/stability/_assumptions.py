@@ -1,23 +1,111 @@
-"""Uniform complete observability and controllability: Assumptions 2 and 3 of Zhang and Zhang."""
+"""The three assumptions of Zhang and Zhang: bounded terms, observability and controllability."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._core.bounds.extremes import largest_eigenvalue
+from ltvkf._core.bounds.extremes import largest_eigenvalue, largest_variance, smallest_variance
 from ltvkf._core.bounds.gramians import GramianEnclosure
-from ltvkf._core.linalg.stacks import Array, Indices, diagonal, frozen, unit_direction
+from ltvkf._core.linalg.stacks import Array, Indices, congruence, diagonal, frozen, unit_direction
+from ltvkf._core.linalg.triangles import cholesky_or_nan
 from ltvkf._core.model.model import Model
+from ltvkf._core.model.views import first_rows
+from ltvkf._core.model.whitened import WhitenedTerms
+from ltvkf._core.report import Judged
 from ltvkf._core.scan.scans import take
 from ltvkf._core.tolerances import DOUBT
-from ltvkf.stability._record import Record, check_window, over, read_record, read_window
-from ltvkf.stability._search import Search
-from ltvkf.stability._steps import Steps, plain_steps
+from ltvkf.stability import _reasons
+from ltvkf.stability._record import ModelRecord, check_window, read_record, read_window
+from ltvkf.stability._search import WindowSearch
+
+# A Gramian's lower bound is sharp if its error bound costs it less than this fraction. Three digits
+# are all that a certificate prints.
+_SHARP_GRAMIAN = 1e-3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GramianCheck:
+class Boundedness(Judged):
+    """The tightest constants of Assumption 1.
+
+    Attributes
+    ----------
+    holds : bool
+        Whether R is positive definite at every step, over the numbers that were measured.
+    reasons : tuple of str
+        Why it does not hold; empty if it does.
+    a, c, q : float
+        The largest spectral norms of A, C and G Q Gᵀ.
+    r_lower, r_upper : float
+        The extreme eigenvalues of R, over the numbers that were measured; inf and 0 if none was.
+    failing_steps : array of int
+        The steps at which R is singular.
+    """
+
+    holds: bool
+    a: float
+    c: float
+    q: float
+    r_lower: float
+    r_upper: float
+    failing_steps: Indices
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why it does not hold; empty if it does."""
+        return () if self.holds else (_reasons.singular_noise(self.failing_steps),)
+
+    def __repr__(self) -> str:
+        return (
+            f"Boundedness(holds={self.holds}, a={self.a:.4g}, c={self.c:.4g}, q={self.q:.4g}, "
+            f"r_lower={self.r_lower:.4g}, r_upper={self.r_upper:.4g})"
+        )
+
+
+def boundedness(
+    model: Model, *, steps: int | None = None, observed: ArrayLike | None = None
+) -> Boundedness:
+    """The constants of Assumption 1 of Zhang and Zhang (2019), their (8)::
+
+        ‖A[k]‖ ≤ a,   ‖C[k]‖ ≤ c,   G Q Gᵀ[k] ≤ q I,   r_lower I ≤ R[k] ≤ r_upper I
+
+    `steps` and `observed`, and the failures, are those of `observability`.
+
+    Examples
+    --------
+    >>> from ltvkf import Model
+    >>> boundedness(Model(A=[0.5, -2.0], C=1, Q=3, R=[1.0, 4.0]))
+    Boundedness(holds=True, a=2, c=1, q=3, r_lower=1, r_upper=4)
+    """
+    record = read_record(model, steps, observed)
+    with np.errstate(all="ignore"):
+        return check_boundedness(record)
+
+
+def check_boundedness(record: ModelRecord) -> Boundedness:
+    """Assumption 1 over a record."""
+    singular = record.exact_steps()
+    R = record.R
+    if record.observed is not None:
+        # A stand-in variance that equals a measured one changes neither extreme eigenvalue.
+        stand_in = diagonal(R)[record.observed].max(initial=0.0)
+        R = np.where(~record.observed[:, :, None] & np.eye(R.shape[-1], dtype=bool), stand_in, R)
+    r_upper = largest_eigenvalue(R)[0]
+    r_lower = 0.0 if len(singular) else smallest_variance(cholesky_or_nan(R)) if r_upper else np.inf
+    noise = congruence(record.G, record.Q)
+    return Boundedness(
+        holds=not len(singular),
+        a=largest_variance(record.A) ** 0.5 if record.moves else 0.0,
+        c=largest_variance(record.C) ** 0.5,
+        q=largest_eigenvalue(noise)[0] if record.moves else 0.0,
+        r_lower=r_lower,
+        r_upper=r_upper,
+        failing_steps=frozen(singular),
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GramianCheck(Judged):
     """The Gramians of every window of one length, and whether all are positive definite.
 
     Attributes
@@ -26,6 +114,8 @@ class GramianCheck:
         "observability" or "controllability".
     holds : bool
         Whether every Gramian is proved positive definite, rounding included.
+    reasons : tuple of str
+        Where and in which direction the check fails; empty if it holds.
     window : int
         The length of the windows. After a search that failed, the longest tried.
     gramians : (windows, n, n)
@@ -50,14 +140,31 @@ class GramianCheck:
     weakest_direction: Array
     failing_steps: Indices
 
-    def __bool__(self) -> bool:
-        return self.holds
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Where and in which direction the check fails; empty if it holds."""
+        return () if self.holds else (explain_failure(self),)
 
     def __repr__(self) -> str:
         return (
             f"GramianCheck({self.kind}, holds={self.holds}, window={self.window}, "
             f"lower={self.lower:.4g}, upper={self.upper:.4g}, worst_step={self.worst_step})"
         )
+
+
+def explain_failure(check: GramianCheck, *, correlated: bool = False) -> str:
+    """Why Assumption 2 or 3 fails. With `correlated`, the noise is what S leaves of Q."""
+    name, fault = "2 (observability, UCO)", "the measurements do not see"
+    if check.kind == "controllability":
+        noise = "the noise that S leaves unexplained" if correlated else "the process noise"
+        name, fault = "3 (controllability, UCC)", f"{noise} does not reach"
+    steps = _reasons.name_steps(check.failing_steps)
+    direction = _reasons.name_direction(check.weakest_direction)
+    return (
+        f"Assumption {name} fails with a window of {check.window}, starting at {steps}: from step "
+        f"{check.worst_step}, {fault} the direction {direction}, or too faintly to tell from "
+        "rounding."
+    )
 
 
 def observability(
@@ -118,7 +225,7 @@ def controllability(
         sum of Φ(j + window, i + 1) G Q Gᵀ[i] Φ(j + window, i + 1)ᵀ   over i = j, …, j + window − 1
 
     The arguments and failures are those of `observability`. S plays no part here, whereas
-    `certify` checks the noise that is left once the measurements have revealed their share.
+    `certify` checks the noise that is left once the measurements have revealed their part of it.
 
     Returns
     -------
@@ -137,10 +244,10 @@ def controllability(
     if not record.repeats:
         check_window(window or 1, record.moves, "transitions")
     with np.errstate(all="ignore"):
-        return check_controllability(plain_steps(record), record.repeats, window, record.moves)
+        return check_controllability(record.unmeasured(), record.repeats, window, record.moves)
 
 
-def check_observability(record: Record, window: int | None, longest: int) -> GramianCheck:
+def check_observability(record: ModelRecord, window: int | None, longest: int) -> GramianCheck:
     """UCO at this window, or at the shortest that works: up to `longest`, on a record."""
     if not record.repeats:
         check_window(window or 1, record.steps, "steps")
@@ -150,22 +257,22 @@ def check_observability(record: Record, window: int | None, longest: int) -> Gra
     size = np.abs(record.C)
     error = DOUBT * (1 + size.shape[1]) * (size.mT @ size)
     parts = (A, DOUBT * np.abs(A), record.C.mT @ record.C, error)
-    steps = GramianEnclosure(*(over(M, record.steps) for M in parts))
-    return _check("observability", Search(steps, record.repeats), window, longest)
+    steps = GramianEnclosure(*(first_rows(M, record.steps) for M in parts))
+    return _check("observability", WindowSearch(steps, record.repeats), window, longest)
 
 
 def check_controllability(
-    steps: Steps, repeats: bool, window: int | None, longest: int
+    steps: WhitenedTerms, repeats: bool, window: int | None, longest: int
 ) -> GramianCheck:
     """UCC, which is UCO of the transposed steps taken backward."""
     size = steps.L_size[:, :, None]
     error = DOUBT * (1 + steps.L.shape[-1]) * (size * size.mT)
     parts = (steps.A.mT, DOUBT * steps.A_size.mT, steps.L @ steps.L.mT, error)
-    dual = take(GramianEnclosure(*(over(M, steps.count) for M in parts)), np.s_[::-1])
-    return _check("controllability", Search(dual, repeats), window, longest)
+    dual = take(GramianEnclosure(*(first_rows(M, steps.count) for M in parts)), np.s_[::-1])
+    return _check("controllability", WindowSearch(dual, repeats), window, longest)
 
 
-def _check(kind: str, search: Search, window: int | None, longest: int) -> GramianCheck:
+def _check(kind: str, search: WindowSearch, window: int | None, longest: int) -> GramianCheck:
     searching = window is None
     if window is None:
         longest = search.horizon() if search.repeats else longest
@@ -174,8 +281,9 @@ def _check(kind: str, search: Search, window: int | None, longest: int) -> Grami
     if search.witness is None:
         # Where rounding eats into a long Gramian, a shorter one gives the better lower bound.
         inverse_diagonal = (search.roots[: len(windows.F)] ** 2).sum(axis=1)
-        if not searching and not (inverse_diagonal * diagonal(windows.error) < 1e-3).all():
-            search.climb(window)
+        sharp = (inverse_diagonal * diagonal(windows.error) < _SHARP_GRAMIAN).all()
+        if not (searching or sharp):
+            search.try_doublings(window)
         search.shortest(window, window)
     failing = np.flatnonzero(~search.passed(window))
     if search.witness is None:
