@@ -1,18 +1,26 @@
-"""`assert result` fails on every result whose verdict is no."""
+"""Every verdict is spelt `holds` and `reasons`, and `assert result` fails if it is no."""
 
 import dataclasses
+import functools
 import importlib
 import inspect
+import json
 import pkgutil
+import re
 
 import numpy as np
 import pytest
 
 import ltvkf
 from ltvkf import Model, continuous, diagnostics, lemmas, lyapunov, mismatch, switching
+from ltvkf._core.report import Alias, Judged
+from support.manual import DOCS
 
 # The fields in which results state a verdict.
 VERDICTS = {"holds", "certified", "passed", "outcome", "status", "bounded", "unstable"}
+# Former spellings, which still work.
+FORMER_VERDICTS = ("certified", "passed", "converged")
+FORMER_REASONS = ("reason", "findings", "notes", "message")
 # Booleans that describe a model or a single step, and judge no result.
 DESCRIPTIONS = {"periodic", "lost", "restarted", "ambiguous"}
 
@@ -29,6 +37,7 @@ def has_verdict(cls):
     types = {field.name: field.type for field in fields}
     for name, member in inspect.getmembers(cls, lambda each: isinstance(each, property)):
         types[name] = member.fget.__annotations__.get("return")
+    types |= dict(inspect.getmembers(cls, lambda each: isinstance(each, Alias)))
     return any(
         name in VERDICTS or (kind in (bool, "bool") and name not in DESCRIPTIONS)
         for name, kind in types.items()
@@ -36,8 +45,13 @@ def has_verdict(cls):
     )
 
 
+@functools.cache
 def results(good):
     """Results of every kind, whose verdicts are all yes or all no."""
+    return list(_results(good))
+
+
+def _results(good):
     model, seen = Model(A=0.9, C=1, Q=1, R=1), float(good)
     plant, flow = Model(2, seen, 1, 1), continuous.ContinuousModel(1, seen, 1, 1)
     y = ltvkf.simulate(model, 300, x0=0, P0=1, rng=0).outputs
@@ -66,10 +80,53 @@ def results(good):
 
 @pytest.mark.parametrize("good", [True, False])
 def test_the_truth_of_a_result_is_its_verdict(good):
-    made = list(results(good))
+    made = results(good)
     assert [each for each in made if bool(each) is not good] == []
     judged = {cls for cls in public_classes() if has_verdict(cls)}
     assert judged - set(map(type, made)) == set()
+
+
+def test_every_class_with_a_verdict_has_the_mixin_s_truth_value():
+    judged = {cls for cls in public_classes() if has_verdict(cls)}
+    assert {cls for cls in judged if getattr(cls, "__bool__", None) is not Judged.__bool__} == set()
+    assert judged == {cls for cls in public_classes() if issubclass(cls, Judged)}
+
+
+@pytest.mark.parametrize("good", [True, False])
+def test_every_verdict_has_the_one_spelling(good):
+    for result in results(good):
+        holds, reasons = result.holds, result.reasons
+        assert holds is good, result
+        assert type(reasons) is tuple, result
+        assert reasons or good, result
+        assert all(type(reason) is str and reason.strip() for reason in reasons), result
+        documented = "".join(inspect.getdoc(cls) or "" for cls in type(result).__mro__[:-2])
+        for name in ("holds", "reasons"):
+            assert name in documented or inspect.getdoc(getattr(type(result), name)), result
+
+
+@pytest.mark.parametrize("good", [True, False])
+def test_the_former_spellings_agree(good):
+    for result in results(good):
+        for name in filter(functools.partial(hasattr, result), FORMER_VERDICTS):
+            assert np.all(getattr(result, name)) == result.holds, result
+        for name in filter(functools.partial(hasattr, result), FORMER_REASONS):
+            former = getattr(result, name)
+            for text in [former] if isinstance(former, str) else former:
+                assert text in " ".join(result.reasons) or text.startswith("Converged"), result
+
+
+def test_the_manual_and_the_examples_show_only_the_one_spelling():
+    names = "|".join((*FORMER_VERDICTS, *FORMER_REASONS, "burn"))
+    # An alarm's `message` describes an event, and is no verdict's.
+    former = re.compile(rf"(?<!alarm)(?<=[\w)\]])\.({names})\b|`({names})`|\b({names})=")
+    root = DOCS.parent
+    files = [root / "README.md", *DOCS.rglob("*.md"), *root.glob("examples/*.py")]
+    texts = {path: path.read_text("utf-8") for path in files}
+    for path in root.glob("examples/*.ipynb"):
+        cells = json.loads(path.read_text("utf-8"))["cells"]
+        texts[path] = "".join(line for cell in cells for line in cell["source"])
+    assert {path: found[0] for path in texts if (found := former.search(texts[path]))} == {}
 
 
 def test_one_assumption_of_kelly_and_anderson_is_enough():
