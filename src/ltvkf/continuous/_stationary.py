@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ltvkf._core.bounds.hidden_modes import TOLERANCE, Mode, hidden_mode, system_of
+from ltvkf._core.bounds.hidden_modes import BACKWARD_ERROR, Mode, hidden_mode, system_of
 from ltvkf._core.linalg.scaling import deviations, fill_units, power_of_two, rescale
 from ltvkf._core.linalg.stacks import (
     Array,
@@ -135,7 +135,7 @@ def _check_modes(model: ContinuousModel, rate: float) -> None:
     rate = float(np.ldexp(1.0, np.frexp(rate)[1]))
     F, Q = given["F"] / rate, given["Q"]
     n, g = F.shape[-1], Q.shape[-1]
-    within = f"That holds up to a relative change of {TOLERANCE:g} in the model's entries."
+    within = f"That holds up to a relative change of {BACKWARD_ERROR:g} in the model's entries."
     if mode := hidden_mode(system_of(F, given["H"]), "right half-plane"):
         raise NoSolutionError(
             f"The model is not detectable: the mode {_name(mode, rate)} of F does not decay, and "

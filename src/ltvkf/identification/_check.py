@@ -140,7 +140,7 @@ class LocalCurvature:
 
 
 @dataclass(frozen=True)
-class Check:
+class OptimumCheck:
     """What is left to gain at a point."""
 
     gain: float
@@ -272,12 +272,12 @@ def _faded(
 
 def check(
     objective: Objective[ModelFamily], point: Point, local: LocalCurvature, tolerance: float
-) -> Check:
+) -> OptimumCheck:
     """Judge a point, and try the steps that its Hessian suggests."""
     held = objective.held(point) | _faded(objective, point, local, tolerance)
     hessian = curvature(objective, point, local.total, ~held)
     if hessian is None:
-        return Check(np.inf, held, None)
+        return OptimumCheck(np.inf, held, None)
     # However near a bound is, much can be gained on the way to it, as with the log of a variance.
     slope = objective.gradient(point)
     to_bound = np.where(slope > 0, objective.lower, objective.upper) - point.params
@@ -291,4 +291,4 @@ def check(
     for direction in hessian.downhill:
         for sign in (1, -1):
             follow(objective, point, sign * np.sqrt(4 * tolerance) * direction, 0.0)
-    return Check(max(gain, (point.cost - objective.best.cost) / 2), held, hessian)
+    return OptimumCheck(max(gain, (point.cost - objective.best.cost) / 2), held, hessian)

@@ -23,7 +23,7 @@ INVALID = (ValueError, ArithmeticError)
 _AFFINE_ERROR = 1e-7
 # A difference moves a parameter by about the first of these fractions of itself, which balances
 # rounding against curvature, and never by less than the second, which leaves five digits.
-_DIFFERENCE_STEP, _LEAST_DIFFERENCE_STEP = 1e-7, 1e-11
+_TERM_STEP, _LEAST_TERM_STEP = 1e-7, 1e-11
 # The terms' curvature is measured over this fraction of a parameter. A longer step would miss that
 # of a variance's logarithm, and let the variance sink until it has no effect.
 _CURVATURE_STEP = 1e-4
@@ -324,9 +324,9 @@ def _small_steps(params: Array, steps: Array) -> Array:
     """The steps for differences of the terms. None exceeds `steps`, unless rounding needs it to."""
     size, steps = np.abs(params), np.abs(steps)
     # Near zero, a fraction of the parameter would be lost in the terms that it is added to.
-    shortest = np.where(size > 0, 100 * _DIFFERENCE_STEP * (size + steps / 10), np.inf)
-    usual = np.maximum(_DIFFERENCE_STEP * size, np.minimum(steps / 1000, shortest))
-    return np.maximum(np.minimum(usual, steps), _LEAST_DIFFERENCE_STEP * size)
+    shortest = np.where(size > 0, 100 * _TERM_STEP * (size + steps / 10), np.inf)
+    usual = np.maximum(_TERM_STEP * size, np.minimum(steps / 1000, shortest))
+    return np.maximum(np.minimum(usual, steps), _LEAST_TERM_STEP * size)
 
 
 def _grouped(columns: list[Column], size: int) -> list[list[Column]]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ltvkf._core.linalg.stacks import Mask
 from ltvkf.identification._check import (
-    Check,
     Hessian,
     LocalCurvature,
+    OptimumCheck,
     check,
     follow_flat,
     follow_short,
@@ -134,13 +134,13 @@ class Minimiser:
         self._blocked = descent.blocked or (self._blocked and stalls > 0)
         return settled
 
-    def _check(self, point: Point, local: LocalCurvature) -> Check:
+    def _check(self, point: Point, local: LocalCurvature) -> OptimumCheck:
         objective = self._objective
         refresh(objective, point)
         objective.bound_signs(point.params, objective.held(point))
         return check(objective, point, local, self._tolerance)
 
-    def _quick_check(self, local: LocalCurvature) -> Check | None:
+    def _quick_check(self, local: LocalCurvature) -> OptimumCheck | None:
         """Confirm a regular optimum with the information of the round's start, or return None."""
         objective, point = self._objective, self._objective.best
         if not self._rough or local.short.any():
@@ -155,7 +155,7 @@ class Minimiser:
         confirmed = sure and found.gain < self._tolerance and not objective.exact(objective.best)
         return found if confirmed else None
 
-    def _outcome(self, found: Check, local: LocalCurvature, reason: str = "") -> SearchEnd:
+    def _outcome(self, found: OptimumCheck, local: LocalCurvature, reason: str = "") -> SearchEnd:
         point, hessian = self._objective.best, found.curvature
         return SearchEnd(
             point, not reason, reason, self.iterations, found.held, hessian, local.fisher
@@ -164,7 +164,7 @@ class Minimiser:
     def _perfect_fit(self, local: LocalCurvature, names: Sequence[str]) -> SearchEnd | None:
         """The end of a search that has left nothing but rounding to explain, or else None."""
         objective, point = self._objective, local.point
-        found = Check(0.0, ~objective.movable, None)
+        found = OptimumCheck(0.0, ~objective.movable, None)
         if outputs := objective.exact(point):
             return self._outcome(found, local, unbounded(outputs) + self._vanishing(local, names))
         if not objective.errorless(point):
@@ -173,7 +173,7 @@ class Minimiser:
         count, free = len(point.params), objective.movable
         rank, unknown = local.fisher.directions(free)[0].shape[1], local.fisher.undetermined(free)
         hessian = Hessian(np.zeros((count, count)), rank, unknown, np.zeros(count), 0.0, [], True)
-        return self._outcome(Check(0.0, ~free, hessian), local)
+        return self._outcome(OptimumCheck(0.0, ~free, hessian), local)
 
     def _vanishing(self, local: LocalCurvature, names: Sequence[str]) -> str:
         """Name the parameters that take a variance to zero."""
@@ -193,7 +193,12 @@ class Minimiser:
         return np.array([objective.family.attempt(moved) is None for moved in moves])
 
     def _reason(
-        self, found: Check, local: LocalCurvature, most: int, flat_gains: int, names: Sequence[str]
+        self,
+        found: OptimumCheck,
+        local: LocalCurvature,
+        most: int,
+        flat_gains: int,
+        names: Sequence[str],
     ) -> str:
         objective, point = self._objective, local.point
         limit = (

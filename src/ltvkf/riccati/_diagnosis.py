@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._core.bounds.hidden_modes import TOLERANCE, Mode, System, confirm, hidden_mode, system_of
+from ltvkf._core.bounds.hidden_modes import (
+    BACKWARD_ERROR,
+    Mode,
+    System,
+    confirm,
+    hidden_mode,
+    system_of,
+)
 from ltvkf.errors import LtvkfError, NoSolutionError, NumericalError
 from ltvkf.riccati._equation import Equation
 from ltvkf.riccati._newton import Failure
@@ -47,7 +54,7 @@ def explain(equation: Equation, failures: list[Failure], wording: Wording) -> Lt
     """The error for an equation on which every attempt has failed. A cause must be confirmed."""
     steps = len(equation.A)
     over = f" over the period of {steps} steps" if steps > 1 else ""
-    within = f"up to a relative change of {TOLERANCE:g} in the entries"
+    within = f"up to a relative change of {BACKWARD_ERROR:g} in the entries"
     unreached = system_of(equation.A.mT[::-1], equation.B.mT[::-1])
     stabilisable = any(failure.stabilised for failure in failures)
     if not stabilisable and (mode := hidden_mode(unreached, "outside circle")):

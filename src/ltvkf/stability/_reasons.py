@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ltvkf._core.bounds.hidden_modes import TOLERANCE, Mode
+from ltvkf._core.bounds.hidden_modes import BACKWARD_ERROR, Mode
 from ltvkf._core.linalg.stacks import Array, Indices, unit_direction
 
 LOST_IN_ROUNDING = (
@@ -62,8 +62,8 @@ def hidden_mode(mode: Mode | None, *, by_noise: bool) -> str:
             f"work, and no lasting mode was confirmed that {lack}."
         )
     return (
-        f"The model is not {quality}, up to a relative change of {TOLERANCE:g} in its entries: a "
-        f"mode that is multiplied by {mode.growth:.6g} at each step {lack}. At step 0 its "
+        f"The model is not {quality}, up to a relative change of {BACKWARD_ERROR:g} in its "
+        f"entries: a mode that is multiplied by {mode.growth:.6g} at each step {lack}. At step 0 its "
         f"direction is {name_direction(unit_direction(mode.direction))}."
     )
 

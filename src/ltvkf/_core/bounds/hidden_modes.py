@@ -4,10 +4,10 @@ The proof is a motion that repeats up to a factor: with z[k] = (x[k], u[k]), rou
 
     step[k] z[k] = factor[k] x[k+1],      outputs[k] z[k] = 0.
 
-If each row holds to within TOLERANCE of the sum of its terms' sizes, it holds exactly for a system
-whose entries are that close to those given (Oettli and Prager, 1964). No choice of units changes
-that. The motion is sought in float64, and may be as wrong as it likes: only the last check, in
-60 digits, counts.
+If each row holds to within BACKWARD_ERROR of the sum of its terms' sizes, it holds exactly for a
+system whose entries are that close to those given (Oettli and Prager, 1964). No choice of units
+changes that. The motion is sought in float64, and may be as wrong as it likes: only the last check,
+in 60 digits, counts.
 """
 
 from collections.abc import Iterator
@@ -23,8 +23,9 @@ from ltvkf._core.linalg.triangles import triangle
 from ltvkf._core.scan.root_window import RootWindow, compose_roots
 from ltvkf._core.scan.scans import concatenate, prefix_scan, product, take
 
-#: A claim holds for a system whose entries are this close, relatively, to those given.
-TOLERANCE = 1e-13
+#: A claim holds for a system whose entries are this close, relatively, to those given. It is a
+#: few hundred roundings, which a change of basis can leave in a model whose mode was hidden.
+BACKWARD_ERROR = 1e-13
 #: The same for covariances, in units of their standard deviations. It is smaller because a noise
 #: of 1e-13 in variance is one of 3e-7 in amplitude.
 COVARIANCE_TOLERANCE = 4e-15
@@ -36,7 +37,7 @@ _GAIN_SQUARINGS = 40
 # How far a candidate may be from hidden, and from the region, and how many are refined.
 _CANDIDATE_DISTANCE, _CANDIDATES = 0.05, 6
 # Gauss–Newton converges only linearly towards a multiple mode.
-_MOST_REFINEMENTS = 40
+_GAUSS_NEWTON_STEPS = 40
 # The damping of a step follows the residual between these: enough to keep a singular system
 # solvable, and too little to slow the last digits.
 _DAMPING_RANGE = 1e-13, 1e-9
@@ -81,7 +82,7 @@ def system_of(step: Array, outputs: Array, covariance: Array | None = None) -> S
 def covariance_sizes(variances: Array) -> Array:
     """The `sizes` of a covariance with these variances."""
     spread = np.sqrt(np.abs(variances))
-    return COVARIANCE_TOLERANCE / TOLERANCE * spread[..., :, None] * spread[..., None, :]
+    return COVARIANCE_TOLERANCE / BACKWARD_ERROR * spread[..., :, None] * spread[..., None, :]
 
 
 @np.errstate(all="ignore")
@@ -113,7 +114,7 @@ def confirm(system: System, z: Complex, factors: Complex, region: Region) -> Mod
         z, factors = _refine(system, z, factors, free=True)
     factors = _nearest(factors, region)
     z, _ = _refine(system, z, factors, free=False)
-    if not (_error(system, z, factors) <= TOLERANCE and _holds(system, z, factors, region)):
+    if not (_error(system, z, factors) <= BACKWARD_ERROR and _holds(system, z, factors, region)):
         return None
     x, sizes = z[0, : system.n], np.abs(factors)
     phase = complex(np.prod(factors / sizes)) if sizes.all() else 1.0
@@ -140,7 +141,10 @@ def _holds(system: System, z: Complex, factors: Complex, region: Region) -> bool
             re[:n] -= a[k] * exact(after.real) - b[k] * exact(after.imag)
             im[:n] -= a[k] * exact(after.imag) + b[k] * exact(after.real)
             terms = exact(system.sizes[k][:, used]) @ exact(np.abs(z[k, used]))
-            if not after.any() or (re * re + im * im > (Decimal(TOLERANCE) * terms) ** 2).any():
+            if (
+                not after.any()
+                or (re * re + im * im > (Decimal(BACKWARD_ERROR) * terms) ** 2).any()
+            ):
                 return False
     return True
 
@@ -259,8 +263,8 @@ def _refine(system: System, z: Complex, factors: Complex, *, free: bool) -> tupl
     least, best, stalls = _error(system, z, factors), (z, factors), 0
     if np.count_nonzero(system.rows) > _MOST_NONZEROS:
         return best
-    for _ in range(_MOST_REFINEMENTS):
-        if least <= TOLERANCE / 2 or stalls == 3:
+    for _ in range(_GAUSS_NEWTON_STEPS):
+        if least <= BACKWARD_ERROR / 2 or stalls == 3:
             break
         try:
             z, factors = _step(system, z, factors, free=free)
