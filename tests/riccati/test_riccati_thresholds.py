@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ltvkf import LtvkfError, Model, NoSolutionError, solve_dare, steady_state
+from ltvkf import LtvkfError, Model, NoSolutionError, NumericalError, solve_dare, steady_state
+from ltvkf._core.linalg.extended import extend
+from ltvkf.riccati import _equation, _newton, _reduction, _solve
 
 TURN = np.array([[0.6, -0.8], [0.8, 0.6]])
 
@@ -57,3 +59,40 @@ def test_a_slow_rotation_is_named_as_one():
     A = np.array([[1, -1e-4], [1e-4, 1]]) * 2
     with pytest.raises(NoSolutionError, match=r"2 ± 0\.0002j"):
         solve_dare(A, [0, 0], np.eye(2), 1)
+
+
+def test_an_answer_is_refused_if_its_residual_is_more_than_rounding(monkeypatch):
+    residual_of, model = _newton.residual_of, Model(A=2, C=1, Q=1, R=1)
+    monkeypatch.setattr(_newton, "residual_of", lambda e, X, K: residual_of(e, X * error, K))
+    error = 1 + 1e-12
+    assert_allclose(steady_state(model).predicted_cov, 2 + np.sqrt(5))
+    error = 1 + 1e-7
+    with pytest.raises(NumericalError, match="Undecided"):
+        steady_state(model)
+
+
+@pytest.mark.parametrize("small", [1e-6, 1e-12, 1e-20])
+def test_a_small_eigenvalue_of_the_hessian_keeps_its_digits(small):
+    H = extend(np.ones((1, 2, 2))) + extend(small * np.eye(2)[None])
+    inverse = _equation.pseudo_inverse(H, np.ones((1, 2)), _equation.rank_threshold(True))
+    assert_allclose(inverse.inverses.max(), 1 / small, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("error", "agrees"), [(1e-11, True), (1e-5, False)])
+def test_the_solution_must_confirm_the_known_part(error, agrees):
+    X = np.eye(2)
+    reduction = _reduction.Reduction(X, X[:, :1], X[:, 1:], None)
+    assert reduction.agrees_with(X + error, np.ones(2)) == agrees
+
+
+@pytest.mark.parametrize(("excess", "kept"), [(1e-11, True), (1e-6, False)])
+def test_a_variance_at_the_level_of_error_goes_if_it_spoils_the_covariance(excess, kept):
+    cross = 1e-13 * (1 + excess)
+    cleaned = _solve.as_covariance(np.array([[1, cross], [cross, 1e-26]]), np.ones(2))
+    assert cleaned[1].any() == kept
+
+
+@pytest.mark.parametrize("A", [TURN, [[1, -1], [1, 0]]])
+def test_a_double_eigenvalue_of_the_pencil_is_found_on_the_circle(A):
+    with pytest.raises(NoSolutionError, match="unit circle"):
+        solve_dare(A, [1, 2], 0, -1)

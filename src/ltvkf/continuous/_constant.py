@@ -21,6 +21,8 @@ _SERIES_CHUNK = 1 << 15
 _SAFE_EXPONENT = 900
 # Scales any series to zero, for the intervals of no length.
 _ZERO_SHIFT = 4000
+# A series ends after three terms this small beside its sum; together they are under half an ulp.
+_NEGLIGIBLE_TERM = EPS / 8
 
 
 def constant_windows(rates: Window, lengths: Array) -> Window:
@@ -81,7 +83,7 @@ def _series(rates: Window) -> Window:
         for part, total in zip(terms, totals, strict=True):
             part[k + 1] /= k + 1
             total += np.abs(part[k + 1])
-            if (np.abs(part[k + 1]) > EPS / 8 * total).any():
+            if (np.abs(part[k + 1]) > _NEGLIGIBLE_TERM * total).any():
                 negligible_terms = 0
         if negligible_terms == 3:
             break

@@ -25,7 +25,7 @@ from ltvkf.continuous._model import ContinuousModel, bind, varying_terms
 from ltvkf.errors import InputError, NoSolutionError, NumericalError
 
 # From a start that is far too large, a step may only halve the variance of a slow mode.
-_MOST_REFINEMENTS = 100
+_MOST_CARE_STEPS = 100
 # The largest relative step at which Newton's method may stall and still give the answer. Rounding
 # stalls it near EPS times the condition number.
 _STALLED_RTOL = 1e-7
@@ -188,7 +188,7 @@ def _newton(F: Array, W: Array, L: Array) -> tuple[Array, float]:
     converges to its own last digits, and not to those of the largest.
     """
     P, change = _start(F, W, L), np.inf
-    for _ in range(_MOST_REFINEMENTS):
+    for _ in range(_MOST_CARE_STEPS):
         sizes = _state_sizes(F, W, P)
         loop = (F - P @ L @ L.T) * sizes / sizes[:, None]
         step = _lyapunov(loop, -rescale(_residual(F, W, L, P), sizes))

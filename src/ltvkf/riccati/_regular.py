@@ -27,6 +27,8 @@ _SIZE_RANGE = 1e100
 # What rounding in a singular cost does to X, as a fraction of the gap to the other solutions. Where
 # it has feigned the solution this is of order 1, and where not, of order EPS.
 _ISOLATION = 1e-6
+# An estimated error this far below rounding leaves the last digit of X alone.
+_NEGLIGIBLE_ERROR = EPS / 100
 
 
 class ScaledSolution(NamedTuple):
@@ -136,7 +138,8 @@ def _newton(
         if not inverse_norm * FLOAT64_RANK < 1:
             return None
         # The error that remains is of second order in the step. Stop once it is lost in rounding.
-        if change <= EPS or stein_norm * inverse_norm * change * max(change, EPS) < EPS / 100:
+        remaining = stein_norm * inverse_norm * change * max(change, EPS)
+        if change <= EPS or remaining < _NEGLIGIBLE_ERROR:
             break
         X = new_X
     else:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ltvkf._core.inputs.arrays import subscript
-from ltvkf._core.linalg.batch_last import LAPACK_SIZE, is_definite, to_lanes
+from ltvkf._core.linalg.batch_last import LAPACK_SIZE, is_definite, to_batch
 from ltvkf._core.linalg.stacks import Array, Mask, symmetrize
 from ltvkf._core.tolerances import TINY
 from ltvkf.errors import InputError
@@ -127,7 +127,7 @@ def are_covariances(stack: NDArray[Any], allowance: float) -> Mask:
     M = np.asarray(stack.transpose(1, 2, 0), np.float64, order="K" if size >= LAPACK_SIZE else "C")
     variances, mirrored = M.diagonal().T, M.swapaxes(0, 1)
     if size >= LAPACK_SIZE:  # Only a copy is quick across the rows of a matrix.
-        mirrored = to_lanes(stack.mT.copy(), blas=True)
+        mirrored = to_batch(stack.mT.copy(), blas=True)
     valid = is_definite(M, allowance * variances)
     if not (mirrored == M).all():
         spread = np.sqrt(allowance * np.abs(variances))

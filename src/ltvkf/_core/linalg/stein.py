@@ -19,7 +19,7 @@ DECAYED = 1e-10
 # A matrix whose 2⁵⁶th power has not decayed is not stable as far as float64 can tell.
 _MOST_POWERS = 56
 # A power this large is growing, and two more squarings would overflow.
-_DIVERGED = 1e100
+_DIVERGED_POWER = 1e100
 # Balancing needs only the transient: it ends when a power of F has fallen to the first of these,
 # or before a power (the second) or the sum of their squares (the third) can overflow.
 _TRANSIENT_OVER, _LARGEST_POWER, _LARGEST_ENERGY = 1e-2, 1e60, 1e120
@@ -76,7 +76,10 @@ class SmithSolver:
         powers = [F]
         while True:
             size = np.abs(powers[-1] * balance).max(axis=(1, 2), initial=0.0)
-            if len(powers) > _MOST_POWERS or not ((size > DECAYED) & (size < _DIVERGED)).any():
+            if (
+                len(powers) > _MOST_POWERS
+                or not ((size > DECAYED) & (size < _DIVERGED_POWER)).any()
+            ):
                 return cls(powers[:-1] or powers, size <= DECAYED)
             powers.append(powers[-1] @ powers[-1])
 
