@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import ltvkf
 from ltvkf._core.scan.queue import SlidingProduct
-from ltvkf.smoothing._stream_forms import Links
+from ltvkf.smoothing._stream_forms import SqrtForm
 from support import oracle
 from support.problems import problems, random_problem
 from support.smoothers import batch_of, stacked, streamed
@@ -74,7 +74,7 @@ def test_a_long_stream_does_not_drift_or_grow():
     expected = ltvkf.smooth(TRACKER, y, 0, np.inf, engine="numpy").smoothed
     oracle.assert_matches(last, (expected.mean[-26], expected.cov[-26]), 1e-12)
     assert max(sizes) < 1.01 * min(sizes)
-    assert not isinstance(smoother._window.form, Links)
+    assert not isinstance(smoother._window.form, SqrtForm)
 
 
 @pytest.mark.parametrize("width", [1, 2, 7, 100])
@@ -91,8 +91,8 @@ def test_the_sliding_product_takes_three_multiplications_a_step(width):
 
 
 def test_changes_of_form_cost_a_bounded_share_of_the_steps(monkeypatch):
-    calls, original = [], Links.filter
-    monkeypatch.setattr(Links, "filter", lambda *a: calls.append(1) or original(*a))
+    calls, original = [], SqrtForm.filter
+    monkeypatch.setattr(SqrtForm, "filter", lambda *a: calls.append(1) or original(*a))
     smoother = ltvkf.FixedLagSmoother(TRACKER, 0, 1, lag=10, engine="numpy")
     for k in range(130):
         smoother.step(0.0, R=1e-12 if k % 13 == 12 else 1.0)
@@ -200,8 +200,8 @@ def test_functions_are_called_once_a_step_and_periodic_models_repeat():
 @pytest.mark.parametrize("P0", [1e5, 1e12, np.inf])
 @pytest.mark.parametrize("series", [None, 2])
 def test_a_hard_start_costs_its_own_steps_and_not_a_whole_lag(P0, series, monkeypatch):
-    calls, original = [], Links.filter
-    monkeypatch.setattr(Links, "filter", lambda *a: calls.append(1) or original(*a))
+    calls, original = [], SqrtForm.filter
+    monkeypatch.setattr(SqrtForm, "filter", lambda *a: calls.append(1) or original(*a))
     y = np.random.default_rng(0).normal(size=(2, 45, 1))[np.s_[:] if series else 0]
     smoother = ltvkf.FixedLagSmoother(TRACKER, 0, P0, lag=30, series=series, engine="numpy")
     rows = [smoother.step(y[..., k, :]) for k in range(32)]

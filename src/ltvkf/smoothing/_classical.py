@@ -275,7 +275,8 @@ def _increase(terms: FoldedTerms, seen: Mask, B: Array, M: Array) -> Array:
     """(24), in which Π⁻¹ A⁻¹ is B⁻ᵀ. A definite Π implies that no measurement of x is exact."""
     R = terms.R * (seen[:, :, None] & seen[:, None, :])
     std = deviations(R)
-    precision = rescale(np.linalg.pinv(rescale(R, std), hermitian=True), std)
+    scaled = np.asarray(np.linalg.pinv(rescale(R, std), hermitian=True), dtype=np.float64)
+    precision = rescale(scaled, std)
     W = terms.W - congruence(terms.X, precision[:-1]) if terms.correlated else terms.W
     J = congruence(terms.C.mT, precision)[1:]
     return congruence(_inverse(B).mT, W) + congruence(M.mT, J)

@@ -2,6 +2,9 @@
 
 Given δ, any smoothed mean is x̄ + X δ, where each column of X is what the smoother makes of a
 start at that column and zero data. Joining that with the posterior of δ only adds covariances.
+
+`smooth_interval`, `smooth_with_lag` and `smooth_point` take any start, and leave a finite one to
+their namesakes in `_passes`.
 """
 
 from collections.abc import Callable
@@ -33,12 +36,17 @@ from ltvkf._core.run.job import Job, checked_history, origin_after
 from ltvkf._core.scan.scans import take
 from ltvkf._core.system.limits import check_memory
 from ltvkf.smoothing import _passes
-from ltvkf.smoothing._passes import SHARES, Forward, new_smoothed
+from ltvkf.smoothing._passes import SMOOTHER_FRACTIONS, Forward, new_smoothed
+
+# The smallest fraction of its variance that δ may keep, in any direction, once the later steps are
+# added to the first. That is found by a subtraction whose errors reach every smoothed state, so it
+# is ten times the smoother's own limit.
+_DELTA_FRACTION = 10 * SMOOTHER_FRACTIONS["auto"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class HeldRecord(Record):
-    """A record whose steps have been taken already, and altered."""
+    """A record that holds its own steps, where an ordinary one takes them from the model."""
 
     steps: Steps
 
@@ -54,18 +62,18 @@ class HeldRecord(Record):
 
 @dataclass(frozen=True)
 class Augmented:
-    """The first steps of a record, filtered with δ never folded in."""
+    """The first steps of a record, filtered with δ = 0 throughout, and their columns X."""
 
     start: Diffuse
     steps: Steps
     forward: Forward
     given: GivenDelta
-    #: Of δ given all the steps, if the filter has found it already.
+    #: The posterior of δ given all the steps, if the filter has found it already.
     final: Posterior | None = None
 
     @classmethod
     def of(cls, job: Job, steps: Steps, *, warned: bool) -> Self:
-        """For the first steps of the job, from which the gate's rejections have been removed."""
+        """Filter these first steps of the job, from which the gate's rejections are gone."""
         assert isinstance(job.belief, Diffuse)
         check_memory(
             8 * steps.block.y[..., 0].size * job.belief.part.columns[0].size,
@@ -77,7 +85,7 @@ class Augmented:
 
     @classmethod
     def beside(cls, filtered: Forward, length: int) -> Self:
-        """For the first steps of the filter whose results are reported."""
+        """The first steps of a finished diffuse filter, whose work is reused where it can be."""
         job, run = filtered.job, _diffuse_run(filtered)
         piece = run.piece_of(length)
         if run.start and piece and length == job.record.length and job.form != "sqrt":
@@ -90,11 +98,11 @@ class Augmented:
         return cls.of(job, filtered_steps(filtered, length), warned=filtered.run.warned)
 
     def posterior(self) -> Posterior:
-        """Of δ given all the steps, with an axis of time that has length 1."""
+        """The posterior of δ given all the steps, with an axis of time that has length 1."""
         return take(self.final or self.given.absorbed().posterior, np.s_[:, None])
 
     def posteriors(self, last_steps: Indices) -> Posterior:
-        """Of δ given the steps up to each of these."""
+        """The posterior of δ given the steps up to each of these."""
         stack = after_each(self.start.part.information, self.given.followed.rows)
         return solve(take(stack, np.s_[:, last_steps + 1]))
 
@@ -106,7 +114,7 @@ class Augmented:
     def each_column(self, smoother: Callable[[Forward], Array], steps: Indices) -> Array:
         """The columns that a smoother of means makes, for the states of these steps.
 
-        This costs a whole smoother for each, but is as accurate as that is at hard steps.
+        This costs a whole smoother for each, but is as accurate as that at ill-conditioned steps.
         """
         block, columns = self.steps.block, self.given.followed.columns.predicted
         (series, length, m), n = block.y.shape, columns.shape[2]
@@ -114,7 +122,7 @@ class Augmented:
         # find it. So it enters just before that.
         unmeasured = np.logical_and.accumulate(self.given.followed.rows.terms == 0, axis=1)
         entries, each = np.minimum(unmeasured.sum(axis=1), length - 1), np.arange(series)
-        silent = block._replace(y=frozen(0.0 * block.y), shift=frozen(np.zeros((1, 1, m))))
+        without_data = block._replace(y=frozen(0.0 * block.y), shift=frozen(np.zeros((1, 1, m))))
         finite, out = self.start.finite, []
         for j, entry in enumerate(entries.T):
             entering, late = columns[each, entry, :, j], entry > 0
@@ -125,7 +133,7 @@ class Augmented:
                 if isinstance(finite, Root)
                 else Moments(mean, finite.cov)
             )
-            own = replace(self.steps, block=silent._replace(drift=frozen(drift)))
+            own = replace(self.steps, block=without_data._replace(drift=frozen(drift)))
             out.append(smoother(Forward.of(_job(self.forward.job, belief, own), warned=True)))
         before = (steps[:, None] < entries[:, None])[:, :, None]
         return np.asarray(np.stack(out, axis=-1)[:, : len(steps)] + columns[:, steps] * before)
@@ -172,9 +180,9 @@ def _diffuse_run(filtered: Forward) -> DiffuseRun:
     return filtered.run
 
 
-def _count_work(filtered: Forward, *others: Forward) -> None:
-    for other in others:
-        filtered.run.absorb(other.run)
+def _count_work(filtered: Forward, other: Forward) -> None:
+    """Have the result report the forms and the engine that another filter used for it."""
+    filtered.run.absorb(other.run)
 
 
 @np.errstate(all="ignore")
@@ -187,7 +195,7 @@ def smoothed_effect(augmented: Augmented) -> tuple[Smoothed, Effect]:
 def smoothed_columns(augmented: Augmented) -> Array:
     """X given the whole record."""
     forward, given = augmented.forward, augmented.given
-    if not (forward.links.shape[1] or forward.hard_rows):
+    if not (forward.links.shape[1] or forward.sqrt_rows):
         return given.smoothed(given.followed.columns).states
     steps = np.arange(forward.job.record.length)
     return augmented.each_column(lambda each: _passes.smooth_interval(each).mean, steps)
@@ -226,15 +234,18 @@ def _add(
 
 
 def _in_two_parts(filtered: Forward) -> Smoothed | None:
-    """Smooth the reported filter back to a step at which δ is well known, and carry columns only
-    before it. That halves the work; None if it does not apply, or would lose digits."""
+    """Smooth as usual back to a step at which δ is well known, and carry columns only before it.
+
+    That halves the work. The result is None if it does not apply, or would lose digits.
+    """
     record, run = filtered.job.record, _diffuse_run(filtered)
     if run.resolved is None or run.form != "auto":
         return None
-    # Later, the covariances are nearer their smoothed ones, and so lose less when those are found.
+    # The parts meet some way after δ is resolved. The filtered covariances are then nearer the
+    # smoothed ones, so fewer digits cancel.
     first = run.resolved[0] - record.first
     later = max(2 * first, record.length // 32)
-    if 2 * later > record.length or filtered.hard_rows:
+    if 2 * later > record.length or filtered.sqrt_rows:
         return None
     out = _passes.new_smoothed(filtered.history)
     left, evidence = _passes.covariance_pass(filtered, later, out)
@@ -254,7 +265,7 @@ def _in_two_parts(filtered: Forward) -> Smoothed | None:
 def _smooth_start(
     run: Run, given: GivenDelta, posterior: Posterior, evidence: Array, out: Smoothed
 ) -> bool:
-    """Smooth the first steps, given [N | r] about the reported filter's prediction after them.
+    """Smooth the first steps, given the backward information [N | r] about the state after them.
 
     Return whether that kept its digits. The later rows of `out` stay as they are.
     """
@@ -266,15 +277,15 @@ def _smooth_start(
     # The later steps tell of δ too. With δ = mean + factor ζ and F = X factor, they leave ζ with
     # the mean Fᵀ r and the covariance I − Fᵀ N F.
     N, r, F = symmetrize(evidence[..., :-1]), evidence[..., -1], X @ posterior.factor
-    left = np.eye(F.shape[-1]) - F.mT @ N @ F
-    if not is_positive(left, 10 * SHARES["auto"]):
+    zeta_cov = np.eye(F.shape[-1]) - F.mT @ N @ F
+    if not is_positive(zeta_cov, _DELTA_FRACTION):
         return False
-    root = np.linalg.cholesky(left)
+    root = np.linalg.cholesky(zeta_cov)
     # Woodbury's identity gives their evidence about the state given δ = 0.
     white = np.linalg.solve(root, F.mT)
-    told = (white @ N).mT
-    N = N + gram(told)
-    known = r + matvec(told, matvec(white, r)) + matvec(N, matvec(X, posterior.mean))
+    N_factor = (white @ N).mT
+    N = N + gram(N_factor)
+    known = r + matvec(N_factor, matvec(white, r)) + matvec(N, matvec(X, posterior.mean))
     mean = posterior.mean + matvec(posterior.factor, matvec(F.mT, r))
     posterior = posterior._replace(mean=mean, factor=posterior.factor @ root)
 
@@ -283,7 +294,7 @@ def _smooth_start(
     history = history._replace(predicted_cov=np.concatenate([history.predicted_cov, P[:, None]], 1))
     smoother = run.pick("smoother", steps, run.job_steps).covariance_smoother
     evidence = np.concatenate([N, known[..., None]], axis=-1)
-    if smoother(steps.block, history, 0, evidence, out, SHARES["auto"]) >= 0:
+    if smoother(steps.block, history, 0, evidence, out, SMOOTHER_FRACTIONS["auto"]) >= 0:
         return False
     back = given.engine.move_backward(steps.block, history, given.followed.whitener, columns, end)
     states = np.concatenate([back.states, (X + P @ end)[:, None]], axis=1)
@@ -332,7 +343,11 @@ def smooth_point(filtered: Forward, step: int) -> Moments:
 
 
 def smooth_short(job: Job) -> tuple[Forward, Smoothed] | None:
-    """The filter's results and the smoother's, or None."""
+    """Filter and smooth a short record from a diffuse start, by the compiled kernels alone.
+
+    The general path takes longer to pass such a record from kernel to kernel than they take over
+    it. This one returns None at any difficulty, and the general path starts again.
+    """
     record, belief = job.record, job.belief
     if not isinstance(belief, Diffuse) or job.form != "auto" or record.model.S is not None:
         return None
@@ -362,7 +377,7 @@ def smooth_short(job: Job) -> tuple[Forward, Smoothed] | None:
         return None
 
     out, evidence = new_smoothed(given), np.zeros((series, n, n + 1))
-    if engine.covariance_smoother(block, given, 0, evidence, out, SHARES["auto"]) >= 0:
+    if engine.covariance_smoother(block, given, 0, evidence, out, SMOOTHER_FRACTIONS["auto"]) >= 0:
         return None
     end = np.zeros(part.columns.shape)
     smoothed = engine.move_backward(block, given, followed.whitener, columns, end)

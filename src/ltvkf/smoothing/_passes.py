@@ -1,7 +1,8 @@
-"""The backward passes, and where one form hands over to the other.
+"""The backward passes from a finite prior, and where one form hands over to the other.
 
-The covariance form smooths from the end of the record back to the last hard step. Everything
-before that is smoothed in square-root form, so a hard start costs only its own steps.
+The covariance form smooths from the end of the record back to the last step at which it, or the
+filter, would lose its digits. Everything before that is smoothed in square-root form, so an
+ill-conditioned start costs only its own steps. The step at which they meet is the junction.
 """
 
 from dataclasses import dataclass
@@ -35,9 +36,16 @@ from ltvkf._core.system.limits import check_memory
 from ltvkf._core.system.warn import warn
 from ltvkf.errors import AccuracyWarning
 
-#: The smallest share of its terms that a smoothed variance may be, in covariance form. It is
-#: stricter than the filter's, because the filter's errors are in those terms already.
-SHARES = {"auto": 1e-5, "covariance": 1e-11}
+#: The smallest fraction of its terms that a smoothed variance may be, in covariance form. "auto"
+#: allows five digits to cancel, two fewer than in the filter, whose errors are in those terms
+#: already. A forced covariance form goes on until only five digits are left.
+SMOOTHER_FRACTIONS = {"auto": 1e-5, "covariance": 1e-11}
+# The smallest eigenvalue that the predicted correlation matrix may have at a junction. The smoothed
+# covariance is divided by that matrix there, which may cost seven digits, as a filter step may.
+_JUNCTION_FRACTION = 1e-7
+# Where the forms cannot meet at a step, they next try this many times further on. So all the tries
+# together cost only a third more than the last.
+_JUNCTION_GROWTH = 4
 
 
 @dataclass
@@ -52,6 +60,7 @@ class Forward:
 
     @classmethod
     def of(cls, job: Job, *, warned: bool = False) -> "Forward":
+        """Run the job's filter."""
         linked = job.form == "sqrt" and not isinstance(job.belief, Diffuse)
         table = new_links(job, job.record.length) if linked else UNWANTED
         return cls(job, *job.filter(spare_matrices=2, links=table, warned=warned), table)
@@ -72,7 +81,7 @@ class Forward:
         return run.belief
 
     @property
-    def hard_rows(self) -> int:
+    def sqrt_rows(self) -> int:
         """How many rows there are up to the last that the filter did in square-root form."""
         return max(0, self.run.sqrt_end - self.job.record.first)
 
@@ -80,7 +89,7 @@ class Forward:
         """How many steps to scan at a time."""
         return scan_steps(self.history.filtered_cov)
 
-    def note_loss(self, row: int) -> None:
+    def warn_of_loss(self, row: int) -> None:
         """Warn, if the covariance form was forced, that it failed at this row."""
         if self.job.form == "covariance" and not self.run.warned:
             step, self.run.warned = self.job.record.first + row, True
@@ -112,18 +121,18 @@ def new_smoothed(history: History) -> Smoothed:
 def smooth_interval(forward: Forward) -> Smoothed:
     """Every state given the whole record."""
     out, length = new_smoothed(forward.history), forward.job.record.length
-    hard, _ = covariance_pass(forward, forward.hard_rows, out)
-    if not hard:
+    sqrt_rows, _ = covariance_pass(forward, forward.sqrt_rows, out)
+    if not sqrt_rows:
         return out
     # One safe step is done in both forms, for its covariance with the step before it.
-    steps, end = hard + 1, None
+    steps, end = sqrt_rows + 1, None
     while end is None:
         steps = min(steps, length)
         root = forward.link(steps)
         if steps == length:
             end = sqrt_smoother.prior_link(root.center[None])
-        elif (end := _junction(root, out, steps)) is None:
-            steps *= 4
+        elif (end := _state_at_junction(root, out, steps)) is None:
+            steps *= _JUNCTION_GROWTH
     engine = forward.run.pick("sqrt_smoother", forward.job.record.take(0, 1), steps)
     engine.sqrt_smoother(forward.links, steps, end, out)
     return out
@@ -134,38 +143,40 @@ def covariance_pass(
 ) -> tuple[int, Array]:
     """Smooth back from the end to row `first`, while that is safe.
 
-    Return how many leading rows are left and, if that is `first`, [N | r] about the next.
-    `since` is such a result, from which the pass goes on.
+    Return how many leading rows are still to be smoothed and, if that is `first`, the backward
+    information [N | r] about row `first`. `since` is an earlier such result, to go on from.
     """
     record, run = forward.job.record, forward.run
     n = record.model.n_states
     stop, evidence = record.length, np.zeros((record.series, n, n + 1))
     if since is not None:
-        stop, evidence = since[0], since[1].copy()
+        stop, evidence = since
+        evidence = evidence.copy()
     for span in reversed(list(spans(record, first, stop))):
         steps = record.take(span.start, span.stop)
         unsafe = run.pick("smoother", steps, record.length).covariance_smoother(
-            steps.block, forward.history, span.start, evidence, out, SHARES[run.form]
+            steps.block, forward.history, span.start, evidence, out, SMOOTHER_FRACTIONS[run.form]
         )
         if unsafe >= 0:
-            forward.note_loss(span.start + unsafe)
+            forward.warn_of_loss(span.start + unsafe)
             return span.start + unsafe + 1, evidence
     return first, evidence
 
 
-def _junction(root: Root, out: Smoothed, step: int) -> sqrt_smoother.Link | None:
+def _state_at_junction(root: Root, out: Smoothed, step: int) -> sqrt_smoother.Link | None:
     """The smoothed state at `step` in the root's coordinates; None if that would lose digits."""
-    if not is_well_conditioned(gram(root.factor), SHARES["auto"] / 100):
+    if not is_well_conditioned(gram(root.factor), _JUNCTION_FRACTION):
         return None
-    spread = np.sqrt((root.factor**2).sum(axis=-1, keepdims=True))
-    spread[spread == 0] = 1.0
-    inverse = np.linalg.pinv(root.factor / spread) / spread.mT
+    std = np.sqrt((root.factor**2).sum(axis=-1, keepdims=True))
+    std[std == 0] = 1.0
+    inverse = np.linalg.pinv(root.factor / std) / std.mT
     n = inverse.shape[-1]
+    # A coordinate that no state depends on keeps its variance of 1.
     unused = np.eye(n) * ~root.factor.any(axis=-2, keepdims=True)
     cov = symmetrize(inverse @ out.cov[:, step] @ inverse.mT) + unused
-    if np.linalg.eigvalsh(cov).min() < SHARES["auto"]:
+    if np.linalg.eigvalsh(cov).min() < SMOOTHER_FRACTIONS["auto"]:
         return None
-    # The root's own mean, whose rounding errors then cancel.
+    # Subtracting the root's own mean, not the filter's, lets its rounding errors cancel.
     center = root.center + matvec(inverse, out.mean[:, step] - to_moments(root).mean)
     return sqrt_smoother.prior_link(center[None])._replace(
         Z=np.asarray(np.linalg.cholesky(cov[None]))
@@ -182,26 +193,28 @@ def smooth_with_lag(forward: Forward, lag: int) -> Moments:
         return out
     # Pieces overlap by the lag, so they are made long enough for that not to count.
     piece = max(forward.scan_steps(), 4 * lag)
-    hard = forward.hard_rows
-    for start in reversed(range(hard, length, piece)):
+    sqrt_rows = forward.sqrt_rows
+    for start in reversed(range(sqrt_rows, length, piece)):
         count = min(piece, length - start)
         block = record.take(start, min(length, start + count + lag)).block
-        moments, safe = covariance_lag(block, history, start, lag, count, SHARES[forward.job.form])
+        moments, safe = covariance_lag(
+            block, history, start, lag, count, SMOOTHER_FRACTIONS[forward.job.form]
+        )
         put(out, start, moments)
         if not safe.all():
-            hard = start + int(np.flatnonzero(~safe.all(axis=1))[-1]) + 1
-            forward.note_loss(hard - 1)
+            sqrt_rows = start + int(np.flatnonzero(~safe.all(axis=1))[-1]) + 1
+            forward.warn_of_loss(sqrt_rows - 1)
             break
-    # A hard start should not cost a whole lag of square-root steps.
-    junction = hard
+    # An ill-conditioned start should not cost a whole lag of square-root steps.
+    junction = sqrt_rows
     while 0 < 2 * junction <= lag:
-        if _lag_across_junction(forward, hard, junction, lag, out):
+        if _lag_across_junction(forward, sqrt_rows, junction, lag, out):
             return out
-        junction *= 4
-    if hard:
-        forward.link(min(length, hard + lag))
-    for start in range(0, hard, piece):
-        count = min(piece, hard - start)
+        junction *= _JUNCTION_GROWTH
+    if sqrt_rows:
+        forward.link(min(length, sqrt_rows + lag))
+    for start in range(0, sqrt_rows, piece):
+        count = min(piece, sqrt_rows - start)
         link, centers = sqrt_smoother.unpack(forward.links[:, start : start + count + lag], n)
         put(out, start, sqrt_smoother.lag_links(link, centers, lag, count))
     return out
@@ -230,31 +243,39 @@ def _lag_across_junction(
         ends = np.minimum(np.arange(count) + lag, stop - 1) - junction
         evidence = prefix_scan(maps, chain).own[ends]
         B = sqrt_smoother.cross_covariance(own, across, root.factor)
-        moments, safe = corrected(known, B, evidence, SHARES["auto"])
+        moments, safe = corrected(known, B, evidence, SMOOTHER_FRACTIONS["auto"])
     put(out, 0, moments)
     return bool(safe.all())
 
 
 def smooth_point(forward: Forward, step: int) -> Moments:
-    """By links up to the last hard step, and by evidence after it."""
+    """x[step] given each number of later steps."""
     history, record = forward.history, forward.job.record
     out = Moments(history.filtered_mean[:, step:].copy(), history.filtered_cov[:, step:].copy())
-    hard = forward.hard_rows
-    if hard <= step:
+    sqrt_rows = forward.sqrt_rows
+    if sqrt_rows <= step:
         with np.errstate(all="ignore"):
-            B = evidence_of(record.take(step, step + 1).block, history, step)[1][0]
-        if (unsafe := _by_evidence(forward, step, step + 1, B, out)) is None:
+            _, B = evidence_of(record.take(step, step + 1).block, history, step)
+        if (unsafe := _point_in_covariance_form(forward, step, step + 1, B[0], out)) is None:
             return out
-        forward.note_loss(step)
-        hard = unsafe + 1
-    while _by_evidence(forward, step, hard, _by_links(forward, step, hard, out), out) is not None:
-        forward.note_loss(step)
-        hard = min(record.length, step + 4 * (hard - step))
+        forward.warn_of_loss(step)
+        sqrt_rows = unsafe + 1
+    while (
+        _point_in_covariance_form(
+            forward, step, sqrt_rows, _point_in_sqrt_form(forward, step, sqrt_rows, out), out
+        )
+        is not None
+    ):
+        forward.warn_of_loss(step)
+        sqrt_rows = min(record.length, step + _JUNCTION_GROWTH * (sqrt_rows - step))
     return out
 
 
-def _by_links(forward: Forward, step: int, stop: int, out: Moments) -> Array:
-    """Write the rows that end before `stop`. Return cov(x[step], x[stop]) given those steps."""
+def _point_in_sqrt_form(forward: Forward, step: int, stop: int, out: Moments) -> Array:
+    """Write x[step] given y up to each step before `stop`, in square-root form.
+
+    Return cov(x[step], x[stop]) given all of those.
+    """
     root, n = forward.link(stop), out.mean.shape[-1]
     own = sqrt_smoother.states(sqrt_smoother.unpack(forward.links[:, step : step + 1], n)[0])
     size = own.T.shape[-1]
@@ -265,19 +286,24 @@ def _by_links(forward: Forward, step: int, stop: int, out: Moments) -> Array:
         link, centers = sqrt_smoother.unpack(forward.links[rows], n)
         later = sqrt_smoother.coordinates(take(link, np.s_[1:]))
         products = prefix_scan(concatenate([across, later]), sqrt_smoother.chain)
-        closed = sqrt_smoother.apply(products, sqrt_smoother.prior_link(centers))
+        given_data = sqrt_smoother.apply(products, sqrt_smoother.prior_link(centers))
         put(
             out,
             start - step,
-            sqrt_smoother.moments(sqrt_smoother.repeated(own, len(centers)), closed),
+            sqrt_smoother.moments(sqrt_smoother.repeated(own, len(centers)), given_data),
         )
         across = take(products, np.s_[-1:])
     cross: Array = sqrt_smoother.cross_covariance(own, across, root.factor)[0]
     return cross
 
 
-def _by_evidence(forward: Forward, step: int, first: int, B: Array, out: Moments) -> int | None:
-    """Write the rows that end at `first` or later. Return the first unsafe step, if any."""
+def _point_in_covariance_form(
+    forward: Forward, step: int, first: int, B: Array, out: Moments
+) -> int | None:
+    """Write x[step] given y up to each step from `first` on, in covariance form.
+
+    B is cov(x[step], x[first]) given the earlier steps. Return the first unsafe step, if any.
+    """
     record, (series, n, _) = forward.job.record, B.shape
     known = Moments(out.mean[:, first - step - 1], out.cov[:, first - step - 1])
     across = Evidence(np.tile(np.eye(n), (1, series, 1, 1)), np.zeros((1, series, n, n + 1)))
@@ -286,7 +312,9 @@ def _by_evidence(forward: Forward, step: int, first: int, B: Array, out: Moments
         with np.errstate(all="ignore"):
             maps, _ = evidence_of(block, forward.history, start)
             products = prefix_scan(concatenate([across, maps]), chain)
-            moments, safe = corrected(known, B, products.own[1:], SHARES[forward.job.form])
+            moments, safe = corrected(
+                known, B, products.own[1:], SMOOTHER_FRACTIONS[forward.job.form]
+            )
         if not safe.all():
             return start + int(safe.all(axis=1).argmin())
         put(out, start - step, moments)

@@ -35,8 +35,8 @@ def sample_posterior(
 ) -> Array:
     """Draw x[0], …, x[T−1] jointly, given the whole record.
 
-    Each draw is the smoothed mean plus a simulated smoothing error. If the filter meets a hard
-    step, they are made backward from its square-root form instead. No covariance of the state is
+    Each draw is the smoothed mean plus a simulated smoothing error. If any step needs the
+    square-root form, draws are made backward in that form instead. No covariance of the state is
     inverted, and draws obey exact measurements and noiseless dynamics to rounding.
 
     Parameters
@@ -99,15 +99,14 @@ def _from_diffuse_start(job: Job, count: int, generator: np.random.Generator) ->
 
 @np.errstate(all="ignore")
 def _from_finite_start(forward: Forward, count: int, generator: np.random.Generator) -> Array:
+    """Simulate the filter's errors, smooth them, and add them to the smoothed mean."""
     history, (series, length, n, m) = forward.history, forward.history.gain.shape
     steps = forward.job.record.take(0, length)
     whitener, safe = history_whitener(steps.block, history)
-    if forward.hard_rows or not safe.all():
-        return _by_links(forward, count, generator)
-    engine, paths = (
-        forward.run.pick("sampling", steps, length),
-        np.empty((count, series, length, n)),
-    )
+    if forward.sqrt_rows or not safe.all():
+        return _in_sqrt_form(forward, count, generator)
+    engine = forward.run.pick("sampling", steps, length)
+    paths = np.empty((count, series, length, n))
     prior = engine.factor(history.predicted_cov[:, 0])
     noise = steps.noise_factor(0, length, engine.factor)
     noise = noise[..., noise.any(axis=(0, 1, 2))]
@@ -128,7 +127,8 @@ def _from_finite_start(forward: Forward, count: int, generator: np.random.Genera
     return paths
 
 
-def _by_links(forward: Forward, count: int, generator: np.random.Generator) -> Array:
+def _in_sqrt_form(forward: Forward, count: int, generator: np.random.Generator) -> Array:
+    """Draw the last state, and then each earlier one given the next."""
     series, length, n = forward.history.filtered_mean.shape
     paths = np.empty((count, series, length, n))
 

@@ -1,4 +1,8 @@
-"""The fixed-lag smoother, one step at a time."""
+"""The fixed-lag smoother, one step at a time.
+
+A step tries the unrolled path of `_core.stream`, and then takes a general one. This module reads
+the call and chooses the form; `_stream_window` holds the steps, and `_stream_forms` the arithmetic.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -25,11 +29,18 @@ from ltvkf._core.stream.state import Feed, Settings, read_start
 from ltvkf._core.stream.unrolled import NOT_UNROLLED, plain_numbers, unroll_model
 from ltvkf._core.system.warn import warn
 from ltvkf.errors import AccuracyWarning, InputError
-from ltvkf.smoothing._stream_forms import FloatEvidence, Links
-from ltvkf.smoothing._stream_window import UNSAFE, DiffuseWindow, Window, in_both_forms, window_of
+from ltvkf.smoothing._stream_forms import MeanAndCov, SqrtForm, UnrolledCovarianceForm
+from ltvkf.smoothing._stream_window import (
+    UNSAFE,
+    DiffuseWindow,
+    LagWindow,
+    Leaving,
+    in_both_forms,
+    window_of,
+)
 
 # The square-root form runs for at least this many steps at a time.
-_SHORTEST_RUN = 4
+_SHORTEST_SQRT_RUN = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,10 +139,11 @@ class FixedLagSmoother:
         self._settings, self._lag, self._unrolled = settings, lag, NOT_UNROLLED
         self._window = window_of(settings, lag, belief, [])
         self._k, self._ended, self._warned = 0, False, False
-        #: How many steps of a hard start to do in square-root form.
-        self._opening = _SHORTEST_RUN + lag // 64
+        #: How many steps of an ill-conditioned start to do in square-root form.
+        self._sqrt_opening = _SHORTEST_SQRT_RUN + lag // 64
         #: The first step at which the covariance form may take over.
-        self._retry = self._opening
+        self._retry = self._sqrt_opening
+        #: The next step at which to check that rounding errors are not adding up in the mean.
         self._next_check: float = 1
 
     @property
@@ -163,13 +175,14 @@ class FixedLagSmoother:
         self._k += 1
         if moments is None:
             return None
-        return LaggedEstimate(moments[0], moments[1], self._k - 1 - self._lag)
+        mean, cov = moments
+        return LaggedEstimate(mean, cov, self._k - 1 - self._lag)
 
     def peek(self) -> RemainingEstimates:
         """The steps that `step` has not yet returned, each given all that has been fed."""
         moments = (window := self._window).remaining()
-        if moments is None and isinstance(window, Window):
-            self._note_loss()
+        if moments is None and isinstance(window, LagWindow):
+            self._warn_of_loss()
             moments = window.in_sqrt_form().remaining()
         assert moments is not None
         series, n = self._settings.series, self.model.n_states
@@ -196,8 +209,8 @@ class FixedLagSmoother:
             "settings": dict(vars(self._settings)),
             "lag": self._lag,
             "feeds": [tuple(feed) for feed in window.feeds()],
-            "junction": window.junction if isinstance(window, Window) else None,
-            "older": window.older if isinstance(window, Window) else 0,
+            "junction": window.junction if isinstance(window, LagWindow) else None,
+            "older": window.older if isinstance(window, LagWindow) else 0,
             "progress": (self._k, self._ended, self._warned, self._retry),
         }
 
@@ -207,7 +220,7 @@ class FixedLagSmoother:
         self._k, self._ended, self._warned, self._retry = saved["progress"]
         feeds = [Feed(*feed) for feed in saved["feeds"]]
         self._window = window_of(self._settings, self._lag, belief, feeds, saved["junction"])
-        if isinstance(self._window, Window):
+        if isinstance(self._window, LagWindow):
             self._window.regroup(saved["older"])
 
     def __repr__(self) -> str:
@@ -215,14 +228,14 @@ class FixedLagSmoother:
 
     def _belief(self) -> AnyBelief:
         window = self._window
-        return window.form.release(window.held) if isinstance(window, Window) else window.held
+        return window.form.unpack(window.packed) if isinstance(window, LagWindow) else window.belief
 
-    def _try_unrolled(self, y: Any, u: Any) -> Any:
-        """An ordinary step. Anything unusual, errors too, is left to `_general`."""
+    def _try_unrolled(self, y: Any, u: Any) -> Leaving:
+        """Do the step by the unrolled path. Anything unusual, errors too, is `UNSAFE` here."""
         k, window, unrolled = self._k, self._window, self._unrolled
         if (
-            type(window) is not Window
-            or type(form := window.form) is not FloatEvidence
+            type(window) is not LagWindow
+            or type(form := window.form) is not UnrolledCovarianceForm
             or self._ended
         ):
             return UNSAFE
@@ -235,40 +248,43 @@ class FixedLagSmoother:
         if measured is None or inputs is None:
             return UNSAFE
         row = (k - unrolled.first) % len(unrolled.rows)
-        filtered = form.filter_unrolled(unrolled, row, window.held, measured, inputs)
+        filtered = form.filter_unrolled(unrolled, row, window.packed, measured, inputs)
         return UNSAFE if filtered is None else window.push((k, None, measured, inputs), *filtered)
 
-    def _general(self, y: Any, u: Any, given: Mapping[str, Any]) -> Any:
+    def _general(self, y: Any, u: Any, given: Mapping[str, Any]) -> MeanAndCov | None:
+        """Read and check the step, and do it in the first form that is safe, or raise."""
         feed, last = self._read(y, u, given)
         if isinstance(self._window, DiffuseWindow):
-            (self._window, moments), self._ended = self._window.fed(feed), last
-            return moments
+            (self._window, oldest), self._ended = self._window.fed(feed), last
+            return oldest
         retry = self._retry
         for window, changed in self._windows_for(self._window, feed):
             # A change of form goes over the whole window, so changes are kept a window apart.
-            retry = self._k + max(len(window), _SHORTEST_RUN) if changed else retry
+            retry = self._k + max(len(window), _SHORTEST_SQRT_RUN) if changed else retry
             if (moments := window.feed(feed)) is not UNSAFE:
                 break
+        assert moments is not UNSAFE
         self._window, self._retry, self._ended = window, retry, last
         return moments
 
-    def _windows_for(self, window: Window, feed: Feed) -> Iterator[tuple[Window, bool]]:
+    def _windows_for(self, window: LagWindow, feed: Feed) -> Iterator[tuple[LagWindow, bool]]:
         """Windows to try the step on, the cheapest first, and which are new. The last is safe."""
         may_change = self._k >= self._retry
-        if isinstance(window.form, Links):
+        if isinstance(window.form, SqrtForm):
             wanted = may_change and self._settings.form != "sqrt"
-            if wanted and (quick := window.in_covariance_form()) is not None:
-                yield quick, True
+            if wanted and (cheaper := window.in_covariance_form()) is not None:
+                yield cheaper, True
             yield window, False
             return
         yield window, False
         # An exact measurement leaves a variance of zero, which is no loss of digits.
         if factor_semidefinite(feed.terms["R"])[..., -1].any(axis=-1).all():
-            self._note_loss()
-        # A vague start shows only when its estimate is due, and needs only its own steps redone.
-        if may_change and self._k == len(window) >= 2 * self._opening:
+            self._warn_of_loss()
+        # A huge P0 fails only when the first estimate is due, and only the first steps need the
+        # square-root form.
+        if may_change and self._k == len(window) >= 2 * self._sqrt_opening:
             steps = (self._settings, self._lag, window.first_belief, window.feeds())
-            if (mended := in_both_forms(*steps, self._opening)) is not None:
+            if (mended := in_both_forms(*steps, self._sqrt_opening)) is not None:
                 yield mended, True
         yield window.in_sqrt_form(), True
 
@@ -287,7 +303,7 @@ class FixedLagSmoother:
             check_correlation(self.model, terms, k)
         return Feed(k, terms, *read_data(self._settings, k, terms, y, u)), part is not Part.BOTH
 
-    def _note_loss(self) -> None:
+    def _warn_of_loss(self) -> None:
         if self._settings.form == "covariance" and not self._warned:
             warn(
                 f'form="covariance" lost its accuracy at step {self._k}. The steps that were '

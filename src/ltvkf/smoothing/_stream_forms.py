@@ -1,7 +1,16 @@
-"""What the streaming smoother keeps of a step, and how it multiplies those, in each form."""
+"""The arithmetic of the streaming smoother, in each form.
+
+A form turns each step of the filter into a head and an element. The element says what the step
+tells of the state before it, and elements multiply associatively. A step's head and the product of
+the later elements give its smoothed estimate.
+
+    form        head                                     element
+    covariance  filtered moments, and cov(x[k], x[k+1])  the map of the backward information [N | r]
+    sqrt        x[k] given the next coordinates          this step's coordinates given the next
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -23,36 +32,39 @@ from ltvkf._core.run.driver import GUARDS, Belief, Run
 from ltvkf._core.run.job import read_gate
 from ltvkf._core.stream.state import Feed, Settings
 from ltvkf._core.stream.unrolled import Unrolled, unroll_terms
-from ltvkf.smoothing._passes import SHARES
+from ltvkf.smoothing._passes import SMOOTHER_FRACTIONS
+
+#: With an axis of series only if the user's data have one.
+MeanAndCov: TypeAlias = tuple[Array, Array]
+_Floats: TypeAlias = Sequence[float]
 
 
-class Filtered(NamedTuple):
-    """One step of the filter, as the smoother needs it."""
+class FilteredStep(NamedTuple):
+    """One step of the filter, as a form stores it. Only that form reads the fields."""
 
-    #: What turns the product of later steps into an estimate of this one.
     head: Any
-    #: This step's factor in the products of earlier ones.
     element: Any
-    #: The belief about the next step.
+    #: The belief about the next step, packed.
     belief: Any
 
 
 class StreamForm(Protocol):
     """The arithmetic of a form. None says that the form would lose its digits."""
 
+    #: The product of an earlier element and a later one.
     chain: Callable[[Any, Any], Any]
 
-    def hold(self, belief: Any) -> Any:
+    def pack(self, belief: Any) -> Any:
         """A belief as this form stores it."""
 
-    def release(self, held: Any) -> Belief:
-        """The inverse of `hold`."""
+    def unpack(self, packed: Any) -> Belief:
+        """The inverse of `pack`."""
 
-    def filter(self, held: Any, feed: Feed, quiet: bool) -> Filtered | None:
+    def filter(self, packed: Any, feed: Feed, quiet: bool) -> FilteredStep | None:
         """Do a step. One that is being repeated is `quiet`, because it has had its warnings."""
 
-    def estimate(self, head: Any, product: Any, held: Any) -> tuple[Array, Array] | None:
-        """A step's moments given the later ones, if any, which ended in the belief `held`."""
+    def estimate(self, head: Any, product: Any, packed: Any) -> MeanAndCov | None:
+        """A step's moments, given the product of any later elements and the belief after them."""
 
 
 def assembled(settings: Settings, feed: Feed) -> Steps:
@@ -60,141 +72,166 @@ def assembled(settings: Settings, feed: Feed) -> Steps:
     return assemble(feed.terms, feed.y, feed.u, read_gate(settings.gate, feed.y.shape[2]), moves=1)
 
 
-def _for_user(settings: Settings, moments: Moments) -> tuple[Array, Array]:
+def _for_user(settings: Settings, moments: Moments) -> MeanAndCov:
     return moments if settings.series else (moments.mean[0], moments.cov[0])
 
 
-class ArrayEvidence:
+class CovarianceForm:
     """The covariance form, for any size and any number of series."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.chain: Callable[[Any, Any], Any] = np.errstate(all="ignore")(chain)
 
-    def hold(self, belief: Moments) -> Moments:
+    def pack(self, belief: Moments) -> Moments:
         return belief
 
-    def release(self, held: Moments) -> Moments:
-        return held
+    def unpack(self, packed: Moments) -> Moments:
+        return packed
 
-    def adopt(self, head: tuple[Array, ...], element: Evidence) -> tuple[Any, Any]:
+    def pack_step(
+        self, head: tuple[Array, ...], element: Evidence
+    ) -> tuple[tuple[Array, ...], Evidence]:
         """A head and an element that are arrays, as this form stores them."""
         return head, element
 
-    def filter(self, held: Moments, feed: Feed, quiet: bool) -> Filtered | None:
+    def filter(self, packed: Moments, feed: Feed, quiet: bool) -> FilteredStep | None:
         settings, steps = self._settings, assembled(self._settings, feed)
         history = new_history(len(feed.y), 1, settings.model.n_states, feed.y.shape[2])
-        engine = Run(held, settings.form, settings.engine, 1).pick("covariance", steps, 1)
+        engine = Run(packed, settings.form, settings.engine, 1).pick("covariance", steps, 1)
         guard = GUARDS[settings.form]
-        done, belief = engine.covariance_filter(steps.block, 0, 1, held, history, 0, guard)
+        done, belief = engine.covariance_filter(steps.block, 0, 1, packed, history, 0, guard)
         if not done:
             return None
         with np.errstate(all="ignore"):
             (Phi, own), B = evidence_of(steps.block, history, 0)
         head = (history.filtered_mean[:, 0], history.filtered_cov[:, 0], B[0])
-        return Filtered(head, Evidence(Phi[0], own[0]), belief)
+        return FilteredStep(head, Evidence(Phi[0], own[0]), belief)
 
-    def estimate(self, head: Any, product: Any, held: Any) -> tuple[Array, Array] | None:
+    def estimate(
+        self, head: tuple[Array, ...], product: Evidence | None, packed: Moments
+    ) -> MeanAndCov | None:
         mean, cov, B = head
         if product is None:
             return _for_user(self._settings, Moments(mean.copy(), cov.copy()))
         with np.errstate(all="ignore"):
-            new, safe = corrected(Moments(mean, cov), B, product.own, SHARES[self._settings.form])
+            new, safe = corrected(
+                Moments(mean, cov), B, product.own, SMOOTHER_FRACTIONS[self._settings.form]
+            )
         return _for_user(self._settings, new) if safe.all() else None
 
 
-class FloatEvidence:
+class UnrolledCovarianceForm:
     """The covariance form for one small series, on tuples of floats."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._n = n = settings.model.n_states
-        self._general = ArrayEvidence(settings)
-        self._correct = unrolled_correction(n, SHARES[settings.form])
+        self._general = CovarianceForm(settings)
+        self._correct = unrolled_correction(n, SMOOTHER_FRACTIONS[settings.form])
         self.chain = unrolled_chain(n)
 
-    def hold(self, belief: Moments) -> tuple[float, ...]:
+    def pack(self, belief: Moments) -> tuple[float, ...]:
         return tuple(pack_belief(belief).tolist())
 
-    def release(self, held: Sequence[float]) -> Moments:
-        return unpack_belief(held, self._n)
+    def unpack(self, packed: _Floats) -> Moments:
+        return unpack_belief(packed, self._n)
 
-    def adopt(self, head: tuple[Array, ...], element: Evidence) -> tuple[Any, Any]:
+    def pack_step(self, head: tuple[Array, ...], element: Evidence) -> tuple[_Floats, _Floats]:
         """A head and an element that are arrays, as this form stores them."""
         return np.concatenate(head, axis=None).tolist(), np.concatenate(element, axis=None).tolist()
 
-    def filter(self, held: Any, feed: Feed, quiet: bool) -> Filtered | None:
+    def filter(self, packed: _Floats, feed: Feed, quiet: bool) -> FilteredStep | None:
         unrolled = unroll_terms(self.settings, feed.terms)
         inputs = [] if feed.u is None else feed.u[0, 0].tolist()
         if unrolled.rows and (
-            new := self.filter_unrolled(unrolled, 0, held, feed.y[0, 0].tolist(), inputs)
+            new := self.filter_unrolled(unrolled, 0, packed, feed.y[0, 0].tolist(), inputs)
         ):
-            return Filtered(*new)
-        if (general := self._general.filter(self.release(held), feed, quiet)) is None:
+            return FilteredStep(*new)
+        if (general := self._general.filter(self.unpack(packed), feed, quiet)) is None:
             return None
-        return Filtered(*self.adopt(general.head, general.element), self.hold(general.belief))
+        return FilteredStep(
+            *self.pack_step(general.head, general.element), self.pack(general.belief)
+        )
 
-    def filter_unrolled(self, unrolled: Unrolled, row: int, held: Any, y: Any, u: Any) -> Any:
-        """The fields of `Filtered` by the unrolled path, or None if it declines the step."""
-        n, inputs = self._n, unrolled.rows[row]
-        values = unrolled.kernel(inputs, y, u, held)
+    def filter_unrolled(
+        self, unrolled: Unrolled, row: int, packed: _Floats, y: _Floats, u: _Floats
+    ) -> tuple[_Floats, _Floats, _Floats] | None:
+        """The fields of `FilteredStep` by the unrolled path, or None if it declines the step."""
+        inputs = unrolled.rows[row]
+        values = unrolled.kernel(inputs, y, u, packed)
         if values is None or values[unrolled.nis_at] > unrolled.nis_limit:
             return None
-        return *unrolled_evidence(n, unrolled.m)(inputs, values), values[unrolled.belief_at]
+        return *unrolled_evidence(self._n, unrolled.m)(inputs, values), values[unrolled.belief_at]
 
-    def estimate(self, head: Any, product: Any, held: Any) -> tuple[Array, Array] | None:
+    def estimate(
+        self, head: _Floats, product: _Floats | None, packed: _Floats
+    ) -> MeanAndCov | None:
         n = self._n
+        # A head starts with the filtered mean and covariance.
         numbers = head[: n * (n + 1)] if product is None else self._correct(head, product)
         if numbers is None:
             return None
         return np.array(numbers[:n]), np.array(numbers[n:]).reshape(n, n)
 
 
-class Links:
+class SqrtForm:
     """The square-root form."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.chain: Callable[[Any, Any], Any] = np.errstate(all="ignore")(sqrt_smoother.chain)
 
-    def hold(self, belief: Root) -> Root:
+    def pack(self, belief: Root) -> Root:
         return belief
 
-    def release(self, held: Root) -> Root:
-        return held
+    def unpack(self, packed: Root) -> Root:
+        return packed
 
-    def filter(self, held: Root, feed: Feed, quiet: bool) -> Filtered:
-        steps, (series, n), m = assembled(self._settings, feed), held.offset.shape, feed.y.shape[2]
+    def filter(self, packed: Root, feed: Feed, quiet: bool) -> FilteredStep:
+        steps, (series, n), m = (
+            assembled(self._settings, feed),
+            packed.offset.shape,
+            feed.y.shape[2],
+        )
         shape = link_shape(n, m + feed.terms["Q"].shape[-1])
         table = np.empty((series, 1, *shape))
-        run = Run(held, "sqrt", self._settings.engine, 1, step=feed.step, warned=quiet)
+        run = Run(packed, "sqrt", self._settings.engine, 1, step=feed.step, warned=quiet)
         run.advance(steps, new_history(series, 1, n, m), 0, table)
         link = sqrt_smoother.Link(*(array[0] for array in sqrt_smoother.unpack(table, n)[0]))
-        return Filtered(sqrt_smoother.states(link), sqrt_smoother.coordinates(link), run.belief)
+        return FilteredStep(sqrt_smoother.states(link), sqrt_smoother.coordinates(link), run.belief)
 
-    def estimate(self, head: Any, product: Any, held: Root) -> tuple[Array, Array]:
-        return _for_user(self._settings, self._moments(head, product, held))
+    def estimate(
+        self, head: sqrt_smoother.Link, product: sqrt_smoother.Link | None, packed: Root
+    ) -> MeanAndCov:
+        return _for_user(self._settings, self._moments(head, product, packed))
 
-    def as_evidence(self, head: Any, product: Any, held: Root) -> tuple[Any, Evidence]:
-        """The step in covariance form, as if it had absorbed the later ones that end in `held`."""
-        series, n = held.offset.shape
+    def as_evidence(
+        self, head: sqrt_smoother.Link, product: sqrt_smoother.Link | None, packed: Root
+    ) -> tuple[tuple[Array, ...], Evidence]:
+        """A head and an element in covariance form. The head takes in the `product` of the later
+        steps, so the element is the identity.
+        """
+        series, n = packed.offset.shape
         across = (
             sqrt_smoother.identity_link((series,), head.T.shape[-1]) if product is None else product
         )
         with np.errstate(all="ignore"):
-            B = sqrt_smoother.cross_covariance(head, across, held.factor)
-        nothing = Evidence(np.tile(np.eye(n), (series, 1, 1)), np.zeros((series, n, n + 1)))
-        return (*self._moments(head, product, held), B), nothing
+            B = sqrt_smoother.cross_covariance(head, across, packed.factor)
+        identity = Evidence(np.tile(np.eye(n), (series, 1, 1)), np.zeros((series, n, n + 1)))
+        return (*self._moments(head, product, packed), B), identity
 
-    def _moments(self, head: Any, product: Any, held: Root) -> Moments:
-        closed = sqrt_smoother.prior_link(held.center)
+    def _moments(
+        self, head: sqrt_smoother.Link, product: sqrt_smoother.Link | None, packed: Root
+    ) -> Moments:
+        end = sqrt_smoother.prior_link(packed.center)
         with np.errstate(all="ignore"):
             return sqrt_smoother.moments(
-                head, closed if product is None else sqrt_smoother.apply(product, closed)
+                head, end if product is None else sqrt_smoother.apply(product, end)
             )
 
 
-def covariance_form(settings: Settings) -> FloatEvidence | ArrayEvidence:
+def covariance_form(settings: Settings) -> UnrolledCovarianceForm | CovarianceForm:
     """The quickest covariance form for these settings."""
     small = not settings.series and settings.model.n_states <= MOST_STATES
-    return FloatEvidence(settings) if small else ArrayEvidence(settings)
+    return UnrolledCovarianceForm(settings) if small else CovarianceForm(settings)

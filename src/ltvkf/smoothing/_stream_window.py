@@ -1,8 +1,13 @@
-"""The steps of a stream whose estimates are still to come, and their changes of form."""
+"""The steps of a stream whose estimates are still to come, and their changes of form.
+
+`LagWindow` keeps a sliding product of the steps' elements, so an estimate takes the same time
+whatever the lag. `DiffuseWindow` stands in for it while the oldest step has a diffuse part.
+"""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from enum import Enum
+from typing import Any, Final, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,62 +24,78 @@ from ltvkf._core.run.job import Job
 from ltvkf._core.scan.queue import SlidingProduct
 from ltvkf._core.stream.state import Feed, Settings
 from ltvkf.smoothing._diffuse import Augmented, HeldRecord, smoothed_effect
-from ltvkf.smoothing._stream_forms import Links, StreamForm, assembled, covariance_form
+from ltvkf.smoothing._stream_forms import (
+    MeanAndCov,
+    SqrtForm,
+    StreamForm,
+    assembled,
+    covariance_form,
+)
 
-#: The form would lose its digits, and nothing was changed.
-UNSAFE: Any = object()
+
+class _Unsafe(Enum):
+    UNSAFE = "unsafe"
 
 
-class Window:
+#: The step was not taken, as where the form would lose its digits, and nothing was changed.
+UNSAFE: Final = _Unsafe.UNSAFE
+#: What comes of adding a step: the moments of one that leaves, None if none does, or `UNSAFE`.
+Leaving: TypeAlias = MeanAndCov | _Unsafe | None
+# The unrolled path keeps (k, None, y, u) with lists of floats, and `feeds` makes a `Feed` of it.
+_AnyFeed: TypeAlias = tuple[int, dict[str, Array] | None, Any, Any]
+
+
+class LagWindow:
     """Up to `lag` steps. Each keeps its data and belief, so another form can repeat them."""
 
-    __slots__ = ("_entries", "_lag", "_product", "_settings", "form", "held")
+    __slots__ = ("_entries", "_lag", "_product", "_settings", "form", "packed")
 
     def __init__(self, settings: Settings, lag: int, belief: Belief) -> None:
         """An empty window, in the form of the belief."""
         self._settings, self._lag = settings, lag
-        form: Any = Links if isinstance(belief, Root) else covariance_form
-        self.form: StreamForm = form(settings)
-        #: The belief about the coming step.
-        self.held: Any = self.form.hold(belief)
-        # (feed, belief before it, head, element) for each step, the oldest first.
-        self._entries: deque[tuple[Any, ...]] = deque()
-        # Of the elements of all but the oldest.
+        self.form = _form_of(settings, belief)
+        #: The belief about the coming step, as the form stores it.
+        self.packed: Any = self.form.pack(belief)
+        # (feed, belief before it, head, element) for each step, the oldest first. They are
+        # plain tuples, because making a named one would be a noticeable part of a step.
+        self._entries: deque[tuple[_AnyFeed, Any, Any, Any]] = deque()
+        # The product of the elements of all steps but the oldest.
         self._product = SlidingProduct(self.form.chain)
 
     def __len__(self) -> int:
         return len(self._entries)
 
-    def push(self, feed: tuple[Any, ...], head: Any, element: Any, held: Any) -> Any:
-        """Add a step. Return the moments of one that leaves, None if none does, or `UNSAFE`."""
+    def push(self, feed: _AnyFeed, head: Any, element: Any, packed: Any) -> Leaving:
+        """Add a step that has been filtered, and the belief after it."""
         entries, product, estimate = self._entries, self._product, None
         if not self._lag:
-            self.held = held
-            return self.form.estimate(head, None, held)
+            self.packed = packed
+            return self.form.estimate(head, None, packed)
         if entries:
             extended = product.extended(element)
             if len(entries) == self._lag:
-                estimate = self.form.estimate(entries[0][2], product.total(extended), held)
+                _, _, oldest_head, _ = entries[0]
+                estimate = self.form.estimate(oldest_head, product.total(extended), packed)
                 if estimate is None:
                     return UNSAFE
             product.push(element, extended)
-        entries.append((feed, self.held, head, element))
-        self.held = held
+        entries.append((feed, self.packed, head, element))
+        self.packed = packed
         if estimate is not None:
             entries.popleft()
             product.pop()
         return estimate
 
-    def feed(self, feed: Feed, *, quiet: bool = False) -> Any:
+    def feed(self, feed: Feed, *, quiet: bool = False) -> Leaving:
         """Filter a step and `push` it."""
-        filtered = self.form.filter(self.held, feed, quiet)
+        filtered = self.form.filter(self.packed, feed, quiet)
         return UNSAFE if filtered is None else self.push(feed, *filtered)
 
-    def remaining(self) -> list[tuple[Array, Array]] | None:
+    def remaining(self) -> list[MeanAndCov] | None:
         """The moments of each step given all of them, or None if the form would lose digits."""
         estimates = []
         for head, product in self._backward():
-            if (estimate := self.form.estimate(head, product, self.held)) is None:
+            if (estimate := self.form.estimate(head, product, self.packed)) is None:
                 return None
             estimates.append(estimate)
         return estimates[::-1]
@@ -86,23 +107,23 @@ class Window:
             yield head, product
             product = element if product is None else self.form.chain(element, product)
 
-    def in_covariance_form(self) -> "Window | None":
+    def in_covariance_form(self) -> "LagWindow | None":
         """This square-root window, going on in covariance form if its belief allows that."""
-        root, links = self.held, self.form
-        assert isinstance(links, Links)
+        root, links = self.packed, self.form
+        assert isinstance(links, SqrtForm)
         with np.errstate(all="ignore"):
             if not is_well_conditioned(gram(root.factor), RETURN_SHARE):
                 return None
-        new = Window(self._settings, self._lag, to_moments(root))
-        adopt = covariance_form(self._settings).adopt
-        steps = [adopt(*links.as_evidence(*pair, root)) for pair in self._backward()]
+        new = LagWindow(self._settings, self._lag, to_moments(root))
+        pack_step = covariance_form(self._settings).pack_step
+        steps = [pack_step(*links.as_evidence(*pair, root)) for pair in self._backward()]
         for (feed, before, _, _), (head, element) in zip(self._entries, steps[::-1], strict=True):
             if new._entries:
                 new._product.push(element, new._product.extended(element))
             new._entries.append((feed, before, head, element))
         return new
 
-    def in_sqrt_form(self) -> "Window":
+    def in_sqrt_form(self) -> "LagWindow":
         """These steps, repeated in square-root form."""
         return in_sqrt_form(self._settings, self._lag, self.first_belief, self.feeds())
 
@@ -113,8 +134,8 @@ class Window:
     @property
     def first_belief(self) -> Belief:
         """The belief before the oldest step."""
-        held = self._entries[0][1] if self._entries else self.held
-        return held if isinstance(held, Root) else self.form.release(held)
+        packed = next((before for _, before, _, _ in self._entries), self.packed)
+        return packed if isinstance(packed, Root) else self.form.unpack(packed)
 
     def feeds(self) -> list[Feed]:
         """The steps, with the terms and arrays that the unrolled path did without."""
@@ -128,10 +149,13 @@ class Window:
 
     @property
     def junction(self) -> int | None:
-        """How many of the steps were done in square-root form, if the covariance form has begun."""
-        if isinstance(self.form, Links):
+        """How many steps were done in square-root form before the covariance form took over.
+
+        It is None if that has not happened.
+        """
+        if isinstance(self.form, SqrtForm):
             return None
-        return sum(isinstance(entry[1], Root) for entry in self._entries)
+        return sum(isinstance(before, Root) for _, before, _, _ in self._entries)
 
     @property
     def older(self) -> int:
@@ -148,24 +172,28 @@ class Window:
                 product.turn_over()
 
 
-def in_sqrt_form(settings: Settings, lag: int, belief: Belief, feeds: Sequence[Feed]) -> Window:
+def _form_of(settings: Settings, belief: Belief) -> StreamForm:
+    return SqrtForm(settings) if isinstance(belief, Root) else covariance_form(settings)
+
+
+def in_sqrt_form(settings: Settings, lag: int, belief: Belief, feeds: Sequence[Feed]) -> LagWindow:
     """The window of these steps in square-root form, which is always safe."""
-    window = Window(settings, lag, belief if isinstance(belief, Root) else to_root(belief))
+    window = LagWindow(settings, lag, belief if isinstance(belief, Root) else to_root(belief))
     window.refill(feeds)
     return window
 
 
 def in_both_forms(
     settings: Settings, lag: int, belief: Belief, feeds: Sequence[Feed], junction: int
-) -> Window | None:
+) -> LagWindow | None:
     """The window with `junction` steps in square-root form and the rest not, if that is safe."""
-    window: Window | None = Window(settings, lag, belief)
+    window: LagWindow | None = LagWindow(settings, lag, belief)
     if junction:
         window = in_sqrt_form(settings, lag, belief, feeds[:junction]).in_covariance_form()
     return window if window is not None and window.refill(feeds[junction:]) else None
 
 
-class _Entry(NamedTuple):
+class _DiffuseEntry(NamedTuple):
     feed: Feed
     before: AnyBelief
     #: The step, without any measurement that the gate rejected.
@@ -173,17 +201,21 @@ class _Entry(NamedTuple):
 
 
 class DiffuseWindow(NamedTuple):
-    """Up to `lag` steps, and the belief about the next."""
+    """Up to `lag` steps of which the oldest has a diffuse part, and the belief about the next.
+
+    Each estimate comes from smoothing the whole window. That takes time in proportion to the lag,
+    but only for as many estimates as the filter needed steps to determine the diffuse states.
+    """
 
     settings: Settings
     lag: int
-    held: AnyBelief
-    entries: tuple[_Entry, ...] = ()
+    belief: AnyBelief
+    entries: tuple[_DiffuseEntry, ...] = ()
 
     @property
     def first_belief(self) -> AnyBelief:
         """The belief before the oldest step."""
-        return self.entries[0].before if self.entries else self.held
+        return self.entries[0].before if self.entries else self.belief
 
     def feeds(self) -> list[Feed]:
         return [entry.feed for entry in self.entries]
@@ -192,15 +224,15 @@ class DiffuseWindow(NamedTuple):
         """The window with one more step."""
         settings, steps = self.settings, assembled(self.settings, feed)
         history = new_history(len(feed.y), 1, settings.model.n_states, feed.y.shape[2])
-        run = DiffuseRun.of(self.held, settings.form, settings.engine, 1, feed.step)
+        run = DiffuseRun.of(self.belief, settings.form, settings.engine, 1, feed.step)
         run.warned = quiet
         run.advance(steps, history, 0)
         block = steps.block._replace(y=np.where(np.isnan(history.innovations), np.nan, feed.y))
         return self._replace(
-            held=run.whole, entries=(*self.entries, _Entry(feed, self.held, block))
+            belief=run.whole, entries=(*self.entries, _DiffuseEntry(feed, self.belief, block))
         )
 
-    def fed(self, feed: Feed) -> tuple["DiffuseWindow | Window", tuple[Array, Array] | None]:
+    def fed(self, feed: Feed) -> tuple["DiffuseWindow | LagWindow", MeanAndCov | None]:
         """The window that follows a step, and the moments of one that leaves it."""
         window = self.extended(feed)
         if len(window.entries) <= self.lag:
@@ -211,11 +243,11 @@ class DiffuseWindow(NamedTuple):
         return window_of(self.settings, self.lag, window.first_belief, window.feeds()), estimate
 
     @np.errstate(all="ignore")
-    def remaining(self) -> list[tuple[Array, Array]]:
+    def remaining(self) -> list[MeanAndCov]:
         """The moments of each step given all of them."""
         if not self.entries:
             return []
-        settings, steps = self.settings, _joined([entry.block for entry in self.entries])
+        settings, steps = self.settings, _as_one_block([entry.block for entry in self.entries])
         _, length, m = steps.block.y.shape
         # Only the sizes of this model are read.
         sizes = Model(1, np.zeros((m, settings.model.n_states)), 1, 1)
@@ -229,29 +261,32 @@ class DiffuseWindow(NamedTuple):
 
 def window_of(
     settings: Settings, lag: int, belief: AnyBelief, feeds: Sequence[Feed], junction: int | None = 0
-) -> DiffuseWindow | Window:
-    """The window of these steps. `junction` is as in `Window`."""
+) -> DiffuseWindow | LagWindow:
+    """The window of these steps. `junction` is as in `LagWindow`."""
     if isinstance(belief, Diffuse):
         window = DiffuseWindow(settings, lag, belief)
         for feed in feeds:
             window = window.extended(feed, quiet=True)
         return window
-    quick = None if junction is None else in_both_forms(settings, lag, belief, feeds, junction)
-    # Another machine's rounding can also tip a step that was only just safe.
-    return in_sqrt_form(settings, lag, belief, feeds) if quick is None else quick
+    cheaper = None if junction is None else in_both_forms(settings, lag, belief, feeds, junction)
+    # A step that was only just safe when it was pickled may not be so on another machine.
+    return in_sqrt_form(settings, lag, belief, feeds) if cheaper is None else cheaper
 
 
-def _joined(blocks: Sequence[Block]) -> Steps:
+def _as_one_block(blocks: Sequence[Block]) -> Steps:
     """Single steps as one block. Those with fewer outputs than others get missing ones."""
     series, n = len(blocks[0].y), blocks[0].A.shape[-1]
     m = max(block.y.shape[2] for block in blocks)
-    shapes = ((n, n), (m, n), (n, n), (m, m), (n, m), (n,), (m,), (m,))
-    arrays = [np.zeros((series, len(blocks), *shape)) for shape in shapes]
-    joint = Block._make([*arrays, no_gate(m), len(blocks)])
+    shapes = {"A": (n, n), "C": (m, n), "W": (n, n), "R": (m, m), "X": (n, m)}
+    arrays = {
+        name: np.zeros((series, len(blocks), *shape))
+        for name, shape in (shapes | {"drift": (n,), "shift": (m,), "y": (m,)}).items()
+    }
+    joint = Block(**arrays, gate=no_gate(m), moves=len(blocks))
     joint.y[:], joint.R[:] = np.nan, np.eye(m)
     for k, block in enumerate(blocks):
-        for into, values in zip(arrays, block[:8], strict=True):
-            if values.shape[1]:
+        for name, into in arrays.items():
+            if (values := getattr(block, name)).shape[1]:
                 into[:, k][(slice(None), *map(slice, values.shape[2:]))] = values[:, 0]
     terms = {"Q": joint.W, "R": joint.R, "S": joint.X}
     if not joint.X.any():
