@@ -56,6 +56,7 @@ class EMResult(Judged):
 
     @property
     def reasons(self) -> tuple[str, ...]:
+        """Why the result does not hold."""
         return reasons_in(self.message)
 
     @property

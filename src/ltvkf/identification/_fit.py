@@ -86,6 +86,7 @@ class FitResult(Judged, Printed):
 
     @property
     def reasons(self) -> tuple[str, ...]:
+        """Why the fit does not hold, and remarks on its parameters."""
         return reasons_in(self.message)
 
     @property

@@ -65,10 +65,12 @@ class MismatchBounds(Judged, Printed):
 
     @property
     def holds(self) -> bool:
+        """Whether a finite `upper` is proved."""
         return math.isfinite(self.upper)
 
     @property
     def reasons(self) -> tuple[str, ...]:
+        """Why no finite `upper` is proved, and remarks on the bounds."""
         return self.notes if self.holds else (f"Upper bound: {self.upper_method}", *self.notes)
 
     def __repr__(self) -> str:

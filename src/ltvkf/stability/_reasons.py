@@ -63,8 +63,8 @@ def hidden_mode(mode: Mode | None, *, by_noise: bool) -> str:
         )
     return (
         f"The model is not {quality}, up to a relative change of {BACKWARD_ERROR:g} in its "
-        f"entries: a mode that is multiplied by {mode.growth:.6g} at each step {lack}. At step 0 its "
-        f"direction is {name_direction(unit_direction(mode.direction))}."
+        f"entries: a mode that is multiplied by {mode.growth:.6g} at each step {lack}. "
+        f"At step 0 its direction is {name_direction(unit_direction(mode.direction))}."
     )
 
 
