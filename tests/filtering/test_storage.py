@@ -99,6 +99,18 @@ def test_files_that_are_not_ours(changes, message, tmp_path):
         KalmanFilter.load(tmp_path / "state.npz", TRACKER)
 
 
+def test_a_stored_covariance_may_be_indefinite_by_rounding_but_not_by_more(tmp_path):
+    def load(correlation):
+        cov = np.array([[[1, correlation], [correlation, 1]]])
+        with np.load(SAMPLES / "format2_moments.npz") as file:
+            np.savez(tmp_path / "state.npz", **(dict(file) | {"cov": cov}))
+        return KalmanFilter.load(tmp_path / "state.npz", TRACKER)
+
+    assert load(1 + 1e-6).estimate.cov[0, 1] == 1 + 1e-6
+    with pytest.raises(InputError, match="damaged: cov"):
+        load(1 + 1e-2)
+
+
 def test_a_model_of_another_size_is_refused():
     with pytest.raises(InputError, match=r"2 states and 1 outputs, not Model\(states=1"):
         KalmanFilter.load(SAMPLES / "format1_moments.npz", Model(1, 1, 1, 1))

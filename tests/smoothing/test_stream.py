@@ -90,7 +90,7 @@ def test_the_sliding_product_takes_three_multiplications_a_step(width):
     assert len(calls) <= 3000
 
 
-def test_changes_of_form_cost_a_bounded_share_of_the_steps(monkeypatch):
+def test_changes_of_form_cost_a_bounded_fraction_of_the_steps(monkeypatch):
     calls, original = [], SqrtForm.filter
     monkeypatch.setattr(SqrtForm, "filter", lambda *a: calls.append(1) or original(*a))
     smoother = ltvkf.FixedLagSmoother(TRACKER, 0, 1, lag=10, engine="numpy")
