@@ -27,7 +27,7 @@ def test_the_views_describe_each_step_of_the_model(problem, data):
         at = {name: stack[k] for name, stack in problem.terms.items()}
         G = at.get("G", np.eye(n))
         S = at.get("S", np.zeros((G.shape[1], m)))
-        expected = {"A": at["A"], "C": at["C"], "R": at["R"], "W": G @ at["Q"] @ G.T, "X": G @ S}
+        expected = {"A": at["A"], "C": at["C"], "R": at["R"], "W": G @ at["Q"] @ G.T, "GS": G @ S}
         expected["drift"] = at.get("state_offset", 0) + (0 if u is None else at["B"] @ u[row])
         expected["shift"] = at.get("output_offset", 0) + (0 if u is None else at["D"] @ u[row])
         for name, value in expected.items():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import ltvkf
 from ltvkf import Model, kalman_filter
-from ltvkf._core.kalman.numba import covariance, launch
+from ltvkf._core.kalman.numba import covariance_filter, launch
 from ltvkf._core.run import driver
 from ltvkf._core.system import threads
 from support import oracle
@@ -168,7 +168,7 @@ def test_after_a_large_job_small_ones_compile_nothing(monkeypatch):
     monkeypatch.setattr(launch, "_spent", {})
     model = Model(0.5, 1, 1, 1)
     ltvkf.kalman_filter(model, np.ones(200_000), 0, 1, engine="numba")
-    before = len(covariance.filter_steps.signatures)
+    before = len(covariance_filter.filter_steps.signatures)
     for shape in ((5, 1), (4000, 1), (9, 5, 1)):
         assert kalman_filter(model, np.ones(shape), 0, 1).engine == "numba"
-    assert len(covariance.filter_steps.signatures) == before
+    assert len(covariance_filter.filter_steps.signatures) == before

@@ -9,9 +9,8 @@ from ltvkf._core.model.model import Model
 from ltvkf._core.run.driver import Form
 from ltvkf._core.run.engines import EngineName
 from ltvkf._core.run.executor import compute
-from ltvkf._core.run.job import Job, read_arguments
+from ltvkf._core.run.job import Job, loglik_of_one, read_arguments
 from ltvkf._core.run.results import FilterResult, result_fields
-from ltvkf._core.run.short import loglik_of_one
 
 
 def kalman_filter(

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.regressors import nan_rows, with_unknown
-from ltvkf._core.kalman.flat_step import pack, pack_belief, unpack_belief, value_slices
 from ltvkf._core.kalman.numpy.blas_step import load_blas
 from ltvkf._core.kalman.records import History, Moments
+from ltvkf._core.kalman.step_table import pack, pack_belief, unpack_belief, value_slices
 from ltvkf._core.linalg.stacks import Array, diagonal
 from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model

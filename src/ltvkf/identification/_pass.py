@@ -10,13 +10,13 @@ import numpy as np
 from ltvkf._core.inputs.prior import Prior
 from ltvkf._core.kalman.diffuse.information import Posterior
 from ltvkf._core.kalman.numpy.adjoint import Seeds, Slopes
-from ltvkf._core.kalman.numpy.ill_conditioned import hard_stretches
-from ltvkf._core.kalman.numpy.precise_adjoint import hard_adjoint
+from ltvkf._core.kalman.numpy.ill_conditioned import ill_conditioned_ranges
+from ltvkf._core.kalman.numpy.precise_adjoint import precise_adjoint
 from ltvkf._core.kalman.records import Diffuse, History, new_history
 from ltvkf._core.linalg.stacks import Array, Mask, congruence, diagonal, frozen
 from ltvkf._core.model.record import Steps, assemble, no_gate
 from ltvkf._core.model.terms import STATE_TERMS
-from ltvkf._core.run.augmented import GivenDelta, prepared
+from ltvkf._core.run.augmented import AugmentedPass, prepared
 from ltvkf._core.run.diffuse import DiffuseRun, starting_belief
 from ltvkf._core.run.driver import Run
 from ltvkf._core.run.engines import EngineName
@@ -111,7 +111,7 @@ class DiffusePass(NamedTuple):
     the smoothed columns, which are scaled to one standard deviation each.
     """
 
-    given: GivenDelta
+    given: AugmentedPass
     posterior: Posterior
     #: Of each series.
     loglik: Array
@@ -119,14 +119,14 @@ class DiffusePass(NamedTuple):
     @classmethod
     def of(cls, belief: Diffuse, steps: Steps, like: Run) -> Self:
         """With the settings of another filter."""
-        given = GivenDelta.filtered(*prepared(belief, steps), like)
-        absorbed = given.absorbed()
+        given = AugmentedPass.filtered(*prepared(belief, steps), like)
+        absorbed = given.delta_update()
         return cls(given, absorbed.posterior, absorbed.loglik)
 
     def measured_directions(self) -> list[Array]:
         """For each series, orthonormal columns that span what the data tell of the first state."""
         bases, posterior = [], self.posterior
-        for s, first in enumerate(self.given.followed.columns.predicted[:, 0]):
+        for s, first in enumerate(self.given.propagated.columns.predicted[:, 0]):
             projection = np.diag(1.0 * ~posterior.unmeasured[s])
             if (null := projection @ posterior.null[s]).any():
                 values, directions = np.linalg.eigh(projection - null @ null.T)
@@ -147,7 +147,7 @@ class DiffusePass(NamedTuple):
         factor, mean = posterior.factor, posterior.mean[..., None]
         if np.count_nonzero(null):
             factor, mean = (M - null @ (null.mT @ M) for M in (factor, mean))
-        columns = self.given.followed.columns
+        columns = self.given.propagated.columns
         innovations = history.innovations - _times(columns.outputs, mean)[..., 0]
         history = history._replace(innovations=innovations)
         scaled = columns._replace(outputs=_times(columns.outputs, factor))
@@ -163,7 +163,7 @@ class DiffusePass(NamedTuple):
 
         x, r, u = self.given.smoothed(scaled)
         first, r = r[:, :1], r[:, 1:]
-        pairs = {"A": (r, x), "C": (u, x), "W": (r, r), "R": (u, u), "X": (r, u)}
+        pairs = {"A": (r, x), "C": (u, x), "W": (r, r), "R": (u, u), "GS": (r, u)}
         for name in pairs.keys() & wanted:
             slope, (left, right) = getattr(out, name), pairs[name]
             square = left is right
@@ -245,7 +245,7 @@ class Pass:
                 return []
             if given.run.sqrt_end:
                 with np.errstate(all="ignore"):
-                    if hard_stretches(given.steps.block, given.history, given.run.sqrt_end):
+                    if ill_conditioned_ranges(given.steps.block, given.history, given.run.sqrt_end):
                         return []
             passes.append(done)
         return passes
@@ -314,14 +314,14 @@ class Pass:
         suspects = max(
             run.sqrt_end, stop if run.diffuse else run.resolved[0] if run.resolved else 0
         )
-        for start, end in reversed(hard_stretches(block, history, suspects)):
+        for start, end in reversed(ill_conditioned_ranges(block, history, suspects)):
             go_back(block, history, seeds, (end, stop), state, out)
             mean, cov = history.predicted_mean[:, start], history.predicted_cov[:, start]
             if not start:
                 cov = np.broadcast_to(self.task.terms["P0"][:, 0], cov.shape)
             first = mean, cov, [basis[:, :0] for basis in flat] if start else flat
             noise = steps.noise_factor(start, end)
-            hard_adjoint((block, history, seeds), noise, range(start, end), first, state, out)
+            precise_adjoint((block, history, seeds), noise, range(start, end), first, state, out)
             stop = start
         go_back(block, history, seeds, (0, stop), state, out)
         return state
@@ -344,11 +344,11 @@ def _layout(
 def _by_term(task: Task, out: Slopes) -> Terms:
     """Undo the folding of G into the noise and of the inputs into the offsets."""
     terms, moves = task.terms, task.y.shape[1] - 1
-    slopes = {"A": out.A, "C": out.C, "Q": out.W, "R": out.R, "S": out.X}
+    slopes = {"A": out.A, "C": out.C, "Q": out.W, "R": out.R, "S": out.GS}
     slopes |= {"state_offset": out.drift, "output_offset": out.shift}
     if "G" in terms:
         G = terms["G"]
-        dW, dX = (M[:, : max(moves, 1)] for M in (out.W, out.X))
+        dW, dX = (M[:, : max(moves, 1)] for M in (out.W, out.GS))
         slopes |= {"Q": congruence(G.mT, dW), "G": 2 * dW @ G @ terms["Q"]}
         if "S" in terms:
             parts = slopes["G"], dX @ terms["S"].mT

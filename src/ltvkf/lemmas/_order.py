@@ -15,7 +15,7 @@ from ltvkf._core.inputs.arrays import as_real, read_array, read_flag
 from ltvkf._core.inputs.covariance import check_symmetric, rounding_allowance, symmetry_scale
 from ltvkf._core.linalg.stacks import Array, frozen, symmetrize, unit_direction
 from ltvkf._core.report import Judged, Printed, Report
-from ltvkf._core.tolerances import DOUBT, EPS
+from ltvkf._core.tolerances import EPS, MODEL_RTOL
 from ltvkf.errors import InputError
 
 Relation: TypeAlias = Literal["<=", "<", "=="]
@@ -32,7 +32,7 @@ _EIGENVALUE_ROUNDING = 4 * EPS
 def data_error(array: NDArray[Any]) -> float:
     """The relative error allowed in each entry, which is larger for float32."""
     spacing = float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else EPS
-    return max(DOUBT, 2 * spacing)
+    return max(MODEL_RTOL, 2 * spacing)
 
 
 def read_matrix(

@@ -25,7 +25,7 @@ from ltvkf._core.linalg.stacks import Array, Indices, Mask, top_eigenvalue
 from ltvkf._core.run.innovations import chi_squared_limits
 from ltvkf._core.scan.maps import ScaledProduct, compose_scaled
 from ltvkf._core.scan.scans import Stack, concatenate, map_arrays, sliding_scan, take
-from ltvkf._core.tolerances import DOUBT, EPS
+from ltvkf._core.tolerances import EPS, MODEL_RTOL
 from ltvkf.lyapunov._loop import (
     ROUNDINGS_PER_NUMBER,
     condition,
@@ -201,7 +201,7 @@ def gramian_lengths(options: MonitorOptions) -> list[int]:
 
 def enclosed(A: Array, seen: Array, seen_size: Array) -> GramianEnclosure:
     """The Gramians of single steps, with error bounds on their terms."""
-    return GramianEnclosure(A, DOUBT * np.abs(A), seen, DOUBT * seen_size)
+    return GramianEnclosure(A, MODEL_RTOL * np.abs(A), seen, MODEL_RTOL * seen_size)
 
 
 class CeilingCheck(Check):

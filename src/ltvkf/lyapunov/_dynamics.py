@@ -198,7 +198,7 @@ def _assemble(model: Model, log: Log, P0: object) -> ErrorDynamics:
     terms = take_folded(model, 0, steps, steps - 1, log.observed)
     A, R = first_rows(terms.A, steps - 1), first_rows(terms.R, steps)
     C = terms.C * log.observed[:, :, None]
-    revealed = revealed_noise(terms.X, R[:-1], log.observed[:-1]) if terms.correlated else None
+    revealed = revealed_noise(terms.GS, R[:-1], log.observed[:-1]) if terms.correlated else None
     move, kept = transition(A, revealed, C[:-1]), correction(log.gain, C)
     loop = chain(take(kept, np.s_[:-1]), move)
     if not (finite := np.isfinite(loop.size).all(axis=(1, 2))).all():
@@ -316,7 +316,7 @@ def _own_covariance(P0: object, loop: Array, driving: Array, terms: FoldedTerms,
         raise InputError("P0 has an infinite variance, which a gain of your own cannot remove.")
     noise = terms.W + congruence(driving, R)
     if terms.correlated:
-        noise -= 2 * symmetrize(driving @ terms.X.mT)
+        noise -= 2 * symmetrize(driving @ terms.GS.mT)
     cov = np.empty((len(loop) + 1, *loop.shape[1:]))
     cov[0] = prior[0]
     # Not a scan: products of the loop can overflow along a mode that no noise reaches.

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from ltvkf._core.kalman.flat_step import value_slices
 from ltvkf._core.kalman.records import History, over_steps
+from ltvkf._core.kalman.step_table import value_slices
 from ltvkf._core.linalg.stacks import Array, Indices, Mask
 from ltvkf._core.model.step_terms import Part
 from ltvkf._core.run.innovations import standardize, undo_gate
@@ -150,9 +150,9 @@ class Gatherer:
         block, measured = event.steps.block, self._measure(event, start, stop)
         A, C, R = (over_steps(M, start, stop) for M in (block.A, block.C, block.R))
         revealed = None
-        if block.X.shape[1]:
+        if block.GS.shape[1]:
             observed = ~np.isnan(event.history.innovations[:, start:stop])
-            revealed = revealed_noise(over_steps(block.X, start, stop), R, observed)
+            revealed = revealed_noise(over_steps(block.GS, start, stop), R, observed)
         move = Factor(*(M.swapaxes(0, 1) for M in transition(A, revealed, C)))
         self._open = None
         A = np.broadcast_to(A.swapaxes(0, 1), measured.cov.shape)

@@ -126,7 +126,7 @@ class JointSystem:
         F[:, r:, r:] = design.A - Kp @ design.C[:moves]
         from_w = np.vstack([np.eye(n)[states], -np.eye(n)])
         from_v = np.concatenate([np.zeros((moves, r, Kp.shape[2])), Kp], axis=1)
-        cross = from_w @ truth.X @ from_v.mT
+        cross = from_w @ truth.GS @ from_v.mT
         W = congruence(from_w, truth.W) + congruence(from_v, truth.R[:moves]) + (cross + cross.mT)
         drift = np.hstack(
             [truth.drift[:, states], design.drift - truth.drift - matvec(Kp, dy[:moves])]
@@ -303,7 +303,7 @@ def _kalman_gains(design: FoldedTerms, mask: Mask, P0: ArrayLike) -> tuple[Array
         C=design.C,
         Q=design.W if moves else 0,
         R=design.R,
-        S=design.X if design.X.any() else None,
+        S=design.GS if design.GS.any() else None,
     )
     result = kalman_filter(model, np.where(mask, 0.0, np.nan), 0.0, P0)
     return np.where(mask[:, None, :], result.gain, 0.0), result.filtered.cov
@@ -314,11 +314,11 @@ def _noise_gains(design: FoldedTerms, K: Array, mask: Mask) -> Array:
 
     It is found as G S R⁻¹ (I − C K), which holds also while a diffuse state makes F infinite.
     """
-    if not design.X.any():
-        return design.X
+    if not design.GS.any():
+        return design.GS
     seen = mask[:-1]
     T = whitener(design.R[:-1] * seen[:, :, None] * seen[:, None, :]) * seen[:, None, :]
-    gains: Array = design.X @ T.mT @ T @ (np.eye(mask.shape[1]) - design.C[:-1] @ K[:-1])
+    gains: Array = design.GS @ T.mT @ T @ (np.eye(mask.shape[1]) - design.C[:-1] @ K[:-1])
     return gains
 
 

@@ -175,7 +175,7 @@ def _read_period(model: Model) -> int:
 def _dual_equation(model: Model, period: int) -> Equation:
     """The control problem of Aᵀ and Cᵀ, backward in time, whose cost to go is P."""
     terms = take_folded(model, 0, period, period)
-    noise = joint_noise(terms.W, terms.X, terms.R)
+    noise = joint_noise(terms.W, terms.GS, terms.R)
     if not np.isfinite(noise).all():
         raise NumericalError("G Q Gᵀ overflows float64. Use units that make it smaller.")
     A, B, cost = (

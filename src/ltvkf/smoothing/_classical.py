@@ -10,8 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ltvkf._core.inputs.arrays import read_count, read_number
-from ltvkf._core.kalman.numpy.covariance_lag import corrected, evidence_of
-from ltvkf._core.kalman.numpy.covariance_smoother import Evidence, chain
+from ltvkf._core.kalman.numpy.covariance_smoother import (
+    InformationMap,
+    chain,
+    corrected,
+    information_maps,
+)
 from ltvkf._core.kalman.records import History, Moments
 from ltvkf._core.linalg.definite import INVERTIBLE, is_nonsingular
 from ltvkf._core.linalg.scaling import deviations, rescale
@@ -43,7 +47,7 @@ class Homogeneous(NamedTuple):
     """A filter and the matrix of (23) for each transition. All but `history` have time first."""
 
     history: History
-    maps: Evidence
+    maps: InformationMap
     #: cov(x[k], x[k+1]) given y up to k.
     B: Array
     matrix: Array
@@ -124,7 +128,7 @@ def unstable_fixed_lag_smooth(
     return UnstableEstimates(mean.swapaxes(0, 1)[which], cov.swapaxes(0, 1)[which], lag)
 
 
-def _newest_terms(maps: Evidence, B: Array, lag: int) -> tuple[Array, Array]:
+def _newest_terms(maps: InformationMap, B: Array, lag: int) -> tuple[Array, Array]:
     """Row k is what y[k + 1 + lag] adds to the mean of x[k+1], and takes from its covariance."""
     newest = maps.own[lag + 1 :]
     cross_cov = B[1 : 1 + len(newest)]
@@ -141,7 +145,7 @@ def homogeneous(job: Job) -> Homogeneous:
     _require(is_nonsingular(filtered, INVERTIBLE), "the filtered covariance is singular")
     _require(is_nonsingular(predicted[1:], INVERTIBLE), "A is singular")
     with np.errstate(all="ignore"):
-        maps, B = evidence_of(record.take(0, record.length).block, history, 0)
+        maps, B = information_maps(record.take(0, record.length).block, history, 0)
     # Factors take out the units, and with them all ill-conditioning that is not A's own.
     factor: Array = np.asarray(np.linalg.cholesky(filtered), dtype=np.float64)
     following = np.linalg.cholesky(predicted[1:])
@@ -277,7 +281,7 @@ def _increase(terms: FoldedTerms, seen: Mask, B: Array, M: Array) -> Array:
     std = deviations(R)
     scaled = np.asarray(np.linalg.pinv(rescale(R, std), hermitian=True), dtype=np.float64)
     precision = rescale(scaled, std)
-    W = terms.W - congruence(terms.X, precision[:-1]) if terms.correlated else terms.W
+    W = terms.W - congruence(terms.GS, precision[:-1]) if terms.correlated else terms.W
     J = congruence(terms.C.mT, precision)[1:]
     return congruence(_inverse(B).mT, W) + congruence(M.mT, J)
 

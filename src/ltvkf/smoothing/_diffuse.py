@@ -14,20 +14,20 @@ from typing import Self
 import numpy as np
 
 from ltvkf._core.kalman.beliefs import is_positive, to_moments
+from ltvkf._core.kalman.diffuse.columns import rotation_steps
 from ltvkf._core.kalman.diffuse.estimates import (
     Effect,
     add_effect,
     effect_of,
     joined,
 )
-from ltvkf._core.kalman.diffuse.gap import rotation_steps
 from ltvkf._core.kalman.diffuse.information import Posterior, after_each, solve
 from ltvkf._core.kalman.mean_rounding import may_add_up
-from ltvkf._core.kalman.records import UNWANTED, Diffuse, Moments, Root, Smoothed
+from ltvkf._core.kalman.records import UNWANTED, Diffuse, FilterTask, Moments, Root, Smoothed
 from ltvkf._core.linalg.stacks import Array, Indices, diagonal, frozen, gram, matvec, symmetrize
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Record, Steps
-from ltvkf._core.run.augmented import GivenDelta, prepared
+from ltvkf._core.run.augmented import AugmentedPass, prepared
 from ltvkf._core.run.diffuse import DiffuseRun, is_one_piece
 from ltvkf._core.run.driver import GUARDS, Run
 from ltvkf._core.run.engines import CHOOSER
@@ -67,7 +67,7 @@ class Augmented:
     start: Diffuse
     steps: Steps
     forward: Forward
-    given: GivenDelta
+    given: AugmentedPass
     #: The posterior of δ given all the steps, if the filter has found it already.
     final: Posterior | None = None
 
@@ -81,7 +81,9 @@ class Augmented:
         )
         start, steps = prepared(job.belief, steps)
         forward = Forward.of(_job(job, start.finite, steps), warned=warned)
-        return cls(start, steps, forward, GivenDelta.of(start, steps, forward.run, forward.history))
+        return cls(
+            start, steps, forward, AugmentedPass.of(start, steps, forward.run, forward.history)
+        )
 
     @classmethod
     def beside(cls, filtered: Forward, length: int) -> Self:
@@ -99,16 +101,16 @@ class Augmented:
 
     def posterior(self) -> Posterior:
         """The posterior of δ given all the steps, with an axis of time that has length 1."""
-        return take(self.final or self.given.absorbed().posterior, np.s_[:, None])
+        return take(self.final or self.given.delta_update().posterior, np.s_[:, None])
 
     def posteriors(self, last_steps: Indices) -> Posterior:
         """The posterior of δ given the steps up to each of these."""
-        stack = after_each(self.start.part.information, self.given.followed.rows)
+        stack = after_each(self.start.part.information, self.given.propagated.rows)
         return solve(take(stack, np.s_[:, last_steps + 1]))
 
     def effect(self, posterior: Posterior, columns: Array, steps: Indices | slice) -> Effect:
         """What δ adds to the states of these steps, which have these smoothed columns."""
-        own, cov = self.given.followed.columns.filtered, self.forward.history.filtered_cov
+        own, cov = self.given.propagated.columns.filtered, self.forward.history.filtered_cov
         return _effect(posterior, columns, own[:, steps], cov[:, steps])
 
     def each_column(self, smoother: Callable[[Forward], Array], steps: Indices) -> Array:
@@ -116,11 +118,11 @@ class Augmented:
 
         This costs a whole smoother for each, but is as accurate as that at ill-conditioned steps.
         """
-        block, columns = self.steps.block, self.given.followed.columns.predicted
+        block, columns = self.steps.block, self.given.propagated.columns.predicted
         (series, length, m), n = block.y.shape, columns.shape[2]
         # Until it is first measured a column is known, and more accurately than a filter would
         # find it. So it enters just before that.
-        unmeasured = np.logical_and.accumulate(self.given.followed.rows.terms == 0, axis=1)
+        unmeasured = np.logical_and.accumulate(self.given.propagated.rows.terms == 0, axis=1)
         entries, each = np.minimum(unmeasured.sum(axis=1), length - 1), np.arange(series)
         without_data = block._replace(y=frozen(0.0 * block.y), shift=frozen(np.zeros((1, 1, m))))
         finite, out = self.start.finite, []
@@ -182,7 +184,7 @@ def _diffuse_run(filtered: Forward) -> DiffuseRun:
 
 def _count_work(filtered: Forward, other: Forward) -> None:
     """Have the result report the forms and the engine that another filter used for it."""
-    filtered.run.absorb(other.run)
+    filtered.run.count_work_of(other.run)
 
 
 @np.errstate(all="ignore")
@@ -196,7 +198,7 @@ def smoothed_columns(augmented: Augmented) -> Array:
     """X given the whole record."""
     forward, given = augmented.forward, augmented.given
     if not (forward.links.shape[1] or forward.sqrt_rows):
-        return given.smoothed(given.followed.columns).states
+        return given.smoothed(given.propagated.columns).states
     steps = np.arange(forward.job.record.length)
     return augmented.each_column(lambda each: _passes.smooth_interval(each).mean, steps)
 
@@ -209,8 +211,8 @@ def smooth_interval(filtered: Forward) -> Smoothed:
     if (out := _in_two_parts(filtered)) is None:
         augmented = Augmented.beside(filtered, filtered.job.record.length)
         out, given = _passes.smooth_interval(augmented.forward), augmented.given
-        filtered_part = given.followed.columns.filtered, augmented.forward.history.filtered_cov
-        posterior = augmented.final or given.absorbed().posterior
+        filtered_part = given.propagated.columns.filtered, augmented.forward.history.filtered_cov
+        posterior = augmented.final or given.delta_update().posterior
         _add(out, given, posterior, smoothed_columns(augmented), filtered_part)
         _count_work(filtered, augmented.forward)
     return out
@@ -218,7 +220,7 @@ def smooth_interval(filtered: Forward) -> Smoothed:
 
 def _add(
     out: Smoothed,
-    given: GivenDelta,
+    given: AugmentedPass,
     posterior: Posterior,
     smoothed: Array,
     filtered: tuple[Array, Array],
@@ -258,18 +260,18 @@ def _in_two_parts(filtered: Forward) -> Smoothed | None:
     assert run.start is not None
     start, steps = prepared(run.start, filtered_steps(filtered, later))
     like = Run(start.finite, "auto", run.engine, run.job_steps, record.first, warned=run.warned)
-    given = GivenDelta.filtered(start, steps, like)
-    return out if _smooth_start(run, given, given.absorbed().posterior, evidence, out) else None
+    given = AugmentedPass.filtered(start, steps, like)
+    return out if _smooth_start(run, given, given.delta_update().posterior, evidence, out) else None
 
 
 def _smooth_start(
-    run: Run, given: GivenDelta, posterior: Posterior, evidence: Array, out: Smoothed
+    run: Run, given: AugmentedPass, posterior: Posterior, evidence: Array, out: Smoothed
 ) -> bool:
     """Smooth the first steps, given the backward information [N | r] about the state after them.
 
     Return whether that kept its digits. The later rows of `out` stay as they are.
     """
-    steps, columns, row = given.steps, given.followed.columns, given.steps.block.y.shape[1]
+    steps, columns, row = given.steps, given.propagated.columns, given.steps.block.y.shape[1]
     X, P = columns.predicted[:, row], to_moments(given.run.belief).cov
     if given.run.sqrt_steps or True in posterior.faint:
         return False
@@ -296,7 +298,7 @@ def _smooth_start(
     evidence = np.concatenate([N, known[..., None]], axis=-1)
     if smoother(steps.block, history, 0, evidence, out, SMOOTHER_FRACTIONS["auto"]) >= 0:
         return False
-    back = given.engine.move_backward(steps.block, history, given.followed.whitener, columns, end)
+    back = given.engine.move_backward(steps.block, history, given.propagated.whitener, columns, end)
     states = np.concatenate([back.states, (X + P @ end)[:, None]], axis=1)
     last = out.mean[:, row].copy(), out.cov[:, row].copy()
     _add(out, given, posterior, states, (columns.predicted, history.predicted_cov))
@@ -363,16 +365,18 @@ def smooth_short(job: Job) -> tuple[Forward, Smoothed] | None:
         return None
 
     block, given = steps.block, checked_history(record, spare_matrices=2)
-    reached, last = engine.covariance_filter(block, 0, length, first, given, 0, GUARDS["auto"])
+    reached, last = engine.covariance_filter(
+        FilterTask(block, given, 0, GUARDS["auto"]), 0, length, first
+    )
     if reached < length or (length >= CHECK_INTERVAL and may_add_up(last, length)):
         return None
-    if (followed := engine.quick_follow(block, given, part)) is None:
+    if (followed := engine.quick_propagate(block, given, part)) is None:
         return None
     columns = followed.columns
     if rotation_steps(block, 0, columns.predicted, followed.rows.terms, part.information.terms):
         return None
     with np.errstate(all="ignore"):
-        information, posterior, _, history, _ = engine.absorb(given, followed, each_step=True)
+        information, posterior, _, history, _ = engine.update_delta(given, followed, each_step=True)
     if history is None or not posterior.is_determined:
         return None
 

@@ -11,9 +11,14 @@ import numpy as np
 
 from ltvkf._core.kalman.beliefs import is_well_conditioned, to_moments, to_root
 from ltvkf._core.kalman.numpy import sqrt_smoother
-from ltvkf._core.kalman.numpy.covariance_lag import corrected, covariance_lag, evidence_of
-from ltvkf._core.kalman.numpy.covariance_smoother import Evidence, chain
-from ltvkf._core.kalman.numpy.sqrt_filter import link_shape
+from ltvkf._core.kalman.numpy.covariance_smoother import (
+    InformationMap,
+    chain,
+    corrected,
+    covariance_lag,
+    information_maps,
+)
+from ltvkf._core.kalman.numpy.sqrt_filter import conditional_shape
 from ltvkf._core.kalman.records import (
     UNWANTED,
     Diffuse,
@@ -63,7 +68,7 @@ class Forward:
         """Run the job's filter."""
         linked = job.form == "sqrt" and not isinstance(job.belief, Diffuse)
         table = new_links(job, job.record.length) if linked else UNWANTED
-        return cls(job, *job.filter(spare_matrices=2, links=table, warned=warned), table)
+        return cls(job, *job.filter(spare_matrices=2, conditionals=table, warned=warned), table)
 
     def link(self, steps: int) -> Root:
         """Make the links of the first `steps` steps, and return the belief after them."""
@@ -76,7 +81,7 @@ class Forward:
             self.links = new_links(job, steps)
             discarded = new_history(1, 1, record.model.n_states, record.model.n_outputs)
             run.filter(record, 0, steps, discarded, self.links)
-            self.run.absorb(run)
+            self.run.count_work_of(run)
         assert isinstance(run.belief, Root)
         return run.belief
 
@@ -103,7 +108,7 @@ class Forward:
 def new_links(job: Job, steps: int) -> Array:
     """Room for the links of `steps` steps."""
     sizes = sizes_of(job.record.model)
-    shape = link_shape(sizes.states, sizes.outputs + sizes.noises)
+    shape = conditional_shape(sizes.states, sizes.outputs + sizes.noises)
     check_memory(
         job.record.series * steps * shape[0] * shape[1],
         "Smooth fewer series at a time, or use FixedLagSmoother.",
@@ -130,7 +135,7 @@ def smooth_interval(forward: Forward) -> Smoothed:
         steps = min(steps, length)
         root = forward.link(steps)
         if steps == length:
-            end = sqrt_smoother.prior_link(root.center[None])
+            end = sqrt_smoother.prior_conditional(root.center[None])
         elif (end := _state_at_junction(root, out, steps)) is None:
             steps *= _JUNCTION_GROWTH
     engine = forward.run.pick("sqrt_smoother", forward.job.record.take(0, 1), steps)
@@ -163,7 +168,9 @@ def covariance_pass(
     return first, evidence
 
 
-def _state_at_junction(root: Root, out: Smoothed, step: int) -> sqrt_smoother.Link | None:
+def _state_at_junction(
+    root: Root, out: Smoothed, step: int
+) -> sqrt_smoother.BackwardConditional | None:
     """The smoothed state at `step` in the root's coordinates; None if that would lose digits."""
     if not is_well_conditioned(gram(root.factor), _JUNCTION_FRACTION):
         return None
@@ -178,7 +185,7 @@ def _state_at_junction(root: Root, out: Smoothed, step: int) -> sqrt_smoother.Li
         return None
     # Subtracting the root's own mean, not the filter's, lets its rounding errors cancel.
     center = root.center + matvec(inverse, out.mean[:, step] - to_moments(root).mean)
-    return sqrt_smoother.prior_link(center[None])._replace(
+    return sqrt_smoother.prior_conditional(center[None])._replace(
         Z=np.asarray(np.linalg.cholesky(cov[None]))
     )
 
@@ -216,7 +223,7 @@ def smooth_with_lag(forward: Forward, lag: int) -> Moments:
     for start in range(0, sqrt_rows, piece):
         count = min(piece, sqrt_rows - start)
         link, centers = sqrt_smoother.unpack(forward.links[:, start : start + count + lag], n)
-        put(out, start, sqrt_smoother.lag_links(link, centers, lag, count))
+        put(out, start, sqrt_smoother.lag_conditionals(link, centers, lag, count))
     return out
 
 
@@ -229,17 +236,17 @@ def _lag_across_junction(
     series, size = record.series, link.T.shape[-1]
     later = [
         sqrt_smoother.coordinates(take(link, np.s_[1:])),
-        sqrt_smoother.identity_link((1, series), size),
+        sqrt_smoother.identity_conditional((1, series), size),
     ]
     across = take(suffix_scan(concatenate(later), sqrt_smoother.chain), np.s_[:count])
     own = sqrt_smoother.states(take(link, np.s_[:count]))
     center = np.broadcast_to(root.center, (count, *root.center.shape))
     known = sqrt_smoother.moments(
-        own, sqrt_smoother.apply(across, sqrt_smoother.prior_link(center))
+        own, sqrt_smoother.apply(across, sqrt_smoother.prior_conditional(center))
     )
     stop = min(record.length, count + lag)
     with np.errstate(all="ignore"):
-        maps, _ = evidence_of(record.take(junction, stop).block, forward.history, junction)
+        maps, _ = information_maps(record.take(junction, stop).block, forward.history, junction)
         ends = np.minimum(np.arange(count) + lag, stop - 1) - junction
         evidence = prefix_scan(maps, chain).own[ends]
         B = sqrt_smoother.cross_covariance(own, across, root.factor)
@@ -255,7 +262,7 @@ def smooth_point(forward: Forward, step: int) -> Moments:
     sqrt_rows = forward.sqrt_rows
     if sqrt_rows <= step:
         with np.errstate(all="ignore"):
-            _, B = evidence_of(record.take(step, step + 1).block, history, step)
+            _, B = information_maps(record.take(step, step + 1).block, history, step)
         if (unsafe := _point_in_covariance_form(forward, step, step + 1, B[0], out)) is None:
             return out
         forward.warn_of_loss(step)
@@ -279,14 +286,14 @@ def _point_in_sqrt_form(forward: Forward, step: int, stop: int, out: Moments) ->
     root, n = forward.link(stop), out.mean.shape[-1]
     own = sqrt_smoother.states(sqrt_smoother.unpack(forward.links[:, step : step + 1], n)[0])
     size = own.T.shape[-1]
-    across = sqrt_smoother.identity_link((1, len(out.mean)), size)
+    across = sqrt_smoother.identity_conditional((1, len(out.mean)), size)
     # Each piece starts at a step that the product so far already covers.
     for start in range(step, stop, forward.scan_steps()):
         rows = np.s_[:, start : min(stop, start + forward.scan_steps() + 1)]
         link, centers = sqrt_smoother.unpack(forward.links[rows], n)
         later = sqrt_smoother.coordinates(take(link, np.s_[1:]))
         products = prefix_scan(concatenate([across, later]), sqrt_smoother.chain)
-        given_data = sqrt_smoother.apply(products, sqrt_smoother.prior_link(centers))
+        given_data = sqrt_smoother.apply(products, sqrt_smoother.prior_conditional(centers))
         put(
             out,
             start - step,
@@ -306,11 +313,11 @@ def _point_in_covariance_form(
     """
     record, (series, n, _) = forward.job.record, B.shape
     known = Moments(out.mean[:, first - step - 1], out.cov[:, first - step - 1])
-    across = Evidence(np.tile(np.eye(n), (1, series, 1, 1)), np.zeros((1, series, n, n + 1)))
+    across = InformationMap(np.tile(np.eye(n), (1, series, 1, 1)), np.zeros((1, series, n, n + 1)))
     for start in range(first, record.length, forward.scan_steps()):
         block = record.take(start, min(record.length, start + forward.scan_steps())).block
         with np.errstate(all="ignore"):
-            maps, _ = evidence_of(block, forward.history, start)
+            maps, _ = information_maps(block, forward.history, start)
             products = prefix_scan(concatenate([across, maps]), chain)
             moments, safe = corrected(
                 known, B, products.own[1:], SMOOTHER_FRACTIONS[forward.job.form]

@@ -14,18 +14,22 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from ltvkf._core.kalman.flat_step import pack_belief, unpack_belief
 from ltvkf._core.kalman.numpy import sqrt_smoother
-from ltvkf._core.kalman.numpy.covariance_lag import corrected, evidence_of
-from ltvkf._core.kalman.numpy.covariance_smoother import Evidence, chain
-from ltvkf._core.kalman.numpy.sqrt_filter import link_shape
-from ltvkf._core.kalman.numpy.unrolled_smoother import (
+from ltvkf._core.kalman.numpy.covariance_smoother import (
+    InformationMap,
+    chain,
+    corrected,
+    information_maps,
+)
+from ltvkf._core.kalman.numpy.sqrt_filter import conditional_shape
+from ltvkf._core.kalman.numpy.unrolled import (
     MOST_STATES,
     unrolled_chain,
     unrolled_correction,
-    unrolled_evidence,
+    unrolled_information,
 )
-from ltvkf._core.kalman.records import Moments, Root, new_history
+from ltvkf._core.kalman.records import FilterTask, Moments, Root, new_history
+from ltvkf._core.kalman.step_table import pack_belief, unpack_belief
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.record import Steps, assemble
 from ltvkf._core.run.driver import GUARDS, Belief, Run
@@ -90,8 +94,8 @@ class CovarianceForm:
         return packed
 
     def pack_step(
-        self, head: tuple[Array, ...], element: Evidence
-    ) -> tuple[tuple[Array, ...], Evidence]:
+        self, head: tuple[Array, ...], element: InformationMap
+    ) -> tuple[tuple[Array, ...], InformationMap]:
         """A head and an element that are arrays, as this form stores them."""
         return head, element
 
@@ -100,16 +104,18 @@ class CovarianceForm:
         history = new_history(len(feed.y), 1, settings.model.n_states, feed.y.shape[2])
         engine = Run(packed, settings.form, settings.engine, 1).pick("covariance", steps, 1)
         guard = GUARDS[settings.form]
-        done, belief = engine.covariance_filter(steps.block, 0, 1, packed, history, 0, guard)
+        done, belief = engine.covariance_filter(
+            FilterTask(steps.block, history, 0, guard), 0, 1, packed
+        )
         if not done:
             return None
         with np.errstate(all="ignore"):
-            (Phi, own), B = evidence_of(steps.block, history, 0)
+            (Phi, own), B = information_maps(steps.block, history, 0)
         head = (history.filtered_mean[:, 0], history.filtered_cov[:, 0], B[0])
-        return FilteredStep(head, Evidence(Phi[0], own[0]), belief)
+        return FilteredStep(head, InformationMap(Phi[0], own[0]), belief)
 
     def estimate(
-        self, head: tuple[Array, ...], product: Evidence | None, packed: Moments
+        self, head: tuple[Array, ...], product: InformationMap | None, packed: Moments
     ) -> MeanAndCov | None:
         mean, cov, B = head
         if product is None:
@@ -137,7 +143,9 @@ class UnrolledCovarianceForm:
     def unpack(self, packed: _Floats) -> Moments:
         return unpack_belief(packed, self._n)
 
-    def pack_step(self, head: tuple[Array, ...], element: Evidence) -> tuple[_Floats, _Floats]:
+    def pack_step(
+        self, head: tuple[Array, ...], element: InformationMap
+    ) -> tuple[_Floats, _Floats]:
         """A head and an element that are arrays, as this form stores them."""
         return np.concatenate(head, axis=None).tolist(), np.concatenate(element, axis=None).tolist()
 
@@ -162,7 +170,9 @@ class UnrolledCovarianceForm:
         values = unrolled.kernel(inputs, y, u, packed)
         if values is None or values[unrolled.nis_at] > unrolled.nis_limit:
             return None
-        return *unrolled_evidence(self._n, unrolled.m)(inputs, values), values[unrolled.belief_at]
+        return *unrolled_information(self._n, unrolled.m)(inputs, values), values[
+            unrolled.belief_at
+        ]
 
     def estimate(
         self, head: _Floats, product: _Floats | None, packed: _Floats
@@ -194,37 +204,50 @@ class SqrtForm:
             packed.offset.shape,
             feed.y.shape[2],
         )
-        shape = link_shape(n, m + feed.terms["Q"].shape[-1])
+        shape = conditional_shape(n, m + feed.terms["Q"].shape[-1])
         table = np.empty((series, 1, *shape))
         run = Run(packed, "sqrt", self._settings.engine, 1, step=feed.step, warned=quiet)
         run.advance(steps, new_history(series, 1, n, m), 0, table)
-        link = sqrt_smoother.Link(*(array[0] for array in sqrt_smoother.unpack(table, n)[0]))
+        link = sqrt_smoother.BackwardConditional(
+            *(array[0] for array in sqrt_smoother.unpack(table, n)[0])
+        )
         return FilteredStep(sqrt_smoother.states(link), sqrt_smoother.coordinates(link), run.belief)
 
     def estimate(
-        self, head: sqrt_smoother.Link, product: sqrt_smoother.Link | None, packed: Root
+        self,
+        head: sqrt_smoother.BackwardConditional,
+        product: sqrt_smoother.BackwardConditional | None,
+        packed: Root,
     ) -> MeanAndCov:
         return _for_user(self._settings, self._moments(head, product, packed))
 
     def as_evidence(
-        self, head: sqrt_smoother.Link, product: sqrt_smoother.Link | None, packed: Root
-    ) -> tuple[tuple[Array, ...], Evidence]:
+        self,
+        head: sqrt_smoother.BackwardConditional,
+        product: sqrt_smoother.BackwardConditional | None,
+        packed: Root,
+    ) -> tuple[tuple[Array, ...], InformationMap]:
         """A head and an element in covariance form. The head takes in the `product` of the later
         steps, so the element is the identity.
         """
         series, n = packed.offset.shape
         across = (
-            sqrt_smoother.identity_link((series,), head.T.shape[-1]) if product is None else product
+            sqrt_smoother.identity_conditional((series,), head.T.shape[-1])
+            if product is None
+            else product
         )
         with np.errstate(all="ignore"):
             B = sqrt_smoother.cross_covariance(head, across, packed.factor)
-        identity = Evidence(np.tile(np.eye(n), (series, 1, 1)), np.zeros((series, n, n + 1)))
+        identity = InformationMap(np.tile(np.eye(n), (series, 1, 1)), np.zeros((series, n, n + 1)))
         return (*self._moments(head, product, packed), B), identity
 
     def _moments(
-        self, head: sqrt_smoother.Link, product: sqrt_smoother.Link | None, packed: Root
+        self,
+        head: sqrt_smoother.BackwardConditional,
+        product: sqrt_smoother.BackwardConditional | None,
+        packed: Root,
     ) -> Moments:
-        end = sqrt_smoother.prior_link(packed.center)
+        end = sqrt_smoother.prior_conditional(packed.center)
         with np.errstate(all="ignore"):
             return sqrt_smoother.moments(
                 head, end if product is None else sqrt_smoother.apply(product, end)

@@ -19,10 +19,11 @@ from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Steps, no_gate
 from ltvkf._core.model.step_terms import Part, terms_at
 from ltvkf._core.run.diffuse import AnyBelief, DiffuseRun
-from ltvkf._core.run.driver import RETURN_SHARE, Belief
+from ltvkf._core.run.driver import Belief
 from ltvkf._core.run.job import Job
 from ltvkf._core.scan.queue import SlidingProduct
 from ltvkf._core.stream.state import Feed, Settings
+from ltvkf._core.tolerances import RETURN_FRACTION
 from ltvkf.smoothing._diffuse import Augmented, HeldRecord, smoothed_effect
 from ltvkf.smoothing._stream_forms import (
     MeanAndCov,
@@ -112,7 +113,7 @@ class LagWindow:
         root, links = self.packed, self.form
         assert isinstance(links, SqrtForm)
         with np.errstate(all="ignore"):
-            if not is_well_conditioned(gram(root.factor), RETURN_SHARE):
+            if not is_well_conditioned(gram(root.factor), RETURN_FRACTION):
                 return None
         new = LagWindow(self._settings, self._lag, to_moments(root))
         pack_step = covariance_form(self._settings).pack_step
@@ -288,7 +289,7 @@ def _as_one_block(blocks: Sequence[Block]) -> Steps:
         for name, into in arrays.items():
             if (values := getattr(block, name)).shape[1]:
                 into[:, k][(slice(None), *map(slice, values.shape[2:]))] = values[:, 0]
-    terms = {"Q": joint.W, "R": joint.R, "S": joint.X}
-    if not joint.X.any():
-        joint, _ = joint._replace(X=joint.X[:1, :0].copy()), terms.pop("S")
+    terms = {"Q": joint.W, "R": joint.R, "S": joint.GS}
+    if not joint.GS.any():
+        joint, _ = joint._replace(GS=joint.GS[:1, :0].copy()), terms.pop("S")
     return Steps(Block._make([*map(frozen, joint[:-1]), joint.moves]), terms)

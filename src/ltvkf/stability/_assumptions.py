@@ -14,7 +14,7 @@ from ltvkf._core.model.views import first_rows
 from ltvkf._core.model.whitened import WhitenedTerms
 from ltvkf._core.report import Judged
 from ltvkf._core.scan.scans import take
-from ltvkf._core.tolerances import DOUBT
+from ltvkf._core.tolerances import MODEL_RTOL
 from ltvkf.stability import _reasons
 from ltvkf.stability._record import ModelRecord, check_window, read_record, read_window
 from ltvkf.stability._search import WindowSearch
@@ -255,8 +255,8 @@ def check_observability(record: ModelRecord, window: int | None, longest: int) -
     if len(A) != 1 and record.moves < record.steps:
         A = np.concatenate([A, np.zeros((1, *A.shape[1:]))])  # No Gramian reads the last A.
     size = np.abs(record.C)
-    error = DOUBT * (1 + size.shape[1]) * (size.mT @ size)
-    parts = (A, DOUBT * np.abs(A), record.C.mT @ record.C, error)
+    error = MODEL_RTOL * (1 + size.shape[1]) * (size.mT @ size)
+    parts = (A, MODEL_RTOL * np.abs(A), record.C.mT @ record.C, error)
     steps = GramianEnclosure(*(first_rows(M, record.steps) for M in parts))
     return _check("observability", WindowSearch(steps, record.repeats), window, longest)
 
@@ -266,8 +266,8 @@ def check_controllability(
 ) -> GramianCheck:
     """UCC, which is UCO of the transposed steps taken backward."""
     size = steps.L_size[:, :, None]
-    error = DOUBT * (1 + steps.L.shape[-1]) * (size * size.mT)
-    parts = (steps.A.mT, DOUBT * steps.A_size.mT, steps.L @ steps.L.mT, error)
+    error = MODEL_RTOL * (1 + steps.L.shape[-1]) * (size * size.mT)
+    parts = (steps.A.mT, MODEL_RTOL * steps.A_size.mT, steps.L @ steps.L.mT, error)
     dual = take(GramianEnclosure(*(first_rows(M, steps.count) for M in parts)), np.s_[::-1])
     return _check("controllability", WindowSearch(dual, repeats), window, longest)
 

@@ -10,21 +10,15 @@ import numpy as np
 
 from ltvkf._core.kalman.records import Block, Moments, Root, over_steps
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, frozen
-from ltvkf._core.tolerances import EPS
+from ltvkf._core.tolerances import EPS, EXACT_STATE_SPACING, FEWEST_ROUNDINGS, MEAN_ROUNDING_LIMIT
 
-#: Fewer roundings than this are no worse than the spacing itself.
-FEW = 16
-# The error, in standard deviations, that a mean may have.
-_TOLERANCE = 1e-5
-# Past this spacing, in standard deviations, a state is as good as exactly known.
-_EXACT = 1e-3
 _SAMPLES = 64
 
 
 def spacings(mean: Array, variances: Array) -> Array:
     """The spacing of each mean in standard deviations, or 0 where the state is exactly known."""
     spread, spacing = np.sqrt(np.abs(variances)), EPS * np.abs(mean)
-    return spacing / np.where(spacing < _EXACT * spread, spread, np.inf)
+    return spacing / np.where(spacing < EXACT_STATE_SPACING * spread, spread, np.inf)
 
 
 def may_add_up(belief: Moments | Root, steps: int) -> bool:
@@ -34,10 +28,12 @@ def may_add_up(belief: Moments | Root, steps: int) -> bool:
     else:
         variances = np.vecdot(belief.factor, belief.factor)
     spread, spacing = np.sqrt(abs(variances)), EPS * abs(belief[0])
-    return True in (spacing * (steps / _TOLERANCE) > spread) & (spacing < _EXACT * spread)
+    return True in (spacing * (steps / MEAN_ROUNDING_LIMIT) > spread) & (
+        spacing < EXACT_STATE_SPACING * spread
+    )
 
 
-class Memory(NamedTuple):
+class RoundingMemory(NamedTuple):
     """What becomes of the rounding errors in each state, with axes of series, sample and state."""
 
     #: See `spacings`.
@@ -51,7 +47,7 @@ class Memory(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, block: Block, mean: Array, cov: Array, elapsed: int) -> "Memory":
+    def of(cls, block: Block, mean: Array, cov: Array, elapsed: int) -> "RoundingMemory":
         """From beliefs with axes of series and sample, after at most `elapsed` steps."""
         A, C, W, R, drift = (_sample(M) for M in (*block[:4], block.drift))
         variances, n = diagonal(cov), cov.shape[-1]
@@ -70,14 +66,22 @@ class Memory(NamedTuple):
 
     def could_matter(self) -> bool:
         """Whether the worst case is past the tolerance."""
-        return bool(((self.steps >= FEW) & (self.spacing * self.steps > _TOLERANCE)).any())
+        return bool(
+            (
+                (self.steps >= FEWEST_ROUNDINGS) & (self.spacing * self.steps > MEAN_ROUNDING_LIMIT)
+            ).any()
+        )
 
     def spoiled_states(self, elapsed: int, steps_per_rounding: int) -> Mask:
         """The states whose likely error, from the last `elapsed` steps, is past the tolerance."""
         count = np.minimum(self.steps, elapsed) / steps_per_rounding
         biased = self.biased & (steps_per_rounding == 1)
         error = self.spacing * np.where(biased, count / 4, np.sqrt(count))
-        return np.asarray(((count >= FEW) & (error > _TOLERANCE) & ~self.fading).any(axis=(0, 1)))
+        return np.asarray(
+            ((count >= FEWEST_ROUNDINGS) & (error > MEAN_ROUNDING_LIMIT) & ~self.fading).any(
+                axis=(0, 1)
+            )
+        )
 
 
 def _sample(array: Array) -> Array:
@@ -86,7 +90,8 @@ def _sample(array: Array) -> Array:
 
 
 def _persistence(A: Array) -> Array:
-    """The largest share of itself that each state gets back, per step, over any number of steps."""
+    """The largest fraction of itself that each state gets back, per step, over any number of
+    steps."""
     power, best = A, np.abs(diagonal(A))
     for count in range(2, min(A.shape[-1], _SAMPLES) + 1):
         power = power @ A

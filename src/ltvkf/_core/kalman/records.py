@@ -29,7 +29,7 @@ class Block(NamedTuple):
     W: Array
     R: Array
     #: G S; it has no rows over time where there is no S.
-    X: Array
+    GS: Array
     #: B u + state_offset.
     drift: Array
     #: D u + output_offset.
@@ -161,14 +161,30 @@ def with_diffuse(finite: Moments | Root, columns: Array) -> Moments | Root | Dif
 
 
 class Guard(NamedTuple):
-    """When the covariance form gives up: the smallest share of a variance that a step may leave."""
+    """When the covariance form gives up: the smallest fraction of a variance that a step may
+    leave."""
 
-    share: float
+    fraction: float
     #: Whether that holds in every direction, or only for each state by itself.
     every_direction: bool
-    #: The share of its variances that W is known to hold in every direction. A prediction holds
+    #: The fraction of its variances that W is known to hold in every direction. A prediction holds
     #: at least W, so this often saves factoring it.
-    noise_share: float = 0.0
+    noise_fraction: float = 0.0
+
+
+class FilterTask(NamedTuple):
+    """What stays the same while the forms of the filter take turns on a block."""
+
+    block: Block
+    #: Step k of the block is written to row `offset` + k of this, and of the two optional results.
+    history: History
+    offset: int
+    #: Only the covariance form reads it.
+    guard: Guard
+    #: Only the square-root form writes these two: each step's backward conditional, and each
+    #: output's standardised innovation beside the derivatives of that by y.
+    conditionals: Array = UNWANTED
+    whitened: Array = UNWANTED
 
 
 class Status(IntEnum):
@@ -186,7 +202,7 @@ class Outcome(NamedTuple):
     step: int
     series: int
     #: The first step whose result rounding may have spoiled, or −1.
-    doubtful: int
+    inaccurate: int
 
 
 def history_shapes(n: int, m: int) -> tuple[tuple[int, ...], ...]:

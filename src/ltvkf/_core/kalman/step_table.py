@@ -3,23 +3,23 @@
 The caller writes only what has changed, and a compiled call has few arguments to unpack.
 """
 
+import functools
+import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ltvkf._core.kalman.records import history_shapes
+from ltvkf._core.kalman.records import History, Moments, history_shapes
 from ltvkf._core.linalg.stacks import Array
 
 #: Flags of a call: Q or G has changed; R has; the new Q, or R, is known to be a covariance.
 NEW_Q, NEW_R, VALID_Q, VALID_R = 1, 2, 4, 8
-#: How far a correlation may be from symmetric or semidefinite. It is half of what a model allows,
-#: so that whatever is near the limit is left to the model's own check.
-ALLOWANCE = 5e-9
 
 #: (previous values, values to fill, flags) ↦ the step's log-likelihood, or NaN if a term is not
-#: valid or the step is not safe. Values are as in `packed`; a prediction alone has only their end.
+#: valid or the step is not safe. Values are as in `step_table`; a prediction alone has only their
+#: end.
 TableStep: TypeAlias = Callable[[Array, Array, int], float]
 
 
@@ -41,7 +41,7 @@ class StepShape(NamedTuple):
         return history + self.n * (self.n + 1)
 
 
-class Table:
+class StepTable:
     """`numbers` holds all of the `slots`, one after another. Terms that are absent stay zero."""
 
     def __init__(self, shape: StepShape, terms: Iterable[str] = ()) -> None:
@@ -61,10 +61,10 @@ class Table:
             "y": (m,),
             # The largest accepted normalised innovation squared, by number of observed outputs.
             "gate": (m + 1,),
-            # The kernel keeps G Q Gᵀ here, and the share of its variances that it is known to
+            # The kernel keeps G Q Gᵀ here, and the fraction of its variances that it is known to
             # hold in every direction.
             "W": (mixed, n),
-            "noise_share": (1,),
+            "noise_fraction": (1,),
         }
         self.numbers, self.starts, self.slots = lay_out(shapes)
         #: The names of the terms that are there.
@@ -79,3 +79,41 @@ def lay_out(shapes: dict[str, tuple[int, ...]]) -> tuple[Array, dict[str, int], 
         stop = start + math.prod(shape)
         starts[name], views[name], start = start, numbers[start:stop].reshape(shape), stop
     return numbers, starts, views
+
+
+def pack(arrays: Sequence[Array], axis: int) -> Array:
+    """Arrays that start with axes of series and time, as one row for each entry along `axis`."""
+    rows = max(array.shape[axis] for array in arrays)
+    flat = [array.reshape(array.shape[axis], -1) for array in arrays]
+    if rows > 1:
+        flat = [np.broadcast_to(array, (rows, array.shape[1])) for array in flat]
+    return np.concatenate(flat, axis=1)
+
+
+@functools.cache
+def value_slices(n: int, m: int) -> tuple[tuple[slice, tuple[int, ...]], ...]:
+    """The place and shape of each field of a `History` among a step's values."""
+    shapes = history_shapes(n, m)
+    edges = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
+    return tuple((slice(*edge), shape) for edge, shape in zip(edges, shapes, strict=True))
+
+
+def nis_index(n: int) -> int:
+    """The place of the normalised innovation squared among a step's values, from their end."""
+    return -n * (n + 1) - 1
+
+
+def unpack_history(values: Array, n: int, m: int) -> History:
+    """The history of one series, from one row of values for each step."""
+    return History(*(values[:, at].reshape(1, -1, *shape) for at, shape in value_slices(n, m)))
+
+
+def pack_belief(belief: Moments) -> Array:
+    """The belief of one series, as the end of a step's values."""
+    return np.concatenate([belief.mean[0], belief.cov[0].ravel()])
+
+
+def unpack_belief(values: Array | Sequence[float], n: int) -> Moments:
+    """The belief that ends a step's values."""
+    tail = np.array(values[-n * (n + 1) :])
+    return Moments(tail[None, :n], tail[n:].reshape(1, n, n))

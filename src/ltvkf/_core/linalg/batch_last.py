@@ -180,8 +180,3 @@ def is_definite(M: Array, shift: Array) -> Mask:
             np.divide(row[1:], pivots[j], out=scaled[j, j + 1 :])
         definite: Mask = pivots.min(axis=0) > 0
     return definite
-
-
-# The names by which the kernels still import these.
-to_lanes, from_lanes, empty_lanes = to_batch, from_batch, empty_batch
-lane_arithmetic = batch_arithmetic

@@ -35,8 +35,8 @@ class Steps:
 
     block: Block
     terms: dict[str, Array]
-    #: See `Guard.noise_share`.
-    noise_share: float = 0.0
+    #: See `Guard.noise_fraction`.
+    noise_fraction: float = 0.0
     #: Which outputs have NaN in a regressor, and 0 for it in the block; None if there are none.
     unknown: Mask | None = None
 
@@ -52,7 +52,7 @@ class Steps:
 
         *arrays, gate, moves = self.block
         block = Block._make([*map(rows, arrays), gate, min(stop, moves) - start])
-        return Steps(block, {name: rows(M) for name, M in self.terms.items()}, self.noise_share)
+        return Steps(block, {name: rows(M) for name, M in self.terms.items()}, self.noise_fraction)
 
     def with_outputs(self, y: Array) -> "Steps":
         """These steps with other measurements."""

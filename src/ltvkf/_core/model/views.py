@@ -59,7 +59,7 @@ class FoldedTerms:
     W: Array
     R: Array
     #: G S, the covariance of that noise with v.
-    X: Array
+    GS: Array
     #: B u + state_offset.
     drift: Array
     #: D u + output_offset.
@@ -67,14 +67,14 @@ class FoldedTerms:
 
     @property
     def correlated(self) -> bool:
-        """Whether X is not zero."""
-        return bool(self.X.any())
+        """Whether GS is not zero."""
+        return bool(self.GS.any())
 
     def expanded(self, steps: int, moves: int) -> "FoldedTerms":
         """Views with a row for each of the steps or transitions, even of constant terms."""
-        A, W, X, drift = (first_rows(M, moves) for M in (self.A, self.W, self.X, self.drift))
+        A, W, GS, drift = (first_rows(M, moves) for M in (self.A, self.W, self.GS, self.drift))
         C, R, shift = (first_rows(M, steps) for M in (self.C, self.R, self.shift))
-        return FoldedTerms(A, C, W, R, X, drift, shift)
+        return FoldedTerms(A, C, W, R, GS, drift, shift)
 
 
 def first_rows(stack: Array, count: int) -> Array:
@@ -124,7 +124,7 @@ def take_folded(
         C=terms["C"],
         W=symmetrize(Q) if G is None else congruence(G, Q),
         R=symmetrize(terms["R"]),
-        X=np.zeros((1, n, m)) if S is None else S if G is None else G @ S,
+        GS=np.zeros((1, n, m)) if S is None else S if G is None else G @ S,
         drift=known_part("B", "state_offset", moves_stop - start, n),
         shift=known_part("D", "output_offset", stop - start, m),
     )

@@ -11,7 +11,7 @@ from ltvkf._core.linalg.stacks import Array, Mask, diagonal, factor_semidefinite
 from ltvkf._core.linalg.triangles import cholesky_or_nan, invert_triangle, triangle
 from ltvkf._core.model.views import GivenTerms, first_rows
 from ltvkf._core.scan.root_window import RootWindow
-from ltvkf._core.tolerances import DOUBT
+from ltvkf._core.tolerances import MODEL_RTOL
 
 # A measurement counts as exact if the others explain all but this fraction of its noise's variance.
 # What is left would have fewer than three good digits.
@@ -111,7 +111,7 @@ def _unexplained_noise(Q: Array, revealed: Array, condition: Array) -> Array:
     units = np.where(std > 0, std, 1.0)
     left = symmetrize(Q - revealed @ revealed.mT)
     values, vectors = np.linalg.eigh(left / units / units.mT)
-    kept = values > DOUBT * values.shape[-1] * condition
+    kept = values > MODEL_RTOL * values.shape[-1] * condition
     root = std * vectors * np.sqrt(np.where(kept, values, 0.0))[:, None, :]
     return np.where(kept.all(axis=-1)[:, None, None], left, root @ root.mT)
 

@@ -6,18 +6,22 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ltvkf._core.kalman.beliefs import to_root
-from ltvkf._core.kalman.diffuse.columns import Columns, SmoothedColumns, without_rounded_angles
-from ltvkf._core.kalman.diffuse.estimates import widened
-from ltvkf._core.kalman.diffuse.gap import rotation_steps
+from ltvkf._core.kalman.diffuse.columns import (
+    Columns,
+    PropagatedColumns,
+    SmoothedColumns,
+    rotation_steps,
+    without_rounded_angles,
+)
+from ltvkf._core.kalman.diffuse.estimates import DeltaUpdate, widened
 from ltvkf._core.kalman.diffuse.padding import added_deviations, is_plain_regression, padded
-from ltvkf._core.kalman.diffuse.report import Absorbed
-from ltvkf._core.kalman.diffuse.rows import Followed
 from ltvkf._core.kalman.numpy.ill_conditioned import history_whitener
-from ltvkf._core.kalman.records import UNWANTED, Diffuse, History, Root, new_history
+from ltvkf._core.kalman.records import Diffuse, FilterTask, History, Root, new_history
 from ltvkf._core.linalg.stacks import Array, frozen, matvec
 from ltvkf._core.model.record import Steps, no_gate
-from ltvkf._core.run.driver import RETURN_SHARE, Belief, Run
+from ltvkf._core.run.driver import GUARDS, Belief, Run
 from ltvkf._core.run.engines import Engine
+from ltvkf._core.tolerances import RETURN_FRACTION
 from ltvkf.errors import NumericalError
 
 
@@ -33,17 +37,17 @@ def prepared(belief: Diffuse, steps: Steps) -> tuple[Diffuse, Steps]:
                 more := added_deviations(block, belief.part)
             ):
                 part, factor = padded(belief.part, more)
-                belief = Diffuse(widened(belief.finite, 0.0, factor, RETURN_SHARE), part)
+                belief = Diffuse(widened(belief.finite, 0.0, factor, RETURN_FRACTION), part)
     return belief, steps if block is steps.block else replace(steps, block=block)
 
 
-class GivenDelta(NamedTuple):
+class AugmentedPass(NamedTuple):
     """A block, filtered as if δ were 0, and what it tells of δ."""
 
     steps: Steps
     run: Run
     history: History
-    followed: Followed
+    propagated: PropagatedColumns
     engine: Engine
 
     @classmethod
@@ -51,7 +55,7 @@ class GivenDelta(NamedTuple):
         """Filter the `prepared` belief and steps, from where another filter stands."""
         (series, length, m), n = steps.block.y.shape, steps.block.C.shape[3]
         run = Run(start.finite, like.form, like.engine, like.job_steps, like.step)
-        run.absorb(like)
+        run.count_work_of(like)
         history = new_history(series, length, n, m)
         run.advance(steps, history, 0)
         like.warned = run.warned
@@ -62,38 +66,40 @@ class GivenDelta(NamedTuple):
         """From the results of `run`, which has gone through the `prepared` belief and steps."""
         block, engine = steps.block, run.pick("diffuse", steps, run.job_steps)
         first = run.step - block.y.shape[1]
-        hard, part = run.sqrt_end > first, start.part
+        ill_conditioned, part = run.sqrt_end > first, start.part
 
         @np.errstate(all="ignore")
-        def in_numpy(rotations: list[int]) -> Followed:
+        def in_numpy(rotations: list[int]) -> PropagatedColumns:
             whitened = _whitened(start.finite, steps, run, history)
-            return engine.follow(block, history.gain, whitened, part, rotations, hard=hard)
+            return engine.propagate(
+                block, history.gain, whitened, part, rotations, ill_conditioned=ill_conditioned
+            )
 
-        quick = None if hard else engine.quick_follow(block, history, part)
-        followed = quick or in_numpy([])
-        known = followed.columns.predicted, followed.rows.terms, part.information.terms
+        quick = None if ill_conditioned else engine.quick_propagate(block, history, part)
+        propagated = quick or in_numpy([])
+        known = propagated.columns.predicted, propagated.rows.terms, part.information.terms
         if rotations := rotation_steps(block, first, *known):
-            followed = in_numpy(rotations)
+            propagated = in_numpy(rotations)
         elif quick:
             return cls(steps, run, history, quick, engine)
-        finite = np.asarray(np.isfinite(followed.columns.predicted).all(axis=(0, 2, 3)))
-        finite[:-1] &= np.isfinite(followed.rows.terms).all(axis=(0, 2))
+        finite = np.asarray(np.isfinite(propagated.columns.predicted).all(axis=(0, 2, 3)))
+        finite[:-1] &= np.isfinite(propagated.rows.terms).all(axis=(0, 2))
         if not finite.all():
             raise NumericalError(
                 f"The filter overflows float64 at step {first + finite.argmin()}. An unstable "
                 "diffuse state has gone unobserved for too long, or the units are too large."
             )
-        return cls(steps, run, history, followed, engine)
+        return cls(steps, run, history, propagated, engine)
 
     @np.errstate(all="ignore")
-    def absorbed(self, *, each_step: bool = False) -> Absorbed:
+    def delta_update(self, *, each_step: bool = False) -> DeltaUpdate:
         """What is known of δ after the block."""
-        return self.engine.absorb(self.history, self.followed, each_step=each_step)
+        return self.engine.update_delta(self.history, self.propagated, each_step=each_step)
 
     def smoothed(self, columns: Columns) -> SmoothedColumns:
         """These columns, or combinations of them, given the whole block."""
         end = np.zeros_like(columns.predicted[:, 0])
-        known = self.history, self.followed.whitener, columns
+        known = self.history, self.propagated.whitener, columns
         return self.engine.move_backward(self.steps.block, *known, end)
 
 
@@ -103,7 +109,7 @@ def _whitened(finite: Belief, steps: Steps, run: Run, history: History) -> Array
     z = matvec(whitener, np.nan_to_num(history.innovations))
     table = np.ascontiguousarray(np.concatenate([z[..., None], whitener], axis=-1))
     if not safe.all():
-        # S has lost what the square-root form knew, so that is run again for its own factor.
+        # F has lost what the square-root form knew, so that is run again for its own factor.
         stop = int(np.flatnonzero(~safe.all(axis=0))[-1]) + 1
         engine, root = run.pick("sqrt", steps, stop), finite
         root = root if isinstance(root, Root) else to_root(root)
@@ -111,5 +117,6 @@ def _whitened(finite: Belief, steps: Steps, run: Run, history: History) -> Array
             steps.noise_factor(0, stop, engine.factor),
             new_history(1, 1, *history.gain.shape[2:]),
         )
-        engine.sqrt_filter(steps.block, noise, 0, stop, root, discarded, 0, UNWANTED, table)
+        task = FilterTask(steps.block, discarded, 0, GUARDS["auto"], whitened=table)
+        engine.sqrt_filter(task, noise, 0, stop, root)
     return table

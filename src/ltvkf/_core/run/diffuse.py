@@ -7,9 +7,8 @@ import numpy as np
 
 from ltvkf._core.inputs.prior import Prior
 from ltvkf._core.kalman.beliefs import to_moments, to_root
-from ltvkf._core.kalman.diffuse.estimates import effect_of, folded, joined
+from ltvkf._core.kalman.diffuse.estimates import DeltaUpdate, effect_of, folded, joined
 from ltvkf._core.kalman.diffuse.information import Posterior, solve
-from ltvkf._core.kalman.diffuse.report import Absorbed
 from ltvkf._core.kalman.records import (
     UNWANTED,
     Diffuse,
@@ -20,10 +19,11 @@ from ltvkf._core.kalman.records import (
 )
 from ltvkf._core.linalg.stacks import Array, diagonal
 from ltvkf._core.model.record import Steps
-from ltvkf._core.run.augmented import GivenDelta, prepared
-from ltvkf._core.run.driver import RETURN_SHARE, Belief, Form, Run
+from ltvkf._core.run.augmented import AugmentedPass, prepared
+from ltvkf._core.run.driver import Belief, Form, Run
 from ltvkf._core.run.engines import EngineName
 from ltvkf._core.system.limits import check_memory
+from ltvkf._core.tolerances import RETURN_FRACTION
 
 AnyBelief: TypeAlias = Belief | Diffuse
 
@@ -77,7 +77,7 @@ class DiffuseRun(Run):
     faint: bool = False
     #: The first belief as it was prepared and what the first piece made of it.
     start: Diffuse | None = None
-    first_piece: tuple[GivenDelta, Posterior] | None = None
+    first_piece: tuple[AugmentedPass, Posterior] | None = None
     _next_rows: int = 0
 
     @classmethod
@@ -94,8 +94,10 @@ class DiffuseRun(Run):
         """The belief with both of its parts."""
         return self.belief if self.diffuse is None else Diffuse(self.belief, self.diffuse)
 
-    def advance(self, steps: Steps, history: History, row: int, links: Array = UNWANTED) -> None:
-        """As in `Run`. There are no links while the belief is diffuse."""
+    def advance(
+        self, steps: Steps, history: History, row: int, conditionals: Array = UNWANTED
+    ) -> None:
+        """As in `Run`. There are no backward conditionals while the belief is diffuse."""
         k, length = 0, steps.block.y.shape[1]
         while self.diffuse is not None and k < length:
             stop = self._end_of_piece(steps, k, self.diffuse)
@@ -104,7 +106,7 @@ class DiffuseRun(Run):
             )
             k = stop
         if k < length:
-            super().advance(steps.between(k, length), history, row + k, links)
+            super().advance(steps.between(k, length), history, row + k, conditionals)
 
     def warn_if_faint(self) -> None:
         """At the end of a record, say if it holds more than float64 could take from it."""
@@ -136,51 +138,51 @@ class DiffuseRun(Run):
         belief, plain = prepared(belief, steps)
         self.start = self.start or belief
         if steps.block.gated:
-            given, absorbed = self._through_gate(belief, plain, steps.block.gate)
+            given, update = self._through_gate(belief, plain, steps.block.gate)
         else:
-            given = GivenDelta.filtered(belief, plain, self)
-            absorbed = given.absorbed(each_step=not self.total_only)
-        if absorbed.results is None:
+            given = AugmentedPass.filtered(belief, plain, self)
+            update = given.delta_update(each_step=not self.total_only)
+        if update.results is None:
             history.loglik_terms[:, row : row + length] = 0.0
-            history.loglik_terms[:, row] = absorbed.loglik
+            history.loglik_terms[:, row] = update.loglik
         else:
-            _store(history, row, absorbed.results)
+            _store(history, row, update.results)
 
-        run, part = given.run, given.followed.part._replace(information=absorbed.information)
-        self.absorb(run)
+        run, part = given.run, given.propagated.part._replace(information=update.information)
+        self.count_work_of(run)
         self.step, self.sqrt_end = run.step, max(self.sqrt_end, run.sqrt_end)
         self.belief, self.diffuse, self.faint = (
             run.belief,
             part,
-            bool(np.count_nonzero(absorbed.posterior.faint)),
+            bool(np.count_nonzero(update.posterior.faint)),
         )
-        self.first_piece = self.first_piece or (given, absorbed.posterior)
+        self.first_piece = self.first_piece or (given, update.posterior)
         if steps.block.moves == length:  # The record goes on.
-            just_measured = given.followed.counts[:, -1] > 0
+            just_measured = given.propagated.counts[:, -1] > 0
             with np.errstate(all="ignore"):
                 new = folded(
-                    Diffuse(run.belief, part), absorbed.posterior, just_measured, RETURN_SHARE
+                    Diffuse(run.belief, part), update.posterior, just_measured, RETURN_FRACTION
                 )
             self.belief, self.diffuse = new if isinstance(new, Diffuse) else (new, None)
             self.resolved = None if self.diffuse else (self.step, self.belief)
 
-    def piece_of(self, length: int) -> tuple[GivenDelta, Posterior] | None:
+    def piece_of(self, length: int) -> tuple[AugmentedPass, Posterior] | None:
         """The first piece and the posterior of δ after it, if it had this many steps."""
         piece = self.first_piece
         return piece if piece and piece[0].steps.block.y.shape[1] == length else None
 
     def _through_gate(
         self, belief: Diffuse, steps: Steps, gate: Array
-    ) -> tuple[GivenDelta, Absorbed]:
+    ) -> tuple[AugmentedPass, DeltaUpdate]:
         rejections = np.zeros(steps.block.y.shape[:2])
         while True:
-            given = GivenDelta.filtered(belief, steps, self)
-            absorbed = given.absorbed(each_step=True)
-            assert absorbed.results is not None
-            nis = absorbed.results.nis
-            if not (failed := nis > gate[absorbed.degrees]).any():
+            given = AugmentedPass.filtered(belief, steps, self)
+            update = given.delta_update(each_step=True)
+            assert update.results is not None
+            nis = update.results.nis
+            if not (failed := nis > gate[update.degrees]).any():
                 nis += rejections
-                return given, absorbed
+                return given, update
             # Later steps depend on the first rejection, so they are judged again without it.
             failed &= failed.cumsum(axis=1) == 1
             rejections[failed] = nis[failed]

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 from ltvkf._core.kalman.beliefs import is_well_conditioned, to_moments, to_root
-from ltvkf._core.kalman.mean_rounding import FEW
 from ltvkf._core.kalman.numpy.factored_filter import Noise
 from ltvkf._core.kalman.records import (
     UNWANTED,
     Block,
+    FilterTask,
     Guard,
     History,
     Moments,
@@ -21,22 +21,27 @@ from ltvkf._core.kalman.records import (
 from ltvkf._core.linalg.stacks import Array, factor_semidefinite, frozen, gram
 from ltvkf._core.model.record import Record, Steps
 from ltvkf._core.run.engines import CHOOSER, Engine, EngineName, numpy_seconds
-from ltvkf._core.run.far_means import CHECK_INTERVAL, about_own_means, far_memory, warn_of_rounding
+from ltvkf._core.run.far_means import (
+    CHECK_INTERVAL,
+    about_own_means,
+    rounding_memory,
+    warn_of_rounding,
+)
 from ltvkf._core.system.warn import warn
+from ltvkf._core.tolerances import AUTO_FRACTION, FEWEST_ROUNDINGS, FORCED_FRACTION, RETURN_FRACTION
 from ltvkf.errors import AccuracyWarning, ContradictionError, NumericalError
 
 Belief: TypeAlias = Moments | Root
 Form: TypeAlias = Literal["auto", "covariance", "sqrt"]
 FORMS: tuple[Form, ...] = ("auto", "covariance", "sqrt")
 
-#: "auto" allows a step in covariance form to lose seven of its sixteen digits, in any direction.
-#: A forced covariance form goes on until a variance itself is down to five.
-GUARDS = {"auto": Guard(1e-7, every_direction=True), "covariance": Guard(1e-11, False)}
-#: Returning to the covariance form takes a margin, or it would fail again at once.
-RETURN_SHARE = 1e-6
+GUARDS = {
+    "auto": Guard(AUTO_FRACTION, every_direction=True),
+    "covariance": Guard(FORCED_FRACTION, every_direction=False),
+}
 # The number of steps that make a change of form worth its overhead.
 _WORTHWHILE_RUN = 32
-_LONGEST_SQRT_RUN = 1 << 14
+_SHORT_LOOKAHEAD, _LONGEST_SQRT_RUN = 64, 1 << 14
 # The numbers in one block's inputs and results, which bounds the working memory.
 _BLOCK_NUMBERS = 1 << 25
 
@@ -58,6 +63,40 @@ def _has_exact_output(block: Block) -> bool:
 
 def _is_singular(R: Array) -> bool:
     return not factor_semidefinite(R)[..., -1].any(axis=-1).all()
+
+
+class _Pacing:
+    """How many steps each form is given, in a block that needs more than one form.
+
+    Changing form takes time, and a quick form's work past its failure is thrown away. So while
+    failures come close together, the slower forms get ever more steps and the quicker ones few.
+    """
+
+    def __init__(self, length: int) -> None:
+        #: The most steps that the first form of a round is given.
+        self.lookahead = self._length = length
+        #: The steps that the square-root form takes before a quicker one is tried again. The
+        #: factored form takes `_WORTHWHILE_RUN` times as many.
+        self.fallback_steps = 1
+        self._needed_sqrt = False
+
+    def note_progress(self, steps: int) -> None:
+        """A failure that comes after this many good steps may be an isolated one."""
+        if steps >= _WORTHWHILE_RUN:
+            self.fallback_steps = 1
+
+    def note_sqrt_needed(self) -> None:
+        """Once may be only a vague prior. From the second time on, more failures are expected."""
+        self.lookahead = _SHORT_LOOKAHEAD if self._needed_sqrt else self._length
+        self._needed_sqrt = True
+
+    def stay_longer(self) -> None:
+        """Double the next fallback."""
+        self.fallback_steps = min(2 * self.fallback_steps, _LONGEST_SQRT_RUN)
+
+    def look_further(self) -> None:
+        """Reward a round that took all the steps it was given."""
+        self.lookahead *= 8
 
 
 @dataclass
@@ -88,33 +127,46 @@ class Run:
         return "sqrt" if self.sqrt_steps or self.factored else "covariance"
 
     def filter(
-        self, record: Record, start: int, stop: int, history: History, links: Array = UNWANTED
+        self,
+        record: Record,
+        start: int,
+        stop: int,
+        history: History,
+        conditionals: Array = UNWANTED,
     ) -> None:
         """Go through these rows of the record, and write the same rows of the history."""
         for span in spans(record, start, stop):
-            self.advance(record.take(span.start, span.stop), history, span.start, links)
+            self.advance(record.take(span.start, span.stop), history, span.start, conditionals)
 
-    def advance(self, steps: Steps, history: History, row: int, links: Array = UNWANTED) -> None:
+    def advance(
+        self, steps: Steps, history: History, row: int, conditionals: Array = UNWANTED
+    ) -> None:
         """Go through a block, and write its results from `row` on."""
         length, first, before = steps.block.y.shape[1], self.belief, self.sqrt_steps
-        self._in_quickest_forms(steps, history, row, links)
+        self._in_quickest_forms(steps, history, row, conditionals)
         if self._far_from_zero or self.step % CHECK_INTERVAL + length >= CHECK_INTERVAL:
-            self._mend_rounding(first, steps, history, row, links, self.sqrt_steps > before)
+            self._mend_rounding(first, steps, history, row, conditionals, self.sqrt_steps > before)
         self.step += length
         if self.form == "sqrt":
             self.sqrt_steps, self.sqrt_end = before + length, self.step
 
     def _mend_rounding(
-        self, first: Belief, steps: Steps, history: History, row: int, links: Array, hard: bool
+        self,
+        first: Belief,
+        steps: Steps,
+        history: History,
+        row: int,
+        conditionals: Array,
+        ill_conditioned: bool,
     ) -> None:
         """If rounding may have added up in the means, filter the block again about those means."""
         block, length = steps.block, steps.block.y.shape[1]
-        memory = far_memory(block, self.belief, self.step + length, history, row)
+        memory = rounding_memory(block, self.belief, self.step + length, history, row)
         self._far_from_zero = memory is not None
         if memory is None:
             return
         # About another origin, exact outputs that repeat each other would seem to contradict.
-        if length < FEW or (hard and _is_singular(block.R)):
+        if length < FEWEST_ROUNDINGS or (ill_conditioned and _is_singular(block.R)):
             self.warned = self.warned or warn_of_rounding(memory, self.job_steps, 1)
             return
 
@@ -124,66 +176,73 @@ class Run:
             self.sqrt_end = max(self.sqrt_end, run.sqrt_end)
             return run.belief
 
-        self.belief = about_own_means(again, first, self.belief, steps, history, row, links)
+        self.belief = about_own_means(again, first, self.belief, steps, history, row, conditionals)
         self.warned = self.warned or warn_of_rounding(memory, self.job_steps, length)
 
     def _in_quickest_forms(
-        self, steps: Steps, history: History, row: int, links: Array = UNWANTED
+        self, steps: Steps, history: History, row: int, conditionals: Array = UNWANTED
     ) -> None:
-        """Each form takes over where the one before it stops, and hands back after a while."""
-        length = steps.block.y.shape[1]
-        if links.shape[1]:
-            self._in_sqrt_form(steps, 0, length, history, row, links)
+        """Filter a block, with each step in the quickest form that is accurate there.
+
+        From quickest to safest, the forms are covariance, factored and square-root. Each round
+        starts with the quickest that can hold the belief. A form stops at the first step that it
+        cannot take, and the next takes over from there for a while.
+        """
+        block, length = steps.block, steps.block.y.shape[1]
+        fraction, every_direction, _ = GUARDS["auto" if self.form == "sqrt" else self.form]
+        guard = Guard(fraction, every_direction, steps.noise_fraction)
+        task = FilterTask(block, history, row, guard, conditionals)
+        if conditionals.shape[1]:  # Only the square-root form finds backward conditionals.
+            self._in_sqrt_form(steps, task, 0, length)
             return
-        factored = self.form == "sqrt" or _has_exact_output(steps.block)
-        # Changing form takes time, and the work past a failure is thrown away. So while failures
-        # come close together, the slower forms get ever more steps and the quicker ones few.
-        k, reach, patience, failures = 0, length, 1, 0
+        only_roots = self.form == "sqrt" or _has_exact_output(block)
+        k, pacing = 0, None
         while k < length:
-            start, stop, lost_at = k, min(length, k + reach), None
-            if not factored and self._holds_covariance():
-                k = self._in_covariance_form(steps, k, stop, history, row)
-                lost_at = k if k < stop else None
+            start, stop = k, length if pacing is None else min(length, k + pacing.lookahead)
+            tries_covariance = not only_roots and self._holds_covariance()
+            if tries_covariance:
+                k = self._in_covariance_form(steps, task, k, stop)
+                if k == length:
+                    return
+            pacing = pacing or _Pacing(length)
+            if k == stop:
+                pacing.look_further()
+                continue
+
+            failed_at = k
+            pacing.note_progress(k - start)
+            if not only_roots:
+                stop = min(length, k + _WORTHWHILE_RUN * pacing.fallback_steps)
+            k = self._in_factored_form(steps, task, k, stop)
             if k < stop:
-                patience = 1 if k - start >= _WORTHWHILE_RUN else patience
-                stop = stop if factored else min(length, k + _WORTHWHILE_RUN * patience)
-                k = self._in_factored_form(steps, k, stop, history, row)
-                if k < stop:
-                    patience = 1 if k - start >= _WORTHWHILE_RUN else patience
-                    reach, failures = 64 if failures else length, failures + 1
-                    k = self._in_sqrt_form(steps, k, min(length, k + patience), history, row)
-                patience = min(2 * patience, _LONGEST_SQRT_RUN)
-            if lost_at is not None:
-                self._note_failure(steps, lost_at)
+                pacing.note_progress(k - start)
+                pacing.note_sqrt_needed()
+                k = self._in_sqrt_form(steps, task, k, min(length, k + pacing.fallback_steps))
+            pacing.stay_longer()
+            if tries_covariance:
+                self._note_failure(steps, failed_at)
             elif k == stop:
-                reach *= 8
+                pacing.look_further()
 
     def _holds_covariance(self) -> bool:
         """Whether the belief is in covariance form, to which it returns if that is safe."""
         root = self.belief
         if isinstance(root, Moments):
             return True
-        if not is_well_conditioned(gram(root.factor), RETURN_SHARE):
+        if not is_well_conditioned(gram(root.factor), RETURN_FRACTION):
             return False
         self.belief = to_moments(root)
         return True
 
-    def _in_covariance_form(
-        self, steps: Steps, start: int, stop: int, history: History, row: int
-    ) -> int:
-        share, every_direction, _ = GUARDS[self.form]
-        guard = Guard(share, every_direction, steps.noise_share)
+    def _in_covariance_form(self, steps: Steps, task: FilterTask, start: int, stop: int) -> int:
         kernel = self.pick("covariance", steps, self.job_steps).covariance_filter
-        k, self.belief = kernel(steps.block, start, stop, self.belief, history, row, guard)
+        k, self.belief = kernel(task, start, stop, self.belief)
         return k
 
-    def _in_factored_form(
-        self, steps: Steps, start: int, stop: int, history: History, row: int
-    ) -> int:
-        terms, share = steps.terms, GUARDS["auto"].share
-        noise = Noise(*(frozen(terms.get(name, UNWANTED).view()) for name in "QGS"))
+    def _in_factored_form(self, steps: Steps, task: FilterTask, start: int, stop: int) -> int:
+        noise = Noise(*(frozen(steps.terms.get(name, UNWANTED).view()) for name in "QGS"))
         kernel = self.pick("factored", steps, self.job_steps).factored_filter
-        k, self.belief = kernel(steps.block, noise, start, stop, self.belief, history, row, share)
+        k, self.belief = kernel(task, noise, start, stop, self.belief)
         self.factored |= k > start
         return k
 
@@ -197,7 +256,7 @@ class Run:
             self.engine_used = engine.name
         return engine
 
-    def absorb(self, other: "Run") -> None:
+    def count_work_of(self, other: "Run") -> None:
         """Count the work that another filter has done on the same steps."""
         self.sqrt_steps = max(self.sqrt_steps, other.sqrt_steps)
         self.factored |= other.factored
@@ -215,23 +274,13 @@ class Run:
                 'repeated in square-root form, but others may be inaccurate. Use form="auto".'
             )
 
-    def _in_sqrt_form(
-        self,
-        steps: Steps,
-        start: int,
-        stop: int,
-        history: History,
-        row: int,
-        links: Array = UNWANTED,
-    ) -> int:
+    def _in_sqrt_form(self, steps: Steps, task: FilterTask, start: int, stop: int) -> int:
         root = to_root(self.belief) if isinstance(self.belief, Moments) else self.belief
         # How long "auto" will need this form is unknown, so it is judged by its past.
         count = self.job_steps if self.form == "sqrt" else (self.sqrt_steps + stop - start) // 32
         engine = self.pick("sqrt", steps, count)
         noise = steps.noise_factor(start, stop, engine.factor)
-        outcome, self.belief = engine.sqrt_filter(
-            steps.block, noise, start, stop, root, history, row, links
-        )
+        outcome, self.belief = engine.sqrt_filter(task, noise, start, stop, root)
         self._report(outcome, len(root.offset))
         self.sqrt_steps += stop - start
         self.sqrt_end = self.step + stop
@@ -252,9 +301,9 @@ class Run:
                 "it contradicts what is already known exactly. If it is noisy, give it a "
                 "positive variance in R."
             )
-        if outcome.doubtful >= 0 and not self.warned:
+        if outcome.inaccurate >= 0 and not self.warned:
             self._warn(
-                f"The measurement at step {self.step + outcome.doubtful} repeats what is already "
+                f"The measurement at step {self.step + outcome.inaccurate} repeats what is already "
                 "known to more than eleven digits, so float64 holds little of what it adds. "
                 "Results from there on may be inaccurate."
             )

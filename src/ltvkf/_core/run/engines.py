@@ -8,10 +8,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 from ltvkf._core.inputs.arrays import read_choice
-from ltvkf._core.kalman.diffuse.columns import SmoothedColumns, move_backward
-from ltvkf._core.kalman.diffuse.estimates import add_determined
-from ltvkf._core.kalman.diffuse.report import Absorbed, absorb
-from ltvkf._core.kalman.diffuse.rows import Followed, follow
+from ltvkf._core.kalman.diffuse.columns import (
+    PropagatedColumns,
+    SmoothedColumns,
+    move_backward,
+    propagate,
+)
+from ltvkf._core.kalman.diffuse.estimates import DeltaUpdate, add_determined, update_delta
 from ltvkf._core.kalman.numpy.adjoint import adjoint
 from ltvkf._core.kalman.numpy.blas_step import blas_step
 from ltvkf._core.kalman.numpy.covariance_filter import covariance_filter
@@ -21,7 +24,7 @@ from ltvkf._core.kalman.numpy.sampling import simulate_errors
 from ltvkf._core.kalman.numpy.sqrt_filter import sqrt_filter
 from ltvkf._core.kalman.numpy.sqrt_smoother import sqrt_smoother
 from ltvkf._core.kalman.records import Guard, Moments, Outcome, Root
-from ltvkf._core.kalman.step_table import Table, TableStep
+from ltvkf._core.kalman.step_table import StepTable, TableStep
 from ltvkf._core.linalg.stacks import Array, factor_semidefinite
 from ltvkf._core.run import numba_loader
 
@@ -46,7 +49,7 @@ _KERNELS = {
     "adjoint": ("_pull_back", 400),
     "factored": ("filter_series", 400),
     "sqrt": ("filter_block", 64),
-    "diffuse": ("_absorb", 400),
+    "diffuse": ("_update_delta", 400),
     "short": ("_short_loglik", 400),
     "sampling": ("_simulate_errors", 400),
 }
@@ -63,13 +66,13 @@ class Engine(NamedTuple):
     sqrt_smoother: Callable[..., None]
     factor: Callable[[Array], Array]
     #: Makes the function for single steps of a stream.
-    single_step: Callable[[Table, Guard], TableStep]
+    single_step: Callable[[StepTable, Guard], TableStep]
     #: The backward pass of the gradient.
     adjoint: Callable[..., None]
     #: The kernels of a diffuse start. The first may leave a block to the second.
-    quick_follow: Callable[..., Followed | None]
-    follow: Callable[..., Followed]
-    absorb: Callable[..., Absorbed]
+    quick_propagate: Callable[..., PropagatedColumns | None]
+    propagate: Callable[..., PropagatedColumns]
+    update_delta: Callable[..., DeltaUpdate]
     move_backward: Callable[..., SmoothedColumns]
     add_determined: Callable[..., None]
     simulate_errors: Callable[..., None]
@@ -88,8 +91,8 @@ NUMPY = Engine(
     blas_step,
     adjoint,
     lambda *_: None,
-    follow,
-    absorb,
+    propagate,
+    update_delta,
     move_backward,
     add_determined,
     simulate_errors,
@@ -215,9 +218,9 @@ def compiled(*, fall_back: bool = False) -> Engine:
         calls.factor_semidefinite,
         single_step.single_step,
         compiled_adjoint.adjoint,
-        diffuse_columns.follow,
-        follow,
-        diffuse_information.absorb,
+        diffuse_columns.propagate,
+        propagate,
+        diffuse_information.update_delta,
         diffuse_columns.move_backward,
         diffuse_columns.add_determined,
         sampling.simulate_errors,

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ltvkf._core.kalman.belief_series import joined_series, some_series
+from ltvkf._core.kalman.beliefs import joined_series, some_series
 from ltvkf._core.run.forecast import Origin
 from ltvkf._core.run.job import Job
 from ltvkf._core.system.threads import split

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ltvkf._core.kalman.beliefs import to_moments
-from ltvkf._core.kalman.mean_rounding import Memory, may_add_up, moved, recentred
+from ltvkf._core.kalman.mean_rounding import RoundingMemory, may_add_up, moved, recentred
 from ltvkf._core.kalman.records import Block, Diffuse, History, Moments, Root, new_history
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.model import Model
@@ -24,9 +24,9 @@ _STREAM_INTERVAL = 1024
 _LONG_BLOCK, _SAMPLES = 4096, 8
 
 
-def far_memory(
+def rounding_memory(
     block: Block, belief: Moments | Root, elapsed: int, history: History | None = None, row: int = 0
-) -> Memory | None:
+) -> RoundingMemory | None:
     """How the states remember their rounding, if that could matter by the end of this block."""
     series, length, _ = block.y.shape
     samples = [belief]
@@ -39,7 +39,7 @@ def far_memory(
         return None
     samples[0] = Moments(*(field[:, None] for field in to_moments(belief)))
     mean, cov = (np.concatenate(fields, axis=1) for fields in zip(*samples, strict=True))
-    memory = Memory.of(block, mean, cov, elapsed)
+    memory = RoundingMemory.of(block, mean, cov, elapsed)
     return memory if memory.could_matter() else None
 
 
@@ -50,7 +50,7 @@ def about_own_means(
     steps: Steps,
     history: History,
     row: int,
-    links: Array,
+    conditionals: Array,
 ) -> Moments | Root:
     """Filter a block again, for the state less the means that `run` has found, and add those back.
 
@@ -67,13 +67,13 @@ def about_own_means(
         run(first, steps, new_history(1, 1, n, m)._replace(predicted_mean=path), 0)
     path[:, length] = to_moments(last).mean
     steps = replace(steps, block=recentred(block, path[:, : block.moves + 1]))
-    last = run(moved(first, -path[:, 0]), steps, history, row, links)
-    for field in [*means, links[rows][:, :, 0, :n]] if links.shape[1] else means:
+    last = run(moved(first, -path[:, 0]), steps, history, row, conditionals)
+    for field in [*means, conditionals[rows][:, :, 0, :n]] if conditionals.shape[1] else means:
         field += path[:, :length]
     return moved(last, path[:, block.moves])
 
 
-def warn_of_rounding(memory: Memory, elapsed: int, steps_per_rounding: int) -> bool:
+def warn_of_rounding(memory: RoundingMemory, elapsed: int, steps_per_rounding: int) -> bool:
     """Warn if rounding has probably spoiled a mean, and say whether it has."""
     spoiled = memory.spoiled_states(elapsed, steps_per_rounding)
     if spoiled.any():
@@ -96,7 +96,7 @@ def check_stream(
             terms = terms_at(model, k, Part.PREDICT, given)
             u = np.ones((1, 1, terms["B"].shape[3])) if "B" in terms else None
             block = assemble(terms, np.full((1, 1, 1), np.nan), u, no_gate(1), 1).block
-            if (memory := far_memory(block, belief, k)) and warn_of_rounding(memory, k, 1):
+            if (memory := rounding_memory(block, belief, k)) and warn_of_rounding(memory, k, 1):
                 return math.inf
     return k + _STREAM_INTERVAL
 
@@ -107,5 +107,5 @@ def check_stream_block(record: Record, start: int, belief: Moments | Root | Diff
     due = start and start % _STREAM_INTERVAL + length >= _STREAM_INTERVAL
     if due and not isinstance(belief, Diffuse) and may_add_up(belief, stop):
         block = record.take(max(0, length - CHECK_INTERVAL), length).block
-        if memory := far_memory(block, belief, stop):
+        if memory := rounding_memory(block, belief, stop):
             warn_of_rounding(memory, stop, length if length >= CHECK_INTERVAL else 1)

@@ -14,7 +14,7 @@ from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Record, no_gate, read_record
 from ltvkf._core.run.diffuse import AnyBelief, DiffuseRun, starting_belief
 from ltvkf._core.run.driver import FORMS, Form, Run, spans
-from ltvkf._core.run.engines import EngineName, read_engine
+from ltvkf._core.run.engines import CHOOSER, EngineName, numpy_seconds, read_engine
 from ltvkf._core.run.estimates import index_of
 from ltvkf._core.run.forecast import Origin
 from ltvkf._core.system.limits import check_memory
@@ -22,6 +22,9 @@ from ltvkf._core.system.limits import check_memory
 # `loglik` works in blocks of at most this many steps and numbers, whatever the record's length.
 _LOGLIK_STEPS = 1 << 14
 _LOGLIK_NUMBERS = 1 << 20
+# One kernel does a whole record if its steps hold no more than this many products, and otherwise
+# looks for the end of a diffuse start in this many steps.
+_SHORT_RECORD, _LONGEST_START = 20_000, 512
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,12 @@ class Job:
         return DiffuseRun.of(self.belief, self.form, self.engine, record.length, record.first)
 
     def filter(
-        self, spare_matrices: int = 0, links: Array = UNWANTED, *, warned: bool = False
+        self, spare_matrices: int = 0, conditionals: Array = UNWANTED, *, warned: bool = False
     ) -> tuple[History, DiffuseRun, Origin]:
         """Filter the record, if there is room for that and for more n × n matrices per step."""
         history, run = checked_history(self.record, spare_matrices), self.start()
         run.warned = warned
-        origin = filter_record(run, self.record, history, links)
+        origin = filter_record(run, self.record, history, conditionals)
         run.warn_if_faint()
         return history, run, origin
 
@@ -71,16 +74,16 @@ class Job:
 
 
 def filter_record(
-    run: DiffuseRun, record: Record, history: History, links: Array = UNWANTED
+    run: DiffuseRun, record: Record, history: History, conditionals: Array = UNWANTED
 ) -> Origin:
     """Take a filter through a whole record, and return what a forecast would start from."""
     # With S, the last measurement tells of the next process noise, so a forecast replays it.
     replayed = record.length - (record.model.S is not None and not record.open_ended)
-    run.filter(record, 0, replayed, history, links)
+    run.filter(record, 0, replayed, history, conditionals)
     belief = run.whole
     if replayed == record.length:
         return origin_after(run, record, belief)
-    run.filter(record, replayed, record.length, history, links)
+    run.filter(record, replayed, record.length, history, conditionals)
     y = np.where(np.isnan(history.innovations[:, replayed:]), np.nan, record.y[:, replayed:])
     return replace(origin_after(run, record, belief), y=y)
 
@@ -146,3 +149,19 @@ def read_arguments(
     prior = read_prior(x0, P0, model.n_states, record.series if record.batched else None)
     form = read_choice("form", form, FORMS)
     return Arguments(record, prior, form, read_engine(engine), index_of(y))
+
+
+def loglik_of_one(arguments: Arguments) -> float:
+    """With no gate. The first steps, or all of a short record, may be done in a single call."""
+    record, prior, form, name, _ = arguments
+    (_, length, m), n = record.y.shape, prior.mean.shape[1]
+    short = length * m * (n * n + 32) <= _SHORT_RECORD
+    if form == "auto" and record.model.S is None and (short or True in prior.diffuse):
+        engine = CHOOSER.pick(name, "short", n, m, numpy_seconds(1, length, n, m))
+        block = record.take(0, length if short else min(length, _LONGEST_START)).block
+        found = engine.short_loglik(block, (prior.mean, prior.cov, prior.diffuse), short)
+        if found is not None:
+            total, steps, belief = found
+            rest = Job(record, belief, form, name).loglik(steps)[0] if steps < length else 0.0
+            return float(total + rest)
+    return float(arguments.job().loglik()[0])

@@ -37,7 +37,7 @@ class FilterResult:
     loglik : float
         The log-density of the observed numbers.
     loglik_terms : (T,)
-        Each step's share of it.
+        Each step's fraction of it.
     nis : (T,)
         The normalised innovation squared, eᵀ S⁻¹ e; 0 where nothing was observed. At a
         rejected step it is the value that failed the gate.
@@ -45,7 +45,7 @@ class FilterResult:
         The form that was asked for. For "auto": "sqrt" if any step needed a factor of the
         covariance, else "covariance".
     sqrt_steps : int
-        How many steps were hard, and so needed the pivoted square-root form; with
+        How many steps were ill-conditioned, and so needed the pivoted square-root form; with
         form="sqrt", all of them.
     engine : str
         "numba" if any compiled kernel ran, else "numpy".
@@ -104,7 +104,7 @@ class FilterResult:
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         if isinstance(origin := saved["_origin"], dict):  # Formats 1 and 2 hold the object.
-            fields = origin | {"belief": belief_from_data(origin)}
+            fields: dict[str, Any] = origin | {"belief": belief_from_data(origin)}
             del fields["diffuse"]
             origin = Origin(**fields)
         vars(self).update(saved, _origin=origin)

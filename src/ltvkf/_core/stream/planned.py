@@ -16,7 +16,7 @@ import numpy as np
 
 from ltvkf._core.inputs.arrays import as_real
 from ltvkf._core.kalman.records import Guard
-from ltvkf._core.kalman.step_table import NEW_Q, NEW_R, VALID_Q, VALID_R, StepShape, Table
+from ltvkf._core.kalman.step_table import NEW_Q, NEW_R, VALID_Q, VALID_R, StepShape, StepTable
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.step_terms import Part, part_of, read_row, steps_left
 from ltvkf._core.run import numba_loader
@@ -50,7 +50,7 @@ class Plan:
     """Where each term of one kind of call goes, and the kernel that does the call."""
 
     def __init__(
-        self, settings: Settings, k: int, part: Part, table: Table, targets: dict[str, _Target]
+        self, settings: Settings, k: int, part: Part, table: StepTable, targets: dict[str, _Target]
     ) -> None:
         model, slots = settings.model, table.slots
         self.table, self.m, self._count = table, table.shape.m, table.shape.value_count
@@ -186,7 +186,7 @@ class Plans:
         m, n = terms["C"].shape[2:]
         p = max((terms[name].shape[3] for name in "BD" if name in terms), default=0)
         g = terms["Q"].shape[3] * self.moves
-        table = Table(StepShape(n, m * (Part.UPDATE in part), g, p, "G" in terms), terms)
+        table = StepTable(StepShape(n, m * (Part.UPDATE in part), g, p, "G" in terms), terms)
         targets: dict[str, _Target] = dict.fromkeys(given)
         for name, array in arrays.items():
             if array is not None:
@@ -277,7 +277,7 @@ class WarmUp:
     def _load(self) -> None:
         if numba_loader.works() and threading.main_thread().is_alive():
             try:
-                compiled().single_step(Table(StepShape(1, 1, 1, 0, False)), Guard(0.0, False))
+                compiled().single_step(StepTable(StepShape(1, 1, 1, 0, False)), Guard(0.0, False))
             except MissingExtraError:  # "auto" answers wherever NumPy can.
                 return
             self.ready = True

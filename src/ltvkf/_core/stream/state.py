@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from ltvkf._core.inputs.arrays import read_choice, read_count, read_number
 from ltvkf._core.inputs.prior import read_prior
 from ltvkf._core.kalman.records import History
-from ltvkf._core.kalman.step_table import Table
+from ltvkf._core.kalman.step_table import StepTable
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model
@@ -88,7 +88,7 @@ class QuickEvent(NamedTuple):
 
     step: int
     #: Its terms, which the next call overwrites.
-    table: Table
+    table: StepTable
     #: The values before and after, as `kalman.flat_step` lays them out.
     previous: Array
     values: Array

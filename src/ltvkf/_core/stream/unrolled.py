@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ltvkf._core.inputs.regressors import unknown_outputs
-from ltvkf._core.kalman.flat_step import pack, value_slices
-from ltvkf._core.kalman.numpy.unrolled_step import LARGEST, Step, unrolled_step
+from ltvkf._core.kalman.numpy.unrolled import LARGEST, Step, unrolled_step
 from ltvkf._core.kalman.records import History
+from ltvkf._core.kalman.step_table import pack, value_slices
 from ltvkf._core.linalg.stacks import Array, congruence
 from ltvkf._core.model.step_terms import Part, steps_left, terms_at
 from ltvkf._core.run.driver import GUARDS

@@ -15,7 +15,7 @@ import numpy as np
 from ltvkf._core.bounds.extremes import square_sum
 from ltvkf._core.linalg.stacks import Array, Mask, gram, symmetrize
 from ltvkf._core.linalg.triangles import cholesky_or_nan, invert_triangle, triangle
-from ltvkf._core.tolerances import DOUBT
+from ltvkf._core.tolerances import MODEL_RTOL
 from ltvkf.stability.families._order import WIDENING, common_bound, top_eigenvalues
 
 #: At a budget of 1: the vertices that one search may examine.
@@ -110,7 +110,7 @@ def _rounding(sizes: AffineSystem, H: Array, T: Array) -> tuple[Array, Array]:
     for k in reversed(range(window)):
         noise = noise + square_sum(response @ sizes.L)
         response = response @ sizes.A + np.abs(H[:, :, k * m : (k + 1) * m]) @ sizes.Z
-    rtol = DOUBT * (window + 1) * (2 + (n + m) / 8)
+    rtol = MODEL_RTOL * (window + 1) * (2 + (n + m) / 8)
     return rtol * np.sqrt(square_sum(response @ np.abs(T))), rtol * np.sqrt(noise)
 
 
@@ -149,7 +149,7 @@ def _examine(
     factor = 1.001 * inverse * (square_sum(noise).max(axis=1) ** 0.25 + noise_slip)
     reach = np.sqrt(square_sum(carried @ T[:, None]).max(axis=1))
     longest = np.linalg.matrix_power(sizes.A, len(active) - 1)
-    reach += DOUBT * len(active) * len(longest) * np.sqrt(square_sum(longest @ np.abs(T)))
+    reach += MODEL_RTOL * len(active) * len(longest) * np.sqrt(square_sum(longest @ np.abs(T)))
     neighbours = 1 << np.arange(int(active.sum()))[::-1]
     effect = square_sum(response[:, neighbours] - response[:, :1])
     effect += square_sum(response[:, -1 - neighbours] - response[:, -1:])

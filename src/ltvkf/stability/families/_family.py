@@ -8,7 +8,7 @@ import scipy
 
 from ltvkf._core.linalg.scaling import deviations
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, symmetrize
-from ltvkf._core.tolerances import DOUBT
+from ltvkf._core.tolerances import MODEL_RTOL
 from ltvkf.stability._record import ModelRecord
 
 
@@ -58,7 +58,7 @@ class CellFamily:
     @property
     def product_error(self) -> float:
         """The relative error of a product of a few terms: their own, and that of the sums."""
-        return DOUBT * (4 + (self.n + int(self.corners.N.shape[-1])) / 4)
+        return MODEL_RTOL * (4 + (self.n + int(self.corners.N.shape[-1])) / 4)
 
     @property
     def cost(self) -> float:

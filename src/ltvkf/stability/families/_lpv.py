@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.covariance import check_covariance
 from ltvkf._core.linalg.stacks import Array, frozen
-from ltvkf._core.tolerances import DOUBT
+from ltvkf._core.tolerances import MODEL_RTOL
 from ltvkf.errors import InputError
 from ltvkf.model import LPVModel
 from ltvkf.stability import _reasons
@@ -218,7 +218,9 @@ def _window_decay(inverse: Array, window: int, ceiling: Ceiling, units: Array) -
     """With W ≥ `inverse`⁻¹ ≥ δ X, each window takes the fraction δ of V."""
     root = cholesky(widen(inverse))
     size = np.abs(root.T) @ np.abs(ceiling.matrix) @ np.abs(root)
-    largest = np.linalg.norm(root.T @ ceiling.matrix @ root, 2) + DOUBT * len(root) * size.sum()
+    largest = (
+        np.linalg.norm(root.T @ ceiling.matrix @ root, 2) + MODEL_RTOL * len(root) * size.sum()
+    )
     kept = 1 - _DECREASE_CLAIMED / max(largest, 1)
     rate = max(DEADBEAT_RATE, float(np.nextafter(kept ** (0.5 / window), 1)))
     spread = math.sqrt(ceiling.value * largest_in_units(inverse, 1 / units))

@@ -17,7 +17,7 @@ from ltvkf._core.linalg.stacks import Array, Mask, gram
 from ltvkf._core.linalg.triangles import invert_triangle
 from ltvkf._core.scan.root_window import RootWindow, compose_roots, filtered_root, gap_root
 from ltvkf._core.scan.scans import take
-from ltvkf._core.tolerances import DOUBT
+from ltvkf._core.tolerances import MODEL_RTOL
 from ltvkf.stability._envelope import DEADBEAT_RATE
 from ltvkf.stability._margins import SAFETY, TRUSTED_DISTANCE, is_resolved
 from ltvkf.stability.families._family import JointTerms, step_cost
@@ -52,10 +52,10 @@ class PathSearch:
         self._allowed, self._units = allowed, units
         self._effort, self._most = budget / step_cost(modes), _WINDOWS_HELD / step_cost(modes)
         # Whitening loses as many digits as R's condition has.
-        rtol = DOUBT * np.linalg.cond(record.R)[:, None, None] + DOUBT * len(units)
-        rounding, seen = DOUBT * steps.A_size, np.linalg.norm(steps.Z, axis=-1)
+        rtol = MODEL_RTOL * np.linalg.cond(record.R)[:, None, None] + MODEL_RTOL * len(units)
+        rounding, seen = MODEL_RTOL * steps.A_size, np.linalg.norm(steps.Z, axis=-1)
         self._seen = GramianEnclosure(steps.A, rounding, gram(steps.Z), rtol * outer(seen, seen))
-        noise_error = DOUBT * modes.G.shape[-1] * outer(steps.L_size, steps.L_size)
+        noise_error = MODEL_RTOL * modes.G.shape[-1] * outer(steps.L_size, steps.L_size)
         self._reached = GramianEnclosure(steps.A.mT, rounding.mT, gram(steps.L), noise_error)
 
     def _search(

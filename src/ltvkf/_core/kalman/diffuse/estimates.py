@@ -4,14 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._core.kalman.beliefs import DEPENDENT, is_well_conditioned, to_moments, to_root
-from ltvkf._core.kalman.diffuse.information import Posterior
-from ltvkf._core.kalman.records import Diffuse, DiffusePart, Information, Moments, Root, Smoothed
-from ltvkf._core.linalg.stacks import Array, Mask, diagonal, gram, lower_triangle, matvec
-
-#: δ is folded into the mean and covariance once U, at the scale of its terms, is conditioned this
-#: well, so that the covariance form can go on; and once it stands this far above its rounding.
-FOLD_CONDITION, FOLD_MARGIN = 1e3, 1e8
+from ltvkf._core.kalman.beliefs import clean_product, is_well_conditioned, to_moments, to_root
+from ltvkf._core.kalman.diffuse.columns import PropagatedColumns
+from ltvkf._core.kalman.diffuse.information import Posterior, after_all, after_each, solve
+from ltvkf._core.kalman.records import (
+    Diffuse,
+    DiffusePart,
+    History,
+    Information,
+    Moments,
+    Root,
+    Smoothed,
+)
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal, gram, lower_triangle, matvec
+from ltvkf._core.scan.scans import take
+from ltvkf._core.tolerances import DEPENDENCE_RTOL, FOLD_CONDITION, FOLD_MARGIN
 
 
 class Effect(NamedTuple):
@@ -75,7 +82,7 @@ def with_infinities(cov: Array, left: Array | None, right: Array | None) -> Arra
     if left is None or right is None or not left.any():
         return cov
     product = gram(_unit_rows(left)) if left is right else _unit_rows(left) @ _unit_rows(right).mT
-    return np.where(np.abs(product) > DEPENDENT, np.copysign(np.inf, product), cov)
+    return np.where(np.abs(product) > DEPENDENCE_RTOL, np.copysign(np.inf, product), cov)
 
 
 def _unit_rows(rows: Array) -> Array:
@@ -84,13 +91,13 @@ def _unit_rows(rows: Array) -> Array:
 
 
 def widened(
-    finite: Moments | Root, shift: Array | float, factor: Array, share: float
+    finite: Moments | Root, shift: Array | float, factor: Array, fraction: float
 ) -> Moments | Root:
     """The belief plus `shift` + `factor` ζ. It stays in covariance form if every direction then
-    holds `share` of its variances."""
+    holds `fraction` of its variances."""
     if isinstance(finite, Moments):
         cov = finite.cov + gram(factor)
-        if is_well_conditioned(cov, share):
+        if is_well_conditioned(cov, fraction):
             return Moments(finite.mean + shift, cov)
         finite = to_root(finite)
     sources = np.concatenate([finite.factor, factor], axis=-1)
@@ -106,7 +113,7 @@ def widened(
 
 
 def folded(
-    belief: Diffuse, posterior: Posterior, just_measured: Mask, share: float
+    belief: Diffuse, posterior: Posterior, just_measured: Mask, fraction: float
 ) -> Moments | Root | Diffuse:
     """The belief with δ in its mean and covariance, in the series where that loses nothing.
 
@@ -127,14 +134,16 @@ def folded(
         ready &= ~effect.flat.any(axis=(1, 2))
     # In a gap, an unstable mode swamps both parts, and adding them would round the others away.
     waiting = ready & ~just_measured
-    if True in waiting and not is_well_conditioned((cov + gram(effect.factor))[waiting], share):
+    if True in waiting and not is_well_conditioned((cov + gram(effect.factor))[waiting], fraction):
         ready &= just_measured
     if True not in ready:
         return belief
     if False not in ready and False not in measured:
-        return widened(finite, effect.shift, effect.factor, share)
+        return widened(finite, effect.shift, effect.factor, fraction)
     shift, factor = effect.shift * ready[:, None], effect.factor * ready[:, None, None]
-    return _without(widened(finite, shift, factor, share), part, ready, measured & ready[:, None])
+    return _without(
+        widened(finite, shift, factor, fraction), part, ready, measured & ready[:, None]
+    )
 
 
 def _without(
@@ -151,3 +160,63 @@ def _without(
     information = Information(triangle, terms[:, kept], rounding[:, kept])
     columns, peak = (np.ascontiguousarray(M[..., kept]) for M in (columns, part.peak))
     return Diffuse(finite, DiffusePart(columns, information, peak, part.age, part.padded[:, kept]))
+
+
+class DeltaUpdate(NamedTuple):
+    """What is known of δ after a block."""
+
+    information: Information
+    posterior: Posterior
+    #: The block's fraction of each series' log-likelihood.
+    loglik: Array
+    #: If they were asked for: the results of each step, and the degrees of freedom of its NIS.
+    results: History | None
+    degrees: Indices
+
+
+def update_delta(given: History, propagated: PropagatedColumns, *, each_step: bool) -> DeltaUpdate:
+    """`given` holds the results of the filter that took δ as 0."""
+    before = propagated.part.information
+    if each_step:
+        stack = after_each(before, propagated.rows)
+        posteriors, last = solve(stack), np.s_[:, -1]
+        results, degrees = _results(given, propagated, posteriors)
+        loglik = results.loglik_terms.sum(axis=1)
+        return DeltaUpdate(take(stack, last), take(posteriors, last), loglik, results, degrees)
+    information = after_all(before, propagated.rows)
+    posterior = solve(information)
+    loglik = propagated.log_densities.sum(axis=1) + _integrated(posterior)
+    if before.triangle.any():
+        loglik -= _integrated(solve(before))
+    return DeltaUpdate(information, posterior, loglik, None, propagated.counts)
+
+
+def _integrated(posterior: Posterior) -> Array:
+    """What integrating δ out adds to `PropagatedColumns.log_densities`, over all the steps so
+    far."""
+    return -posterior.log_volume - posterior.squares / 2
+
+
+def _results(
+    given: History, propagated: PropagatedColumns, posteriors: Posterior
+) -> tuple[History, Indices]:
+    before, after = take(posteriors, np.s_[:, :-1]), take(posteriors, np.s_[:, 1:])
+    columns, counts = propagated.columns, propagated.counts
+    predicted = effect_of(before, columns.predicted[:, :-1], diagonal(given.predicted_cov))
+    filtered = effect_of(after, columns.filtered, diagonal(given.filtered_cov))
+    outputs = effect_of(before, -columns.outputs, diagonal(given.innovation_cov))
+    # The estimate of δ moves by (UᵀU)⁺ (Λ C X)ᵀ Λ times the innovation.
+    weights = clean_product(propagated.rows.rows[..., :-1], after.factor)
+    gain = given.gain + filtered.factor @ (weights.mT @ propagated.whitener)
+
+    # An output that raises the rank is fitted exactly, and so has nothing to test.
+    degrees = counts - np.clip(after.rank - before.rank, 0, counts).astype(np.intp)
+    history = History(
+        *joined(given.predicted_mean, given.predicted_cov, predicted),
+        *joined(given.filtered_mean, given.filtered_cov, filtered),
+        *joined(given.innovations, given.innovation_cov, outputs),
+        gain,
+        propagated.log_densities + np.diff(_integrated(posteriors)) * (counts > 0),
+        np.maximum(after.squares - before.squares, 0.0) * (degrees > 0),
+    )
+    return history, degrees

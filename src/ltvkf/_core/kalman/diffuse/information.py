@@ -7,16 +7,13 @@ import numpy as np
 from ltvkf._core.kalman.records import Information
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, matvec
 from ltvkf._core.scan.scans import map_arrays, prefix_scan
-from ltvkf._core.tolerances import EPS
-
-#: A row is taken to be off by this share of its terms, which allows for regressors that are
-#: collinear only up to their own rounding, and by the second for each step that X has changed.
-ROW_ROUNDING, STEP_ROUNDING = 32 * EPS, 4 * EPS
-#: With columns at the scale of their terms, a singular value below this leaves fewer than five
-#: digits; and so does one within the second's factor of the estimated rounding.
-FAINT, FAINT_MARGIN = 5e-12, 30.0
-#: Columns whose scales are further apart than this could magnify the rounding in a null vector.
-GRADED = 1e6
+from ltvkf._core.tolerances import (
+    EPS,
+    FAINT_MARGIN,
+    FAINT_SINGULAR_VALUE,
+    GRADED_COLUMNS,
+    ROW_ROUNDING,
+)
 
 
 class Posterior(NamedTuple):
@@ -87,7 +84,7 @@ def solve(information: Information) -> Posterior:
     scale = np.where(unmeasured, np.where(largest > 0, largest, 1.0), terms)
     U, u = triangle[..., :q, :q] / scale[..., None, :], triangle[..., :q, q]
     noise = (rounding / scale).max(axis=-1, initial=ROW_ROUNDING)
-    limit = np.maximum(FAINT, FAINT_MARGIN * noise)
+    limit = np.maximum(FAINT_SINGULAR_VALUE, FAINT_MARGIN * noise)
 
     # Where the inverse shows that every singular value is above the limit, no more is needed.
     pivots, identity = np.abs(diagonal(U)), np.eye(q)
@@ -154,7 +151,7 @@ def _orthonormal(null: Array, errors: Array, scale: Array, used: Mask) -> tuple[
     # Undoing the scale would magnify a row's rounding beyond the true entries of other rows.
     errors = np.minimum(errors, 0.5 / null.shape[-1])
     null[np.linalg.norm(null, axis=-1) <= errors] = 0.0
-    graded = (scale[:, -1] > GRADED * scale[:, 0]) & (used.sum(axis=-1) > 1)
+    graded = (scale[:, -1] > GRADED_COLUMNS * scale[:, 0]) & (used.sum(axis=-1) > 1)
     if graded.any():
         null[graded] = _echelon(null[graded], errors[graded])
     basis, triangle = np.linalg.qr(null / scale[..., None])

@@ -12,10 +12,7 @@ from ltvkf._core.kalman.beliefs import is_well_conditioned
 from ltvkf._core.kalman.diffuse.columns import is_identity
 from ltvkf._core.kalman.records import Block, DiffusePart
 from ltvkf._core.linalg.stacks import Array, diagonal, gram, matvec
-
-#: The added variance, as a share of the noise in the outputs that see it. No row then outweighs
-#: the others by more than 100, and the smoother seldom has much of it to subtract again.
-SHARE = 1e-4
+from ltvkf._core.tolerances import PADDING_FRACTION
 
 
 def is_plain_regression(block: Block) -> bool:
@@ -26,8 +23,8 @@ def is_plain_regression(block: Block) -> bool:
     variances, m = diagonal(block.R), block.R.shape[-1]
     noise = _largest(variances) + matvec(_largest(block.C * block.C), _largest(diagonal(block.W)))
     uncorrelated = m == 1 or np.count_nonzero(block.R) == block.R.size // m
-    return not np.count_nonzero(variances <= SHARE * noise[:, None]) and (
-        uncorrelated or is_well_conditioned(block.R.reshape(-1, m, m), SHARE)
+    return not np.count_nonzero(variances <= PADDING_FRACTION * noise[:, None]) and (
+        uncorrelated or is_well_conditioned(block.R.reshape(-1, m, m), PADDING_FRACTION)
     )
 
 
@@ -60,7 +57,7 @@ def added_deviations(block: Block, part: DiffusePart) -> Array:
         noise = np.where(noise > 0, noise, np.maximum(variances.max(axis=1), data.max(axis=1)))
         noise[noise == 0] = 1.0
     ahead, size, waiting = (
-        reach / np.sqrt(SHARE * noise)[..., None],
+        reach / np.sqrt(PADDING_FRACTION * noise)[..., None],
         np.abs(part.columns),
         ~part.padded,
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._core.kalman.numba.covariance import history_at
+from ltvkf._core.kalman.numba.covariance_filter import history_at
 from ltvkf._core.kalman.numba.ir.jit import kernel, part
 from ltvkf._core.kalman.numba.ir.matrix import Matrix, Size, piece, scratch, size_of, view
 from ltvkf._core.kalman.numba.ir.vector import (
@@ -37,6 +37,7 @@ from ltvkf._core.kalman.numpy.adjoint import Seeds, Slopes
 from ltvkf._core.kalman.records import Block, History
 from ltvkf._core.linalg.stacks import Array, diagonal
 from ltvkf._core.system.threads import run_all, split
+from ltvkf._core.tolerances import WARM_START_RTOL
 
 
 def adjoint(
@@ -51,7 +52,7 @@ def adjoint(
     series, _, n, m = history.gain.shape
     seconds = estimated_seconds(series * (steps[1] - steps[0]), n + m)
     sizes, _, threads = plan("adjoint", block, 2 * seconds)
-    known = (block.A, block.C, block.X, seeds.errors), tuple(history), seeds.first
+    known = (block.A, block.C, block.GS, seeds.errors), tuple(history), seeds.first
 
     def call(some: Span, span: Span, moved: Pair, into: Sequence[Array]) -> None:
         _pull_back(sizes, *known, some, span, moved, tuple(into), new_arena(n, m))
@@ -81,7 +82,10 @@ def adjoint(
 def _same(a: Pair, b: Pair) -> bool:
     size = np.sqrt(np.abs(diagonal(a[1])) + a[0] ** 2)
     scales = size, size[..., None] * size[..., None, :]
-    return all((abs(x - y) <= 1e-13 * unit).all() for x, y, unit in zip(a, b, scales, strict=True))
+    return all(
+        (abs(x - y) <= WARM_START_RTOL * unit).all()
+        for x, y, unit in zip(a, b, scales, strict=True)
+    )
 
 
 @part
@@ -106,13 +110,13 @@ def _pull_back(
     work: Array,
 ) -> None:
     n, m = size_of(sizes[0]), size_of(sizes[1])
-    As, Cs, Xs, seeds = arrays
+    As, Cs, GSs, seeds = arrays
     arena = piece(work, 0, 1, 1)
     dx, dP, pulled = scratch(arena, 1, n), scratch(arena, n, n), scratch(arena, 1, n)
     whitener, precision, dF = scratch(arena, m, m), scratch(arena, m, m), scratch(arena, m, m)
     e, z, de = scratch(arena, 1, m), scratch(arena, 1, m), scratch(arena, 1, m)
     through, g = scratch(arena, 1, m), scratch(arena, 1, n)
-    L, dPL, dX = scratch(arena, n, m), scratch(arena, n, m), scratch(arena, n, m)
+    L, dPL, dGS = scratch(arena, n, m), scratch(arena, n, m), scratch(arena, n, m)
     Kt, dFC = scratch(arena, m, n), scratch(arena, m, n)
     Phi, cross, product = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
     used = arena[0, 0]
@@ -136,10 +140,10 @@ def _pull_back(
             multiply(L, A, now[6])
             expect(now[3], -1)
             multiply(cross, A, now[3])
-            if Xs.shape[1]:
-                X = view(Xs, s, k, n, m)
-                add_product(L, L, X, precision)
-                subtract_product(cross, cross, X, Kt)
+            if GSs.shape[1]:
+                GS = view(GSs, s, k, n, m)
+                add_product(L, L, GS, precision)
+                subtract_product(cross, cross, GS, Kt)
             subtract_product(Phi, A, L, C)
             subtract_product(dF, precision, z.T, z)
             scale(dF, -0.5 * counted, dF)
@@ -147,15 +151,15 @@ def _pull_back(
             expect(C, -1)
             multiply(dPL, dP, L)
             expect(now[6], -1)
-            multiply(dX, dx.T, z)
-            add_scaled(dX, -2.0, dPL, dX)
+            multiply(dGS, dx.T, z)
+            add_scaled(dGS, -2.0, dPL, dGS)
 
             dA, dC = _target(out[0], s, k, A), _target(out[1], s, k, C)
             multiply(product, dP, cross)
             add_scaled(dA, 2.0, product, dA)
             add_product(dA, dA, dx.T, now[2])
             add_scaled(de, -counted, z, through)
-            add_product(dC, dC, dX.T, cross)
+            add_product(dC, dC, dGS.T, cross)
             subtract_product(dC, dC, de.T, now[2])
             subtract_product(dC, dC, errors.T, now[0])
             add_scaled(dC, -counted, Kt, dC)
@@ -165,8 +169,8 @@ def _pull_back(
             add_product(dR, dR, L.T, dPL)
             subtract_product(dR, dR, through.T, z)
             symmetrize(dR, dR, arena)
-            total, drift = _target(out[4], s, k, dX), _target(out[5], s, k, dx)
-            add_scaled(total, 1.0, dX, total)
+            total, drift = _target(out[4], s, k, dGS), _target(out[5], s, k, dx)
+            add_scaled(total, 1.0, dGS, total)
             add_scaled(drift, 1.0, dx, drift)
             shift = _target(out[6], s, k, de)
             add_scaled(de, 1.0, errors, de)

@@ -9,15 +9,13 @@ import numpy as np
 
 from ltvkf._core.kalman.beliefs import agree
 from ltvkf._core.kalman.numba import (
-    covariance,
-    factors,
-    smoother,
     sparse_filter,
     sparse_smoother,
-    sqrt,
 )
+from ltvkf._core.kalman.numba.checks import factor_stack
+from ltvkf._core.kalman.numba.covariance_filter import filter_steps
+from ltvkf._core.kalman.numba.covariance_smoother import smooth_steps
 from ltvkf._core.kalman.numba.launch import (
-    TOLERANCE,
     Pair,
     Span,
     as_moments,
@@ -32,10 +30,10 @@ from ltvkf._core.kalman.numba.launch import (
     sizes_for,
     time_parts,
 )
+from ltvkf._core.kalman.numba.sqrt_filter import filter_block
 from ltvkf._core.kalman.records import (
-    UNWANTED,
     Block,
-    Guard,
+    FilterTask,
     History,
     Moments,
     Outcome,
@@ -46,24 +44,20 @@ from ltvkf._core.kalman.records import (
 )
 from ltvkf._core.linalg.stacks import Array, frozen, rank_tolerance, symmetrize
 from ltvkf._core.system.threads import run_all, split, thread_count
+from ltvkf._core.tolerances import WARM_START_RTOL
 
 
 def covariance_filter(
-    block: Block,
-    start: int,
-    stop: int,
-    belief: Moments,
-    history: History,
-    offset: int,
-    guard: Guard,
+    task: FilterTask, start: int, stop: int, belief: Moments
 ) -> tuple[int, Moments]:
     """As `covariance_filter.covariance_filter`."""
+    block, history, offset, guard, _, _ = task
     (series, n), m = belief.mean.shape, block.y.shape[2]
     seconds = estimated_seconds(series * (stop - start), n + m)
     sizes, structure, threads = plan("filter", block, seconds)
     state = belief.mean[:, None].copy(), belief.cov[:, None].copy()
     arrays, fields = tuple(block), tuple(history)
-    limits = guard.share, guard.every_direction, guard.noise_share
+    limits = guard.fraction, guard.every_direction, guard.noise_fraction
     sparse = structure and (m > n or is_sparse(block)) and has_diagonal_noise(block, start, stop)
 
     def call(some: Span, steps: Span, state: Pair, out: tuple[Array, ...]) -> int:
@@ -71,7 +65,7 @@ def covariance_filter(
             span, work = (*some, *steps, offset), new_padded_arena(n, m)
             return sparse_filter.filter_sparse((arrays, state, out, work, span, limits))
         fixed = (offset, limits, structure, new_arena(n, m))
-        return covariance.filter_steps(sizes, arrays, some, steps, state, out, *fixed)
+        return filter_steps(sizes, arrays, some, steps, state, out, *fixed)
 
     if threads == 1 and series == 1:
         return call((0, 1), (start, stop), state, fields), as_moments(state)
@@ -89,15 +83,15 @@ def covariance_filter(
         return call((0, 1), (steps[0] - early, steps[0]), state, discarded) == steps[0]
 
     def same(a: Pair, b: Pair) -> bool:
-        return bool(agree(as_moments(a), as_moments(b), TOLERANCE).all())
+        return bool(agree(as_moments(a), as_moments(b), WARM_START_RTOL).all())
 
     if series > 1:
-        shares = split(0, series, threads)
-        reached = min(run_all(lambda some: call(some, (start, stop), state, outputs()), shares))
+        groups = split(0, series, threads)
+        reached = min(run_all(lambda some: call(some, (start, stop), state, outputs()), groups))
         if reached < stop:  # Some series went further, and all must stand at the same step.
             if reached == start:
                 return start, belief
-            return covariance_filter(block, start, reached, belief, history, offset, guard)
+            return covariance_filter(task, start, reached, belief)
         return stop, as_moments(state)
     parts, early = time_parts(start, stop, threads)
     unsafe, state = in_parts(parts, state, run_in, run, same)
@@ -105,21 +99,21 @@ def covariance_filter(
 
 
 def covariance_smoother(
-    block: Block, history: History, offset: int, evidence: Array, out: Smoothed, share: float
+    block: Block, history: History, offset: int, information: Array, out: Smoothed, fraction: float
 ) -> int:
     """As `covariance_smoother.covariance_smoother`."""
     series, length, m = block.y.shape
-    n = evidence.shape[1]
+    n = information.shape[1]
     seconds = 2 * estimated_seconds(series * length, n + m)
     sizes, structure, threads = plan("smoother", block, seconds)
-    sparse = structure and m <= max(n // 2, 2) and not block.X.shape[1] and is_sparse(block)
+    sparse = structure and m <= max(n // 2, 2) and not block.GS.shape[1] and is_sparse(block)
 
     def call(some: Span, steps: Span, state: Pair, into: tuple[Array, ...]) -> int:
         if sparse:
             arrays = tuple(block), state, tuple(history), into, new_padded_arena(n, m)
-            return sparse_smoother.smooth_sparse((*arrays, (*some, *steps, offset), share))
-        fixed = (tuple(history), offset, into, share, structure, new_arena(n, m))
-        return smoother.smooth_steps(sizes, tuple(block), some, steps, state, *fixed)
+            return sparse_smoother.smooth_sparse((*arrays, (*some, *steps, offset), fraction))
+        fixed = (tuple(history), offset, into, fraction, structure, new_arena(n, m))
+        return smooth_steps(sizes, tuple(block), some, steps, state, *fixed)
 
     def run(steps: Span, state: Pair) -> int | None:
         unsafe = call((0, 1), steps, state, tuple(out))
@@ -133,56 +127,49 @@ def covariance_smoother(
     def same(a: Pair, b: Pair) -> bool:
         # N is the covariance of r, so the two compare as a belief does.
         first, second = (Moments(r[:, 0], symmetrize(N[:, 0])) for r, N in (a, b))
-        return bool(agree(first, second, TOLERANCE).all())
+        return bool(agree(first, second, WARM_START_RTOL).all())
 
-    state = evidence[:, None, :, n].copy(), evidence[:, None, :, :n].copy()
+    state = information[:, None, :, n].copy(), information[:, None, :, :n].copy()
     if threads == 1:
         last = call((0, series), (0, length), state, tuple(out))
     elif series > 1:
-        shares = split(0, series, threads)
-        last = max(run_all(lambda some: call(some, (0, length), state, tuple(out)), shares))
+        groups = split(0, series, threads)
+        last = max(run_all(lambda some: call(some, (0, length), state, tuple(out)), groups))
     else:
         parts, early = time_parts(0, length, threads)
         unsafe, state = in_parts(parts[::-1], state, run_in, run, same)
         last = -1 if unsafe is None else unsafe
-    evidence[:, None, :, n], evidence[:, None, :, :n] = state
+    information[:, None, :, n], information[:, None, :, :n] = state
     return last
 
 
 def sqrt_filter(
-    block: Block,
-    noise: Array,
-    start: int,
-    stop: int,
-    root: Root,
-    history: History,
-    offset: int,
-    links: Array,
-    whitened: Array = UNWANTED,
+    task: FilterTask, noise: Array, start: int, stop: int, root: Root
 ) -> tuple[Outcome, Root]:
     """As `sqrt_filter.sqrt_filter`."""
+    block, history, offset, _, conditionals, whitened = task
     (series, n), m = root.offset.shape, block.y.shape[2]
     sources = 1 + m + n + noise.shape[3]
-    targets = m + 2 * n + 1 + n * bool(links.shape[1])
-    link = links.shape[2:] if links.shape[1] else (0, 0)
+    targets = m + 2 * n + 1 + n * bool(conditionals.shape[1])
+    conditional = conditionals.shape[2:] if conditionals.shape[1] else (0, 0)
     seconds = 10 * estimated_seconds(series * (stop - start), n + m)
-    sizes = sizes_for("sqrt", seconds / 5, n, m, sources, targets, *link)
+    sizes = sizes_for("sqrt", seconds / 5, n, m, sources, targets, *conditional)
     fields = (root.offset, root.factor.mT, root.center)
     state: Any = tuple(array[:, None].copy() for array in fields)
-    shares = split(0, series, thread_count(seconds / 3))
+    groups = split(0, series, thread_count(seconds / 3))
 
     def call(some: Span) -> Outcome:
-        out = own_discards(history) if len(shares) > 1 else tuple(history)
-        fixed = (state, out, offset, (links, whitened), new_arena(max(sources, targets)))
+        out = own_discards(history) if len(groups) > 1 else tuple(history)
+        fixed = (state, out, offset, (conditionals, whitened), new_arena(max(sources, targets)))
         return Outcome(
-            *sqrt.filter_block(sizes, tuple(block), (noise, start), some, (start, stop), *fixed)
+            *filter_block(sizes, tuple(block), (noise, start), some, (start, stop), *fixed)
         )
 
-    outcomes = run_all(call, shares)
-    doubtful = min((each.doubtful for each in outcomes if each.doubtful >= 0), default=-1)
+    outcomes = run_all(call, groups)
+    inaccurate = min((each.inaccurate for each in outcomes if each.inaccurate >= 0), default=-1)
     outcome = min(outcomes, key=lambda each: (each.status == Status.DONE, each.step))
     offsets, factor, center = (array[:, 0] for array in state)
-    return outcome._replace(doubtful=doubtful), Root(offsets, factor.mT, center)
+    return outcome._replace(inaccurate=inaccurate), Root(offsets, factor.mT, center)
 
 
 def factor_semidefinite(P: Array) -> Array:
@@ -192,7 +179,7 @@ def factor_semidefinite(P: Array) -> Array:
     out, seconds = np.empty_like(stack), estimated_seconds(stack.shape[1], n) / 2
     (size,) = sizes_for("factor", seconds, n)
     run_all(
-        lambda span: factors.factor_stack(size, stack, span, rank_tolerance(n), out, new_arena(n)),
+        lambda span: factor_stack(size, stack, span, rank_tolerance(n), out, new_arena(n)),
         split(0, stack.shape[1], thread_count(seconds / 3)),
     )
     return out.reshape(P.shape)

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._core.kalman.beliefs import ROUNDING
-from ltvkf._core.kalman.diffuse.columns import Columns, SmoothedColumns
-from ltvkf._core.kalman.diffuse.information import ROW_ROUNDING, STEP_ROUNDING, Posterior, Rows
-from ltvkf._core.kalman.diffuse.rows import Followed
+from ltvkf._core.kalman.diffuse.columns import Columns, PropagatedColumns, SmoothedColumns
+from ltvkf._core.kalman.diffuse.information import Posterior, Rows
 from ltvkf._core.kalman.numba.ir.jit import kernel
 from ltvkf._core.kalman.numba.ir.matrix import piece, scratch, view
 from ltvkf._core.kalman.numba.ir.vector import (
@@ -22,16 +20,20 @@ from ltvkf._core.kalman.numba.ir.vector import (
 )
 from ltvkf._core.kalman.numba.launch import new_arena
 from ltvkf._core.kalman.numba.parts.algebra import clear_cancelled, magnitudes, whiten
-from ltvkf._core.kalman.numpy.ill_conditioned import LOSS
 from ltvkf._core.kalman.records import LOG_2PI, Block, DiffusePart, History, Smoothed
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.tolerances import (
+    CANCELLATION_RTOL,
+    MOST_CANCELLATION,
+    NEGLIGIBLE_COLUMN,
+    ROW_ROUNDING,
+    STEP_ROUNDING,
+)
 
-# A measured column that has shrunk this far is dropped, before its products turn subnormal.
-_FORGOTTEN = 1e-100
 
-
-def follow(block: Block, history: History, start: DiffusePart) -> Followed | None:
-    """As `rows.follow` without rotations; None if an innovation covariance is ill conditioned."""
+def propagate(block: Block, history: History, start: DiffusePart) -> PropagatedColumns | None:
+    """As `rows.propagate` without rotations; None if an innovation covariance is ill
+    conditioned."""
     (series, n, q), (length, m), empty = start.columns.shape, block.y.shape[1:], np.empty
     steps = (series, length)
     columns = Columns(
@@ -45,18 +47,20 @@ def follow(block: Block, history: History, start: DiffusePart) -> Followed | Non
         start.age.copy(),
         start.information.terms.copy(),
     )
-    terms = block.A, block.C, block.R, block.X, block.moves
+    terms = block.A, block.C, block.R, block.GS, block.moves
     filtered = history.predicted_cov, history.innovations, history.innovation_cov, history.gain
-    if not _follow(terms, filtered, moved, (*columns, *rows, *whitened), new_arena(max(n, m, q))):
+    if not _propagate(
+        terms, filtered, moved, (*columns, *rows, *whitened), new_arena(max(n, m, q))
+    ):
         return None
     after = DiffusePart(moved[0], start.information, moved[1], moved[2], start.padded)
-    return Followed(columns, rows, after, *whitened)
+    return PropagatedColumns(columns, rows, after, *whitened)
 
 
 @kernel
-def _follow(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> bool:
-    As, Cs, Rs, crosses, moves = terms
-    Ps, innovations, Ss, Ks = filtered
+def _propagate(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> bool:
+    As, Cs, Rs, GSs, moves = terms
+    Ps, innovations, Fs, Ks = filtered
     state, peaks, ages, measured = moved
     Xs, Xfs, Ys, rows, row_terms, rounding, whiteners, counts, log_densities = out
     series, length, n, m = Ks.shape
@@ -79,14 +83,14 @@ def _follow(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> boo
                 view(whiteners, s, k, m, m),
             )
             P, R = view(Ps, s, k, n, n), view(Rs, s, k, m, m)
-            whiten(L, view(Ss, s, k, m, m), e, arena)
+            whiten(L, view(Fs, s, k, m, m), e, arena)
             magnitudes(abs_C, C)
             magnitudes(size, X)
             multiply(Y, C, X)
             multiply(seen, abs_C, size)
-            clear_cancelled(Y, seen, ROUNDING)
+            clear_cancelled(Y, seen, CANCELLATION_RTOL)
             subtract_product(Xf, X, view(Ks, s, k, n, m), Y)
-            clear_cancelled(Xf, X, ROUNDING)
+            clear_cancelled(Xf, X, CANCELLATION_RTOL)
 
             for j in range(q):  # As `rows._fill_sizes`.
                 shrinkage, forgotten = 0.0, measured[s, j] > 0.0
@@ -94,7 +98,7 @@ def _follow(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> boo
                     if size[i, j] > shrinkage * peak[i, j]:
                         shrinkage = size[i, j] / peak[i, j]
                     highest[i, j] = max(highest[i, j], size[i, j])
-                    forgotten &= size[i, j] <= _FORGOTTEN * highest[i, j]
+                    forgotten &= size[i, j] <= NEGLIGIBLE_COLUMN * highest[i, j]
                 for i in range(n):
                     peak[i, j] = max(size[i, j], min(shrinkage, 1.0) * peak[i, j])
                     Xf[i, j] = 0.0 if forgotten else Xf[i, j]
@@ -117,7 +121,7 @@ def _follow(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> boo
                 if not math.isnan(e[0, i]):
                     for t in range(n):
                         variance += C[i, t] ** 2 * P[t, t]
-                    if not (variance * L[i, i] ** 2 < LOSS and L[i, i] > 0.0):
+                    if not (variance * L[i, i] ** 2 < MOST_CANCELLATION and L[i, i] > 0.0):
                         return False
                     count, log_density = count + 1, log_density + math.log(L[i, i]) - LOG_2PI / 2
             counts[s, k], log_densities[s, k] = count, log_density
@@ -130,10 +134,10 @@ def _follow(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> boo
                 magnitudes(size, Xf)
                 multiply(following, A, Xf)
                 multiply(bound, abs_A, size)
-                if crosses.shape[1]:
+                if GSs.shape[1]:
                     multiply(seen, L.T, white)
-                    subtract_product(following, following, view(crosses, s, k, n, m), seen)
-                clear_cancelled(following, bound, ROUNDING)
+                    subtract_product(following, following, view(GSs, s, k, n, m), seen)
+                clear_cancelled(following, bound, CANCELLATION_RTOL)
             else:
                 copy(following, Xf)
             changed, finite = False, True
@@ -162,13 +166,13 @@ def move_backward(
     out.r[:, -1] = end
     known = history.filtered_cov, history.gain, whitener, columns.filtered, columns.outputs
     work = new_arena(max(*block.C.shape[2:], end.shape[-1]))
-    _move_backward((block.A, block.C, block.X, block.moves), known, tuple(out), work)
+    _move_backward((block.A, block.C, block.GS, block.moves), known, tuple(out), work)
     return out
 
 
 @kernel
 def _move_backward(terms: Any, known: Any, out: Any, work: Array) -> None:
-    As, Cs, crosses, moves = terms
+    As, Cs, GSs, moves = terms
     Ps, Ks, whiteners, Xfs, Ys = known
     series, length, m, q = Ys.shape
     n, arena = Ks.shape[2], piece(work, 0, 1, 1)
@@ -187,8 +191,8 @@ def _move_backward(terms: Any, known: Any, out: Any, work: Array) -> None:
                 copy(pulled, later)
             add_product(x, view(Xfs, s, k, n, q), view(Ps, s, k, n, n), pulled)
             copy(told, view(Ys, s, k, m, q))
-            if k < moves and crosses.shape[1]:
-                multiply(white, view(crosses, s, k, n, m).T, later)
+            if k < moves and GSs.shape[1]:
+                multiply(white, view(GSs, s, k, n, m).T, later)
                 subtract_product(x, x, K, white)
                 add_scaled(told, 1.0, white, told)
             multiply(white, L, told)

@@ -9,37 +9,43 @@ from typing import Any
 
 import numpy as np
 
-from ltvkf._core.kalman.beliefs import DEPENDENT
-from ltvkf._core.kalman.diffuse import report
-from ltvkf._core.kalman.diffuse.information import FAINT_MARGIN, GRADED, ROW_ROUNDING, Posterior
-from ltvkf._core.kalman.diffuse.report import Absorbed
-from ltvkf._core.kalman.diffuse.rows import Followed
+from ltvkf._core.kalman.diffuse import estimates
+from ltvkf._core.kalman.diffuse.columns import PropagatedColumns
+from ltvkf._core.kalman.diffuse.estimates import DeltaUpdate
+from ltvkf._core.kalman.diffuse.information import Posterior
 from ltvkf._core.kalman.numba.ir.jit import kernel, part
 from ltvkf._core.kalman.numba.ir.matrix import Matrix, piece, scratch, view
 from ltvkf._core.kalman.numba.ir.vector import copy, fill, multiply, subtract_product, transpose
 from ltvkf._core.kalman.numba.launch import new_arena
-from ltvkf._core.kalman.numpy.factored_filter import LARGEST, SMALLEST
 from ltvkf._core.kalman.records import History, Information
 from ltvkf._core.linalg.stacks import Array
-from ltvkf._core.tolerances import EPS
+from ltvkf._core.tolerances import (
+    CLEAR_SINGULAR_VALUE,
+    DEPENDENCE_RTOL,
+    EPS,
+    FAINT_MARGIN,
+    GRADED_COLUMNS,
+    LARGEST_VARIANCE,
+    ROW_ROUNDING,
+    SMALLEST_VARIANCE,
+)
 
-# Rotating rows in one at a time rounds more than a scan does, so it is kept well above `FAINT`.
-_CLEAR = 1e-8
 
-
-def absorb(given: History, followed: Followed, *, each_step: bool) -> Absorbed:
-    """As `report.absorb`."""
-    (series, n, q), empty = followed.part.columns.shape, np.empty
-    triangle, terms, rounding = followed.part.information
+def update_delta(given: History, propagated: PropagatedColumns, *, each_step: bool) -> DeltaUpdate:
+    """As `estimates.update_delta`."""
+    (series, n, q), empty = propagated.part.columns.shape, np.empty
+    triangle, terms, rounding = propagated.part.information
     information = Information(triangle.copy(), terms.copy(), rounding.copy())
     factors, numbers = empty((3, series, q + 1, q + 1)), empty((4, series))
     results = History(*map(np.empty_like, given)) if each_step else given
-    degrees = np.empty_like(followed.counts)
-    known = (*followed.columns, *followed.rows, followed.whitener, followed.log_densities)
+    degrees = np.empty_like(propagated.counts)
+    known = (*propagated.columns, *propagated.rows, propagated.whitener, propagated.log_densities)
     out = tuple(results), degrees, factors, numbers
     work = new_arena(max(n, q + 1, given.gain.shape[3]))
-    if not _absorb(known, followed.counts, tuple(given), tuple(information), each_step, out, work):
-        return report.absorb(given, followed, each_step=each_step)
+    if not _update_delta(
+        known, propagated.counts, tuple(given), tuple(information), each_step, out, work
+    ):
+        return estimates.update_delta(given, propagated, each_step=each_step)
     posterior = Posterior(
         mean=factors[0, :, :q, q],
         factor=factors[0, :, :q, :q],
@@ -51,14 +57,16 @@ def absorb(given: History, followed: Followed, *, each_step: bool) -> Absorbed:
         log_volume=numbers[1],
         squares=numbers[2],
     )
-    return Absorbed(information, posterior, numbers[3], results if each_step else None, degrees)
+    return DeltaUpdate(information, posterior, numbers[3], results if each_step else None, degrees)
 
 
 @part
 def _hypot(a: float, b: float) -> float:
     """`math.hypot`, which is slow, only where a square may overflow or underflow."""
     squares = a * a + b * b
-    return math.sqrt(squares) if SMALLEST < squares < LARGEST else math.hypot(a, b)
+    return (
+        math.sqrt(squares) if SMALLEST_VARIANCE < squares < LARGEST_VARIANCE else math.hypot(a, b)
+    )
 
 
 @part
@@ -141,8 +149,8 @@ def _solve(U: Matrix, sizes: Any, out: Any, arena: Matrix) -> tuple[int, float, 
             if j < rank:
                 errors[0, i] += value * value
                 size += value * value
-    graded = q - rank > 1 and largest > GRADED * smallest
-    if graded or not size * max(_CLEAR, FAINT_MARGIN * noise) ** 2 < 1.0:
+    graded = q - rank > 1 and largest > GRADED_COLUMNS * smallest
+    if graded or not size * max(CLEAR_SINGULAR_VALUE, FAINT_MARGIN * noise) ** 2 < 1.0:
         return -1, 0.0, 0.0
 
     for M in out:
@@ -232,12 +240,12 @@ def _mark_infinite(cov: Matrix, flat: Matrix, X: Matrix, terms: Matrix, arena: M
     multiply(product, rows, turned)
     for i in range(size):
         for j in range(i + 1):
-            if abs(product[i, j]) > DEPENDENT:
+            if abs(product[i, j]) > DEPENDENCE_RTOL:
                 cov[i, j] = cov[j, i] = math.copysign(math.inf, product[i, j])
 
 
 @kernel
-def _absorb(
+def _update_delta(
     known: Any, counts: Any, given: Any, information: Any, each_step: bool, out: Any, work: Array
 ) -> bool:
     Xs, Xfs, Ys, rows, row_terms, row_rounding, whiteners, log_densities = known

@@ -14,27 +14,26 @@ from ltvkf._core.kalman.numba.ir.tracing import (
     apply,
     larger,
     loop,
-    quads,
+    simd_loop,
     traced,
     when,
     where,
 )
 from ltvkf._core.kalman.numba.parts.loadings import Factor, Sparse, dot, gram
-from ltvkf._core.kalman.numpy.factored_filter import (
-    GROWTH,
-    LARGEST,
-    SMALLEST,
-    SPARE_COLUMNS,
-    Noise,
-    kept_fields,
-)
-from ltvkf._core.kalman.records import LOG_2PI, Block, History, Moments, Root
+from ltvkf._core.kalman.numpy.factored_filter import SPARE_COLUMNS, Noise, kept_fields
+from ltvkf._core.kalman.records import LOG_2PI, Block, FilterTask, History, Moments, Root
 from ltvkf._core.linalg.stacks import rank_tolerance
 from ltvkf._core.system.threads import run_all, split, thread_count
+from ltvkf._core.tolerances import (
+    AUTO_FRACTION,
+    FACTOR_GROWTH_LIMIT,
+    LARGEST_VARIANCE,
+    SMALLEST_VARIANCE,
+)
 
 
 def _work_size(n: int, m: int, g: int) -> int:
-    """At least what `_Filter` takes from its arena."""
+    """At least what `_FactoredFilter` takes from its arena."""
     rows, columns, size = 2 * n + m + 1, 2 * (n + m + g) + SPARE_COLUMNS + 8, n + m + g
     return (4 * rows + m + 4) * columns + 5 * size * size + (2 * m + 16) * rows + 256
 
@@ -128,13 +127,13 @@ class _Sources:
                         factor.now.put(i, j, loading)
 
 
-class _Filter:
+class _FactoredFilter:
     """After the center, the factor has rows for v where that is correlated, and with S for G w."""
 
     def __init__(self, block: Any, noise: Any, history: Any, work: Tensor, options: Any) -> None:
         self.block: Any = Block(*block)
         self.history = history
-        self.share, self.squared, self.keep_states, self.keep_outputs, self.keep_gain = options
+        self.squared, self.keep_states, self.keep_outputs, self.keep_gain = options
         arena, (m, n) = Arena(work), block[1].shape[2:]
         self.n, self.m, self.most_sources = n, m, n + larger(n, SPARE_COLUMNS)
         rows, columns = 2 * n + m + 1, (self.most_sources + 2 * (m + noise[0].shape[2]) + 8) & -4
@@ -147,11 +146,11 @@ class _Filter:
         #: For each output: its loadings, the source that it removed, and its part of the gain.
         self.outputs, self.removed = arena.take(m, columns), arena.take(m, n)
         self.gains = arena.take(m, rows)
-        #: It ends below `LARGEST` unless a step is hard.
+        #: It ends below `LARGEST_VARIANCE` unless a step is ill-conditioned.
         self.trouble = Variable(0.0)
 
     def run(self, s: Number, start: Number, stop: Variable, row: Number, first: Any) -> None:
-        """Filter a series, and set `stop` to its first hard step, if it has one."""
+        """Filter a series, and set `stop` to its first ill-conditioned step, if it has one."""
         factor, end = self.factor, Variable(stop + 1)
         self._start(s, first)
         for k in loop(start, end):
@@ -161,7 +160,7 @@ class _Filter:
                 self._forget_growth()
             with when(k < stop):
                 self._step(s, k, k == start, History(*(M.at(s, row + k) for M in self.history)))
-                with when(~(self.trouble < LARGEST)):
+                with when(~(self.trouble < LARGEST_VARIANCE)):
                     stop.set(k)
                     end.set(k)
 
@@ -199,7 +198,7 @@ class _Filter:
         grown = Variable(False)
         for i in loop(self.n):
             variance, lowest = self.factor.now.variances[i], self.lowest[i]
-            grown.set(grown | (variance > GROWTH * lowest))
+            grown.set(grown | (variance > FACTOR_GROWTH_LIMIT * lowest))
             self.lowest[i] = where((variance > 0.0) & (variance < lowest), variance, lowest)
         return grown
 
@@ -236,13 +235,13 @@ class _Filter:
     def _load_output(self, v: Tensor, C: Tensor, i: Number) -> None:
         """Write the loadings of output i to v, and their terms to the factor's `v_terms`."""
         factor, L = self.factor, self.factor.now.L
-        for j in quads(factor.width):
+        for j in simd_loop(factor.width):
             v[j] = factor.v_terms[j] = 0.0
         for state in loop(self.n + where(self.sources.outputs > 0, 1, 0)):
             is_state = state < self.n
             c = where(is_state, C[i, where(is_state, state, 0)], 1.0)
             with when(c != 0.0):
-                for j in quads(factor.width):
+                for j in simd_loop(factor.width):
                     x = c * L[where(is_state, state, state + 1 + i), j]
                     v[j] += x
                     factor.v_terms[j] += x * x
@@ -273,9 +272,9 @@ class _Filter:
                 self._load_output(factor.v, C, i)
                 noise = where(self.sources.outputs > 0, 0.0, R[i, i])
                 variance = dot(factor.v, factor.v, factor.width) + noise
-                ample = variance >= larger(self.share * largest, SMALLEST)
-                self.trouble += where(ample, 0.0, math.inf)
-                with when(ample):
+                accurate = variance >= larger(AUTO_FRACTION * largest, SMALLEST_VARIANCE)
+                self.trouble += where(accurate, 0.0, math.inf)
+                with when(accurate):
                     surprise = y[i] - shift[i] - self._predict(C, i, factor.offset)
                     factor.eliminate(rows, variance, noise)
                     inverse = 1.0 / apply("sqrt", variance)
@@ -343,7 +342,7 @@ class _Filter:
 def _filter_series(
     block: Any, noise: Any, first: Any, last: Any, history: Any, work: Any, span: Any, options: Any
 ) -> Number:
-    each, stop = _Filter(block, noise, history, work, options), Variable(span[3])
+    each, stop = _FactoredFilter(block, noise, history, work, options), Variable(span[3])
     for s in loop(span[0], span[1]):
         each.run(s, span[2], stop, span[4], first)
         each.write_belief(s, *last)
@@ -354,29 +353,23 @@ def _filter_series(
 def filter_series(arguments: Any) -> int:
     """Filter from the belief `first` to `last`, each as (offset, factor, center).
 
-    `span` has the series, the steps and the history's row. The options are the guard's share,
-    whether `first` holds a covariance instead of a factor, and what is kept. Return the first hard
-    step of any series; if there is one, `last` means nothing.
+    `span` has the series, the steps and the history's row. The options are the guard's fraction,
+    whether `first` holds a covariance instead of a factor, and what is kept. Return the first
+    ill-conditioned step of any series; if there is one, `last` means nothing.
     """
     return _filter_series(arguments)  # type: ignore[no-any-return]
 
 
 def factored_filter(
-    block: Block,
-    noise: Noise,
-    start: int,
-    stop: int,
-    belief: Moments | Root,
-    history: History,
-    offset: int,
-    share: float,
+    task: FilterTask, noise: Noise, start: int, stop: int, belief: Moments | Root
 ) -> tuple[int, Moments | Root]:
     """As `factored_filter.factored_filter`."""
+    block, history, offset = task.block, task.history, task.offset
     (series, n), m = belief[0].shape, block.y.shape[2]
     squared = isinstance(belief, Moments)
     first = belief[0].copy(), belief[1].copy(), belief[0 if squared else 2].copy()
     last = np.empty((series, n)), np.empty((series, n, n)), np.empty((series, n))
-    options = (share, squared, *kept_fields(history, series, offset + stop))
+    options = (squared, *kept_fields(history, series, offset + stop))
     threads = thread_count(series * (stop - start) * (n + m) * (2e-8 + 1e-9 * n * n))
 
     def call(some: tuple[int, int]) -> int:
@@ -387,6 +380,8 @@ def factored_filter(
     reached = call((0, 1)) if series == 1 else min(run_all(call, split(0, series, threads)))
     if reached == start:
         return start, belief
-    if reached < stop:  # The kernel keeps no copy to go back to, since hard steps are rare.
-        return factored_filter(block, noise, start, reached, belief, history, offset, share)
+    if (
+        reached < stop
+    ):  # The kernel keeps no copy to go back to, since ill-conditioned steps are rare.
+        return factored_filter(task, noise, start, reached, belief)
     return stop, Root(*last)

@@ -29,8 +29,6 @@ _SMALL_JOB = 2e-4
 _SHORTEST_RUN_IN = 96
 # Up to this many states, even a dense A is quicker in the kernels for sparse ones.
 _MOST_ALWAYS_SPARSE = 6
-#: How closely a part must start where the one before it ended, in standard deviations.
-TOLERANCE = 1e-13
 _spent: dict[tuple[Any, ...], float] = {}
 
 
@@ -74,8 +72,8 @@ def is_sparse(block: Block) -> bool:
 def has_diagonal_noise(block: Block, start: int, stop: int) -> bool:
     """Whether each output's noise is independent of all other noise, over these steps."""
     R = over_steps(block.R, start, stop)
-    if block.X.shape[1] or R.shape[2] == 1:
-        return not block.X.shape[1]
+    if block.GS.shape[1] or R.shape[2] == 1:
+        return not block.GS.shape[1]
     # One matrix is usually enough to say no.
     return all(np.count_nonzero(M) == np.count_nonzero(M.diagonal(0, 2, 3)) for M in (R[:1, :1], R))
 

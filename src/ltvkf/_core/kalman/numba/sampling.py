@@ -13,13 +13,13 @@ from ltvkf._core.linalg.stacks import Array
 
 def simulate_errors(block: Block, gain: Array, whitener: Array, out: Columns) -> None:
     """As `sampling.simulate_errors`."""
-    terms, work = (block.A, block.C, block.X, block.moves), new_arena(max(out.outputs.shape[2:]))
+    terms, work = (block.A, block.C, block.GS, block.moves), new_arena(max(out.outputs.shape[2:]))
     _simulate_errors(terms, gain, whitener, tuple(out), work)
 
 
 @kernel
 def _simulate_errors(terms: Any, gains: Array, whiteners: Array, out: Any, work: Array) -> None:
-    (As, Cs, crosses, moves), (series, length, n, m) = terms, gains.shape
+    (As, Cs, GSs, moves), (series, length, n, m) = terms, gains.shape
     draws, arena = out[0].shape[3], piece(work, 0, 1, 1)
     white, told = scratch(arena, m, draws), scratch(arena, m, draws)
     for s in range(series):
@@ -30,8 +30,8 @@ def _simulate_errors(terms: Any, gains: Array, whiteners: Array, out: Any, work:
             subtract_product(filtered, X, view(gains, s, k, n, m), Y)
             if k < moves:
                 add_product(following, following, view(As, s, k, n, n), filtered)
-                if crosses.shape[1]:
+                if GSs.shape[1]:
                     whitener = view(whiteners, s, k, m, m)
                     multiply(white, whitener, Y)
                     multiply(told, whitener.T, white)
-                    subtract_product(following, following, view(crosses, s, k, n, m), told)
+                    subtract_product(following, following, view(GSs, s, k, n, m), told)

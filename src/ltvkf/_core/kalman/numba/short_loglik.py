@@ -8,8 +8,6 @@ near. It has no answer to any difficulty: it gives up, and the general path star
 import math
 from typing import Any
 
-from ltvkf._core.kalman.diffuse.columns import SMALLEST_ANGLE
-from ltvkf._core.kalman.diffuse.estimates import FOLD_CONDITION
 from ltvkf._core.kalman.numba.diffuse_information import rotate_in
 from ltvkf._core.kalman.numba.ir.jit import kernel, part
 from ltvkf._core.kalman.numba.ir.matrix import Matrix, piece, row, scratch, view
@@ -27,16 +25,17 @@ from ltvkf._core.kalman.numba.parts import sparse
 from ltvkf._core.kalman.numba.parts.algebra import is_definite, symmetrize
 from ltvkf._core.kalman.records import LOG_2PI, Block, Moments
 from ltvkf._core.linalg.stacks import Array, Mask
+from ltvkf._core.tolerances import AUTO_FRACTION, FOLD_CONDITION, RETURN_FRACTION, SMALLEST_ANGLE
 
 
 def short_loglik(
-    block: Block, prior: tuple[Array, Array, Mask], to_the_end: bool, shares: tuple[float, float]
+    block: Block, prior: tuple[Array, Array, Mask], to_the_end: bool
 ) -> tuple[float, int, Moments] | None:
     """For one series without S or a gate: the log-likelihood of some first steps, their number,
-    and the belief after them. `shares` are the guard's, and that of the belief handed on."""
+    and the belief after them."""
     mean, cov, work = prior[0].copy(), prior[1].copy(), new_arena(len(prior[2][0]) + 1)
     terms = block.A, block.C, block.W, block.R, block.drift, block.shift, block.y, block.moves
-    loglik, steps = _short_loglik(terms, mean, cov, prior[2].copy(), to_the_end, shares, work)
+    loglik, steps = _short_loglik(terms, mean, cov, prior[2].copy(), to_the_end, work)
     return (loglik, steps, Moments(mean, cov)) if math.isfinite(loglik) else None
 
 
@@ -80,7 +79,6 @@ def _short_loglik(
     cov: Array,
     diffuse: Mask,
     to_the_end: bool,
-    shares: tuple[float, float],
     work: Array,
 ) -> tuple[float, int]:
     As, Cs, Ws, Rs, drifts, shifts, ys, moves = block
@@ -120,7 +118,7 @@ def _short_loglik(
             multiply(new, c, Z)
             for i in range(n):
                 variance, size = variance + c[0, i] * Pc[0, i], size + c[0, i] * c[0, i] * P[i, i]
-            if not R[t, t] > shares[0] * size:
+            if not R[t, t] > AUTO_FRACTION * size:
                 return math.nan, k
             new[0, q] += shift[0, t] - y[0, t]
             root = 1.0 / math.sqrt(variance)
@@ -152,7 +150,7 @@ def _short_loglik(
             Z, moved = moved, Z
             sparse.congruence(Pn, view(Ws, 0, k, n, n), nonzeros, P, arena)
             for i in range(n):
-                Pc[0, i] = shares[0] * P[i, i]
+                Pc[0, i] = AUTO_FRACTION * P[i, i]
             sparse.apply_squared(floor, nonzeros, Pc)
             for i in range(n):
                 Z[i, q] += drift[0, i]
@@ -175,7 +173,7 @@ def _short_loglik(
             moved, new, q = piece(moved, 0, n, width), piece(new, 0, 1, width), 0
         if not (q or to_the_end or k + 1 == length):
             for i in range(n):
-                mean[0, i], floor[0, i] = Z[i, 0], shares[1] * P[i, i]
+                mean[0, i], floor[0, i] = Z[i, 0], RETURN_FRACTION * P[i, i]
             symmetrize(P, P, arena)
             return loglik if is_definite(P, floor, arena) else math.nan, k + 1
     return loglik if to_the_end and not q else math.nan, length

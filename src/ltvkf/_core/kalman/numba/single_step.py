@@ -26,21 +26,21 @@ from ltvkf._core.kalman.numba.launch import new_arena
 from ltvkf._core.kalman.numba.parts.algebra import is_definite, symmetrize, whiten
 from ltvkf._core.kalman.records import LOG_2PI, Guard
 from ltvkf._core.kalman.step_table import (
-    ALLOWANCE,
     NEW_Q,
     NEW_R,
     VALID_Q,
     VALID_R,
     StepShape,
-    Table,
+    StepTable,
     TableStep,
 )
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.tolerances import STEP_COVARIANCE_RTOL
 
-_AMPLE = 1e-2
+_STREAM_NOISE_FRACTION = 1e-2
 
 
-def single_step(table: Table, guard: Guard) -> TableStep:
+def single_step(table: StepTable, guard: Guard) -> TableStep:
     """The step on this table."""
     _compile()
     return _bound(table, guard)
@@ -49,18 +49,18 @@ def single_step(table: Table, guard: Guard) -> TableStep:
 @functools.cache
 def _compile() -> None:
     """Compile now, where the caller is ready for a failure."""
-    _bound(Table(StepShape(1, 0, 1, 0, False)), Guard(0.0, False))(np.ones(2), np.empty(2), 0)
+    _bound(StepTable(StepShape(1, 0, 1, 0, False)), Guard(0.0, False))(np.ones(2), np.empty(2), 0)
 
 
-def _bound(table: Table, guard: Guard) -> TableStep:
+def _bound(table: StepTable, guard: Guard) -> TableStep:
     layout = (*map(int, table.shape), int(guard.every_direction), *table.starts.values())
     work = new_arena(max(table.shape[:3]))
-    return functools.partial(_step, np.array(layout), guard.share, table.numbers, work)
+    return functools.partial(_step, np.array(layout), guard.fraction, table.numbers, work)
 
 
 @part
-def _held_share(M: Matrix, hopeful: bool, arena: Matrix) -> float:
-    """A share of its variances that M holds in every direction; −1 if it is no covariance.
+def _held_fraction(M: Matrix, hopeful: bool, arena: Matrix) -> float:
+    """A fraction of its variances that M holds in every direction; −1 if it is no covariance.
 
     Unless it is diagonal, more than 0 is tried only if `hopeful`.
     """
@@ -68,19 +68,19 @@ def _held_share(M: Matrix, hopeful: bool, arena: Matrix) -> float:
     spread, floor = scratch(arena, 1, n), scratch(arena, 1, n)
     valid, is_diagonal = True, True
     for i in range(n):
-        spread[0, i] = math.sqrt(ALLOWANCE * M[i, i])
+        spread[0, i] = math.sqrt(STEP_COVARIANCE_RTOL * M[i, i])
         valid &= 0.0 <= M[i, i] < math.inf
         for j in range(i):
             valid &= abs(M[i, j] - M[j, i]) <= spread[0, i] * spread[0, j]
             is_diagonal &= (M[i, j] == 0.0) & (M[j, i] == 0.0)
     if is_diagonal or not valid:
         return 1.0 if valid else -1.0
-    for share in (_AMPLE, -ALLOWANCE):
-        if hopeful or share < 0.0:
+    for fraction in (_STREAM_NOISE_FRACTION, -STEP_COVARIANCE_RTOL):
+        if hopeful or fraction < 0.0:
             for i in range(n):
-                floor[0, i] = share * M[i, i]
+                floor[0, i] = fraction * M[i, i]
             if is_definite(M, floor, arena):
-                return max(share, 0.0)
+                return max(fraction, 0.0)
     return -1.0
 
 
@@ -103,8 +103,8 @@ def _affine(out: Matrix, Mt: Matrix, x: Matrix, B: Matrix, u: Matrix, offset: Ma
 
 
 @part
-def _update(terms: Any, share: float, values: Array, floor: Matrix, arena: Matrix) -> float:
-    """Complete the history in `values`, and raise `floor` by the cancellation in S.
+def _update(terms: Any, fraction: float, values: Array, floor: Matrix, arena: Matrix) -> float:
+    """Complete the history in `values`, and raise `floor` by the cancellation in F.
 
     Return the log-likelihood, or NaN.
     """
@@ -113,22 +113,22 @@ def _update(terms: Any, share: float, values: Array, floor: Matrix, arena: Matri
     belief = n * (n + 1)
     x, P = piece(values, 0, 1, n), piece(values, n, n, n)
     xf, Pf = piece(values, belief, 1, n), piece(values, belief + n, n, n)
-    e, S = piece(values, 2 * belief, 1, m), piece(values, 2 * belief + m, m, m)
+    e, F = piece(values, 2 * belief, 1, m), piece(values, 2 * belief + m, m, m)
     at_gain = 2 * belief + m + m * m
     Ct, CP, U = scratch(arena, n, m), scratch(arena, m, n), scratch(arena, m, n)
-    whitener, z, doubt = scratch(arena, m, m), scratch(arena, 1, m), scratch(arena, 1, m)
+    whitener, z, scaled_terms = scratch(arena, m, m), scratch(arena, 1, m), scratch(arena, 1, m)
 
     transpose(Ct, C)
     _affine(e, Ct, x, D, u, offset)
     multiply(CP, C, P)
-    add_product(S, R, CP, Ct)
-    symmetrize(S, S, arena)
-    whiten(whitener, S, y, arena)
+    add_product(F, R, CP, Ct)
+    symmetrize(F, F, arena)
+    whiten(whitener, F, y, arena)
     square(Ct, Ct)
-    multiply(doubt, floor, Ct)
-    nis, loglik, finite, lost, count = 0.0, 0.0, 0.0, share, 0
+    multiply(scaled_terms, floor, Ct)
+    nis, loglik, finite, lost, count = 0.0, 0.0, 0.0, fraction, 0
     for i in range(m):
-        size = doubt[0, i] / share + R[i, i]
+        size = scaled_terms[0, i] / fraction + R[i, i]
         finite += size + e[0, i]
         e[0, i] = y[0, i] - e[0, i]
         z[0, i] = 0.0
@@ -137,7 +137,7 @@ def _update(terms: Any, share: float, values: Array, floor: Matrix, arena: Matri
                 z[0, i] += 0.0 if math.isnan(y[0, j]) else whitener[i, j] * e[0, j]
             nis += z[0, i] * z[0, i]
             loglik += math.log(whitener[i, i])
-            lost = max(lost, share * size * (whitener[i, i] * whitener[i, i]))
+            lost = max(lost, fraction * size * (whitener[i, i] * whitener[i, i]))
             count += 1
     loglik -= 0.5 * (nis + count * LOG_2PI)
     safe = math.isfinite(finite + loglik) and lost < 1.0
@@ -160,7 +160,7 @@ def _update(terms: Any, share: float, values: Array, floor: Matrix, arena: Matri
 @kernel
 def _step(
     layout: Any,
-    share: float,
+    fraction: float,
     table: Array,
     work: Array,
     previous: Array,
@@ -178,9 +178,9 @@ def _step(
     for new, valid, at, size in ((NEW_Q, VALID_Q, at_Q, g), (NEW_R, VALID_R, at_R, m)):
         if flags & new:
             # A prediction holds at least W, so a Q that holds enough saves factoring it. Once a Q
-            # has not, later ones are unlikely to, and the table has a negative share.
+            # has not, later ones are unlikely to, and the table has a negative fraction.
             hopeful = new == NEW_Q and not has_G and table[at_noise_share] >= 0.0
-            held = _held_share(piece(table, at, size, size), hopeful, arena)
+            held = _held_fraction(piece(table, at, size, size), hopeful, arena)
             safe &= held >= 0.0 or flags & valid != 0
             if new == NEW_Q:
                 table[at_noise_share] = held if held > 0.0 and not has_G else -1.0
@@ -189,7 +189,7 @@ def _step(
     x, P = piece(previous, start, 1, n), piece(previous, start + n, n, n)
     xn, Pn = piece(values, end, 1, n), piece(values, end + n, n, n)
     for i in range(n):
-        floor[0, i] = share * P[i, i]
+        floor[0, i] = fraction * P[i, i]
     if m:
         copy(piece(values, 0, 1, belief), piece(previous, start, 1, belief))
         terms = (
@@ -201,10 +201,10 @@ def _step(
             piece(table, at_y, 1, m),
             piece(table, at_gate, 1, m + 1),
         )
-        loglik = _update(terms, share, values, floor, arena)
+        loglik = _update(terms, fraction, values, floor, arena)
         x, P = piece(values, belief, 1, n), piece(values, belief + n, n, n)
 
-    ample = g > 0 and table[at_noise_share] > 0.0
+    noise_suffices = g > 0 and table[at_noise_share] > 0.0
     if g:
         At, W = scratch(arena, n, n), piece(table, at_W if has_G else at_Q, n, n)
         if has_G and flags & NEW_Q:
@@ -218,14 +218,14 @@ def _step(
         square(At, At)
         multiply(clear, floor, At)
         for i in range(n):
-            clear[0, i] += share * W[i, i]
-            ample &= clear[0, i] <= table[at_noise_share] * W[i, i]
+            clear[0, i] += fraction * W[i, i]
+            noise_suffices &= clear[0, i] <= table[at_noise_share] * W[i, i]
         floor = clear
     else:
         copy(piece(values, end, 1, belief), piece(values, belief, 1, belief))
     for i in range(n):
         safe &= Pn[i, i] >= floor[0, i] and math.isfinite(xn[0, i] + Pn[i, i])
-    if every_direction and not ample:
+    if every_direction and not noise_suffices:
         safe &= is_definite(Pn, floor, arena)
     arena[0, 0] = used
     return loglik if safe else math.nan

@@ -17,23 +17,23 @@ from ltvkf._core.kalman.numba.ir.tracing import (
     as_real,
     larger,
     loop,
-    quad_sum,
-    quads,
+    simd_loop,
+    simd_zeros,
     traced,
     when,
     where,
 )
 from ltvkf._core.kalman.numba.parts import padded
-from ltvkf._core.kalman.numba.parts.clearance import AMPLE, Clearance
+from ltvkf._core.kalman.numba.parts.clearance import CONSTANT_NOISE_FRACTION, Clearance
 from ltvkf._core.kalman.numba.parts.padded import Compressed, Movable, flat
-from ltvkf._core.kalman.numba.parts.settling import SETTLED
 from ltvkf._core.kalman.records import LOG_2PI, Block, History
+from ltvkf._core.tolerances import LARGEST_PRODUCT, SETTLING_STEPS
 
 
-class _Filter:
+class _SparseFilter:
     def __init__(self, block: Any, history: Any, work: Tensor, guard: Any, last_row: Number):
         self.block: Any = Block(*block)
-        self.history, (self.share, self.every_direction, self.noise_share) = history, guard
+        self.history, (self.fraction, self.every_direction, self.noise_fraction) = history, guard
         # A field is discarded if it has no room for the last step.
         self.keeps: Any = History(*(field.shape[1] > last_row for field in history))
         arena, (m, n) = Arena(work), block[1].shape[2:]
@@ -47,13 +47,13 @@ class _Filter:
         )
         self.x, self.xn = Movable(self.vectors[0]), Movable(self.vectors[1])
         self.xf, self.floor, self.clear, self.spread = (self.vectors[i] for i in range(2, 6))
-        #: With S = L Lᵀ: L⁻¹ C P, and the diagonal of L⁻¹, which is 0 for a missing output.
+        #: With F = L Lᵀ: L⁻¹ C P, and the diagonal of L⁻¹, which is 0 for a missing output.
         self.U, self.roots, self.log_det = arena.take(m, width), arena.take(m), Variable(0.0)
-        self.e, self.S, self.Kt = arena.take(m), arena.take(m, m), arena.take(m, width)
+        self.e, self.F, self.Kt = arena.take(m), arena.take(m, m), arena.take(m, width)
         self.Ct, self.PCt = arena.take(n, m), arena.take(n, m)
         self.A, self.C = Compressed(arena, n, n), Compressed(arena, m, n)
         self.clearance, self.diagonal_noise = Clearance(arena, n, width), Variable(False)
-        self.calm, self.safe, self.ample_share = Variable(0), Variable(True), Variable(0.0)
+        self.steady, self.safe, self.proved_fraction = Variable(0), Variable(True), Variable(0.0)
 
     def run(self, s: Number, start: Number, stop: Variable, row: Number, belief: Any) -> None:
         """Filter a series, and set `stop` to its first unsafe step, if it has one."""
@@ -64,7 +64,7 @@ class _Filter:
         padded.symmetrize(self.P, self.P)
         for i in loop(self.n):
             self.x[i] = mean[i]
-        self.calm.set(0)
+        self.steady.set(0)
         self.clearance.start()
         for k in loop(start, stop):
             self._step(s, k, k == start, History(*(M.at(s, row + k) for M in self.history)))
@@ -74,7 +74,7 @@ class _Filter:
             mean[i] = self.x[i]
 
     def _step(self, s: Number, k: Number, first: Number, out: Any) -> None:
-        block, m, e, calm, safe = self.block, self.m, self.e, self.calm, self.safe
+        block, m, e, steady, safe = self.block, self.m, self.e, self.steady, self.safe
         C, R, y, shift = (M.at(s, k) for M in (block.C, block.R, block.y, block.shift))
         with when(first | (block.C.shape[1] > 1)):
             self.C.read(C, first)
@@ -87,40 +87,40 @@ class _Filter:
             e[i] = measured - self.C.dot(i, self.x)
             count += where(measured == measured, 1, 0)
             safe.set(safe & ((e[i] == e[i]) | (measured != measured)))
-        calm.set(where((count == m) & moves, calm, 0))
-        with when(calm < SETTLED):
+        steady.set(where((count == m) & moves, steady, 0))
+        with when(steady < SETTLING_STEPS):
             self._condition(R)
             with when(self.keeps.innovation_cov & ((m > 1) | (count == 0))):
                 padded.product(self.PCt, self.P, self.Ct, self.n, self.n)
-                padded.product(self.S, C, self.PCt, m, self.n, base=R)
+                padded.product(self.F, C, self.PCt, m, self.n, base=R)
             with when(self.keeps.gain & (count > 0)):
                 self._find_gain()
         nis = self._update_mean()
         safe.set(safe & (abs(nis + self.log_det) < math.inf))
         with when(nis > block.gate[count]):
             count.set(0)
-            calm.set(0)
+            steady.set(0)
             self.Pf.point_to(self.P)
             for i in loop(m):
                 e[i] = math.nan
-            for j in quads(self.width):
+            for j in simd_loop(self.width):
                 self.xf[j] = self.x[j]
         self._report(out, count, nis)
-        with when(calm < SETTLED):
+        with when(steady < SETTLING_STEPS):
             for i in loop(self.n):
                 safe.set(safe & (self.Pf[i, i] >= self.floor[i]))
         with when(moves):
             self._predict(s, k, first, count == m)
         with when(~moves):
-            for j in quads(self.width):
+            for j in simd_loop(self.width):
                 self.xn[j] = self.xf[j]
-            for j in quads(self.width * self.width):
+            for j in simd_loop(self.width * self.width):
                 flat(self.Pn)[j] = flat(self.Pf)[j]
         for i in loop(self.n):
             safe.set(safe & (abs(self.xn[i]) < math.inf))
         with when(safe):
             self.x.swap(self.xn)
-            with when(calm < SETTLED):
+            with when(steady < SETTLING_STEPS):
                 self.P.swap(self.Pn)
 
     def _condition(self, R: Tensor) -> None:
@@ -133,32 +133,32 @@ class _Filter:
             for j, c in C.row(i):
                 size += c * c * P[j, j]
             with when(self.e[i] == self.e[i]):
-                for q in quads(width):
-                    shared = quad_sum()
+                for q in simd_loop(width):
+                    shared = simd_zeros()
                     for j, c in C.row(i):
                         shared += c * Pf[j, q]
                     u[q] = shared
-                self.S[i, i] = variance = C.dot(i, u) + R[i, i]
+                self.F[i, i] = variance = C.dot(i, u) + R[i, i]
                 self.roots[i] = root = apply("sqrt", 1.0 / variance)
-                for q in quads(width):
+                for q in simd_loop(width):
                     u[q] *= root
-                for q in quads(width):
+                for q in simd_loop(width):
                     part = u[q]
                     for j in loop(self.n):
                         self.updated[j, q] = Pf[j, q] - u[j] * part
                 Pf.point_to(self.updated)
                 self.clearance.measure(C, i, R[i, i])
                 # A logarithm costs as much as a small step, so the factors share one.
-                with when((factor < 1e-140) | (factor > 1e140)):
+                with when((factor < 1 / LARGEST_PRODUCT) | (factor > LARGEST_PRODUCT)):
                     exponent += apply("log", factor)
                     factor.set(1.0)
                 factor.set(factor * root)
             # This fails for an infinite size even if the output is missing.
             lost = size * self.roots[i] * self.roots[i]
-            self.safe.set(self.safe & (self.share * lost < 1.0))
+            self.safe.set(self.safe & (self.fraction * lost < 1.0))
             cancellation.set(larger(lost, cancellation))
         for i in loop(self.n):
-            self.floor[i] = self.share * cancellation * P[i, i]
+            self.floor[i] = self.fraction * cancellation * P[i, i]
         with when(factor != 1.0):
             exponent += apply("log", factor)
         self.log_det.set(exponent)
@@ -171,9 +171,9 @@ class _Filter:
             with when(self.e[i] == self.e[i]):
                 z = (self.e[i] - self.C.dot(i, change)) * self.roots[i]
                 nis += z * z
-                for q in quads(self.width):
+                for q in simd_loop(self.width):
                     change[q] += z * self.U[i, q]
-        for q in quads(self.width):
+        for q in simd_loop(self.width):
             self.xf[q] = self.x[q] + change[q]
         return nis
 
@@ -183,8 +183,8 @@ class _Filter:
         for turn in loop(self.m):
             i = self.m - 1 - turn
             seen, gain = self.roots[i] != 0.0, self.Kt[i]
-            for q in quads(self.width):
-                rest = quad_sum()
+            for q in simd_loop(self.width):
+                rest = simd_zeros()
                 with when(seen):
                     rest += self.U[i, q]
                     for j in loop(later):
@@ -195,7 +195,7 @@ class _Filter:
                     padded.clear(flat(done))
                     later.set(self.n)
                 for j, c in self.C.row(i):
-                    for q in quads(self.width):
+                    for q in simd_loop(self.width):
                         done[j, q] += c * gain[q]
 
     def _report(self, out: Any, count: Number, nis: Number) -> None:
@@ -211,7 +211,7 @@ class _Filter:
         with when(keeps.filtered_cov):
             padded.store(out.filtered_cov, self.Pf)
         with when(keeps.innovation_cov):
-            padded.symmetrize(out.innovation_cov, self.S)
+            padded.symmetrize(out.innovation_cov, self.F)
         for i in loop(where(keeps.gain, self.m, 0)):
             for j in loop(self.n):
                 out.gain[j, i] = where(count > 0, self.Kt[i, j], 0.0)
@@ -224,12 +224,16 @@ class _Filter:
             count -= where(self.W[i, i] > 0.0, 1.0, 0.0)
         self.diagonal_noise.set(count == 0.0)
         # A prediction holds at least W, which saves factoring it if W is ample.
-        self.ample_share.set(where(self.diagonal_noise, 0.5, self.noise_share))
+        self.proved_fraction.set(where(self.diagonal_noise, 0.5, self.noise_fraction))
         with when(~self.diagonal_noise & (self.block.W.shape[1] == 1)):
             for i in loop(self.n):
                 self.spread[i] = self.W[i, i]
-            with when(self.clearance.is_definite(self.W, 0.0, self.W, AMPLE, self.spread)):
-                self.ample_share.set(AMPLE)
+            with when(
+                self.clearance.is_definite(
+                    self.W, 0.0, self.W, CONSTANT_NOISE_FRACTION, self.spread
+                )
+            ):
+                self.proved_fraction.set(CONSTANT_NOISE_FRACTION)
 
     def _predict(self, s: Number, k: Number, first: Number, complete: Number) -> None:
         block, A, W, Pn, clear = self.block, self.A, self.W, self.Pn, self.clear
@@ -247,8 +251,8 @@ class _Filter:
                 mean += a * self.xf[j]
                 floor += a * a * self.floor[j]
             self.xn[i], clear[i] = drift[i] + mean, floor
-        with when(self.calm < SETTLED):
-            for j in quads(where(A.is_identity, self.width * self.width, 0)):
+        with when(self.steady < SETTLING_STEPS):
+            for j in simd_loop(where(A.is_identity, self.width * self.width, 0)):
                 flat(Pn)[j] = flat(self.Pf)[j] + flat(W)[j]
             with when(~A.is_identity):
                 A.multiply(self.half, self.Pf)
@@ -257,17 +261,17 @@ class _Filter:
                 padded.mirror(Pn)
             self._check_prediction(self.constant & complete)
             with when(self.constant & complete):
-                padded.count_calm(self.calm, Pn, self.P, self.anchor, self.spread, self.n)
+                padded.count_steady(self.steady, Pn, self.P, self.anchor, self.spread, self.n)
 
     def _check_prediction(self, repeats: Number) -> None:
-        W, Pn, clear, safe, ample = self.W, self.Pn, self.clear, self.safe, Variable(True)
+        W, Pn, clear, safe, noise_suffices = self.W, self.Pn, self.clear, self.safe, Variable(True)
         for i in loop(self.n):
-            clear[i] += self.share * W[i, i]
-            ample.set(ample & (clear[i] <= self.ample_share * W[i, i]))
+            clear[i] += self.fraction * W[i, i]
+            noise_suffices.set(noise_suffices & (clear[i] <= self.proved_fraction * W[i, i]))
             safe.set(safe & (Pn[i, i] >= clear[i]) & (Pn[i, i] < math.inf))
-        with when(ample | ~self.diagonal_noise):
+        with when(noise_suffices | ~self.diagonal_noise):
             self.clearance.forget()
-        with when(safe & self.every_direction & ~ample):
+        with when(safe & self.every_direction & ~noise_suffices):
             self.clearance.move(self.A)
             repeats &= ~self.A.is_identity
             safe.set(self.clearance.holds(Pn, clear, self.P, self.diagonal_noise, repeats))
@@ -275,7 +279,10 @@ class _Filter:
 
 @traced
 def _filter_sparse(block: Any, belief: Any, history: Any, work: Any, span: Any, guard: Any) -> Any:
-    each, stop = _Filter(block, history, work, guard, span[4] + span[3] - 1), Variable(span[3])
+    each, stop = (
+        _SparseFilter(block, history, work, guard, span[4] + span[3] - 1),
+        Variable(span[3]),
+    )
     for s in loop(span[0], span[1]):
         each.run(s, span[2], stop, span[4], belief)
     return stop

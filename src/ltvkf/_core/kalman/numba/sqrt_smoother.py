@@ -6,21 +6,21 @@ It goes step by step instead of scanning. Factors are transposed, with one sourc
 import math
 from typing import Any
 
-from ltvkf._core.kalman.beliefs import ROUNDING
 from ltvkf._core.kalman.numba.ir.jit import kernel, part
 from ltvkf._core.kalman.numba.ir.matrix import Matrix, piece, row, scratch, view
 from ltvkf._core.kalman.numba.ir.vector import add_product, copy, multiply, subtract_product
 from ltvkf._core.kalman.numba.launch import new_arena
 from ltvkf._core.kalman.numba.parts.algebra import clear_cancelled, magnitudes, symmetrize
-from ltvkf._core.kalman.numpy.sqrt_smoother import Link
+from ltvkf._core.kalman.numpy.sqrt_smoother import BackwardConditional
 from ltvkf._core.kalman.records import Smoothed
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.tolerances import CANCELLATION_RTOL
 
 
-def sqrt_smoother(links: Array, stop: int, end: Link, out: Smoothed) -> None:
+def sqrt_smoother(conditionals: Array, stop: int, end: BackwardConditional, out: Smoothed) -> None:
     """As `numpy.sqrt_smoother.sqrt_smoother`."""
     last = end.b.swapaxes(0, 1).copy(), end.Z.swapaxes(0, 1).mT.copy()
-    _smooth_factors(links, stop, last, tuple(out), new_arena(links.shape[2]))
+    _smooth_factors(conditionals, stop, last, tuple(out), new_arena(conditionals.shape[2]))
 
 
 @part
@@ -33,7 +33,7 @@ def _clean_product(out: Matrix, a: Matrix, b: Matrix, arena: Matrix) -> None:
     magnitudes(sizes_b, b)
     multiply(out, a, b)
     multiply(terms, sizes_a, sizes_b)
-    clear_cancelled(out, terms, ROUNDING)
+    clear_cancelled(out, terms, CANCELLATION_RTOL)
     arena[0, 0] = used
 
 
@@ -65,9 +65,9 @@ def _triangularize(Z: Matrix, arena: Matrix) -> None:
 
 
 @kernel
-def _smooth_factors(links: Array, stop: int, last: Any, out: Any, work: Array) -> None:
+def _smooth_factors(conditionals: Array, stop: int, last: Any, out: Any, work: Array) -> None:
     means, covs, cross_covs = out
-    rows, n, arena = links.shape[2], links.shape[3] // 2, piece(work, 0, 1, 1)
+    rows, n, arena = conditionals.shape[2], conditionals.shape[3] // 2, piece(work, 0, 1, 1)
     sources, own = rows - 2, rows - 2 - n
     # A step's rows for x and for ξ: the offset, the loadings on the next ξ, and the own sources.
     x, xi = scratch(arena, rows - 1, n), scratch(arena, rows - 1, n)
@@ -80,7 +80,7 @@ def _smooth_factors(links: Array, stop: int, last: Any, out: Any, work: Array) -
     )
     earlier, center = scratch(arena, sources, n), scratch(arena, 1, n)
     used = arena[0, 0]
-    for s in range(links.shape[0]):
+    for s in range(conditionals.shape[0]):
         copy(center, view(last[0], s, 0, 1, n))
         Z = piece(square, 0, n, n)
         copy(Z, view(last[1], s, 0, n, n))
@@ -88,7 +88,7 @@ def _smooth_factors(links: Array, stop: int, last: Any, out: Any, work: Array) -
             arena[0, 0] = used
             for i in range(rows - 1):
                 for j in range(n):
-                    x[i, j], xi[i, j] = links[s, k, i, j], links[s, k, i, n + j]
+                    x[i, j], xi[i, j] = conditionals[s, k, i, j], conditionals[s, k, i, n + j]
             if k + 1 < stop:
                 _clean_product(earlier, Zxi, Tx, arena)
                 multiply(view(cross_covs, s, k, n, n), earlier.T, Zx)

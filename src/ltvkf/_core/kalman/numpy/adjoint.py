@@ -1,6 +1,6 @@
 """The gradient of a criterion of the innovations, by one backward pass in NumPy.
 
-With F the innovation covariance, z = F⁻¹ e, L = (A P Cᵀ + X) F⁻¹ and Φ = A − L C, the derivatives
+With F the innovation covariance, z = F⁻¹ e, L = (A P Cᵀ + GS) F⁻¹ and Φ = A − L C, the derivatives
 λ and Λ of the criterion by the predicted mean and covariance obey
 
     λ ← Φᵀ λ − Cᵀ ∂e        Λ ← Φᵀ Λ Φ + sym(Φᵀ λ zᵀ C) + Cᵀ ∂F C
@@ -16,9 +16,9 @@ import numpy as np
 from ltvkf._core.kalman.records import Block, History, over_steps
 from ltvkf._core.linalg.batch_last import (
     BLAS_SIZE,
-    from_lanes,
+    from_batch,
     multiply,
-    to_lanes,
+    to_batch,
     transpose,
     whiten,
 )
@@ -45,7 +45,7 @@ class Slopes(NamedTuple):
     C: Array
     W: Array
     R: Array
-    X: Array
+    GS: Array
     drift: Array
     shift: Array
 
@@ -91,93 +91,101 @@ def adjoint(
         length = 1 if count * series <= 256 else min(count, int((count * series / 24) ** 0.5))
         count -= count % length
         stop -= count
-        Z = _in_lanes(block, history, seeds, stop, count // length, length, Z, out)
+        Z = _in_segments(block, history, seeds, stop, count // length, length, Z, out)
     state[0][:, 0], state[1][:, 0] = 2 * Z[:, :n, n], symmetrize(Z[:, :n, :n])
 
 
-def _in_lanes(
+def _in_segments(
     block: Block,
     history: History,
     seeds: Seeds,
     start: int,
-    lanes: int,
+    segments: int,
     length: int,
     end: Array,
     out: Slopes,
 ) -> Array:
-    """Do lanes × length steps, all held in one last axis in the order (step, lane, series)."""
-    series, n, stop = len(end), end.shape[1] - 1, start + lanes * length
+    """Do segments × length steps, all held in one last axis in the order (step, segment,
+    series)."""
+    series, n, stop = len(end), end.shape[1] - 1, start + segments * length
     blas = n >= BLAS_SIZE
 
-    def cut(array: Array) -> Array:
+    def batched(array: Array) -> Array:
         rows = padded_rows(array if array.ndim == 4 else array[..., None], start, stop)
         shape = rows.shape[2:]
         if rows.shape[:2] == (1, 1):
-            return to_lanes(rows[0], blas)
+            return to_batch(rows[0], blas)
         rows = np.broadcast_to(rows, (series, stop - start, *shape))
-        split = rows.reshape(series, lanes, length, *shape)
+        split = rows.reshape(series, segments, length, *shape)
         if blas:
-            return to_lanes(split.swapaxes(0, 2).reshape(-1, *shape), blas)
+            return to_batch(split.swapaxes(0, 2).reshape(-1, *shape), blas)
         return np.ascontiguousarray(split.transpose(3, 4, 2, 1, 0)).reshape(*shape, -1)
 
     def add(into: Array, values: Array) -> None:
-        split = values.reshape(*into.shape[2:], length, lanes, series)
+        split = values.reshape(*into.shape[2:], length, segments, series)
         if into.shape[1] == 1:
-            into[:, 0] += from_lanes(split.sum(axis=(-3, -2)))
+            into[:, 0] += from_batch(split.sum(axis=(-3, -2)))
         else:
-            rows = into[:, start:stop].reshape(series, lanes, length, *into.shape[2:])
+            rows = into[:, start:stop].reshape(series, segments, length, *into.shape[2:])
             rows += np.moveaxis(split, (-1, -2, -3), (0, 1, 2))
 
     def times(a: Array, b: Array) -> Array:
         return multiply(a, b, blas)
 
-    A, C, K, e = cut(block.A), cut(block.C), cut(history.gain), cut(history.innovations)
+    A, C, K, e = (
+        batched(block.A),
+        batched(block.C),
+        batched(history.gain),
+        batched(history.innovations),
+    )
     missing = np.isnan(e)
-    whitener = whiten(cut(history.innovation_cov), ~missing[:, 0] if missing.any() else None, blas)
+    whitener = whiten(
+        batched(history.innovation_cov), ~missing[:, 0] if missing.any() else None, blas
+    )
     precision = times(transpose(whitener), whitener)
     z = times(precision, np.where(missing, 0.0, e))
-    L, cross = times(A, K), times(A, cut(history.filtered_cov))
-    if block.X.shape[1]:
-        X = cut(block.X)
-        L += times(X, precision)
-        cross -= times(X, transpose(K))
-    counted = np.repeat(seeds.first <= np.arange(start, stop).reshape(lanes, length).T, series)
-    errors = cut(seeds.errors)
+    L, cross = times(A, K), times(A, batched(history.filtered_cov))
+    if block.GS.shape[1]:
+        GS = batched(block.GS)
+        L += times(GS, precision)
+        cross -= times(GS, transpose(K))
+    counted = np.repeat(seeds.first <= np.arange(start, stop).reshape(segments, length).T, series)
+    errors = batched(seeds.errors)
     de, dF = errors - counted * z, (z * transpose(z) - precision) * (counted / 2)
 
     Phi, own = (_zeros(n + 1, len(counted), blas) for _ in range(2))
     Phi[:n, :n], Phi[n:, :n], Phi[n, n] = A - times(L, C), times(transpose(z), C), 1.0
     own[:n, :n] = times(transpose(C), times(dF, C))
     own[:n, n] = own[n, :n] = times(transpose(C), de)[:, 0] / -2
-    after, first = _recur(Phi, own, end, lanes, blas)
+    after, first = _recur(Phi, own, end, segments, blas)
 
     dx, dP = 2 * after[:n, n:], after[:n, :n]
     through, dPL = times(transpose(L), dx), times(dP, L)
-    dX = dx * transpose(z) - 2 * dPL
+    dGS = dx * transpose(z) - 2 * dPL
     de += through
-    filtered = transpose(cut(history.filtered_mean))
-    dC = times(transpose(dX), cross) - (de - errors) * filtered - counted * transpose(K)
+    filtered = transpose(batched(history.filtered_mean))
+    dC = times(transpose(dGS), cross) - (de - errors) * filtered - counted * transpose(K)
     if errors.any():
-        dC -= errors * transpose(cut(history.predicted_mean))
+        dC -= errors * transpose(batched(history.predicted_mean))
     add(out.A, dx * filtered + 2 * times(dP, cross))
     add(out.C, dC)
     dR = dF + times(transpose(L), dPL) - through * transpose(z)
     add(out.W, (dP + transpose(dP)) / 2)
     add(out.R, (dR + transpose(dR)) / 2)
-    add(out.X, dX)
+    add(out.GS, dGS)
     add(out.drift, dx)
     add(out.shift, -de)
     return first
 
 
 def _zeros(size: int, count: int, blas: bool) -> Array:
-    return to_lanes(np.zeros((count, size, size)), True) if blas else np.zeros((size, size, count))
+    return to_batch(np.zeros((count, size, size)), True) if blas else np.zeros((size, size, count))
 
 
-def _recur(Phi: Array, own: Array, end: Array, lanes: int, blas: bool) -> tuple[Array, Array]:
-    """Z after each step of the lanes, and before the first."""
+def _recur(Phi: Array, own: Array, end: Array, segments: int, blas: bool) -> tuple[Array, Array]:
+    """Z after each step of the segments, and before the first."""
     series, size, _ = end.shape
-    width = lanes * series
+    width = segments * series
     backward = [np.s_[..., at : at + width] for at in range(0, Phi.shape[-1], width)][::-1]
 
     def pull(Z: Array, step: tuple[object, slice]) -> Array:
@@ -187,11 +195,11 @@ def _recur(Phi: Array, own: Array, end: Array, lanes: int, blas: bool) -> tuple[
     across, total = Phi[backward[0]], own[backward[0]]
     for step in backward[1:]:
         across, total = multiply(across, Phi[step], blas), pull(total, step)
-    maps = Pullback(*(from_lanes(M).reshape(lanes, series, size, size) for M in (across, total)))
+    maps = Pullback(*(from_batch(M).reshape(segments, series, size, size) for M in (across, total)))
     known = Pullback(np.zeros_like(end[None]), end[None])
     edges = suffix_scan(concatenate([maps, known]), chain)
     after = np.empty_like(own)
-    Z = to_lanes(take(edges, np.s_[1:]).own.reshape(-1, size, size), blas)
+    Z = to_batch(take(edges, np.s_[1:]).own.reshape(-1, size, size), blas)
     for step in backward[:-1]:
         after[step], Z = Z, pull(Z, step)
     after[backward[-1]] = Z

@@ -16,23 +16,22 @@ import scipy
 
 from ltvkf._core.kalman.records import LOG_2PI, Guard
 from ltvkf._core.kalman.step_table import (
-    ALLOWANCE,
     NEW_Q,
     NEW_R,
     VALID_Q,
     VALID_R,
-    Table,
+    StepTable,
     TableStep,
     lay_out,
 )
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.system.interrupts import uninterrupted
-from ltvkf._core.tolerances import TINY
+from ltvkf._core.tolerances import STEP_COVARIANCE_RTOL, TINY
 
 
-def blas_step(table: Table, guard: Guard) -> TableStep:
+def blas_step(table: StepTable, guard: Guard) -> TableStep:
     """The step on this table."""
-    return np.errstate(all="ignore")(_Step(table, guard).run)
+    return np.errstate(all="ignore")(_BlasStep(table, guard).run)
 
 
 @cache
@@ -70,13 +69,13 @@ class _CovarianceCheck:
     def passes(self) -> bool:
         M = self._M
         if M.tobytes() != M.tobytes("F"):
-            spread = np.sqrt(ALLOWANCE * self._variances)
+            spread = np.sqrt(STEP_COVARIANCE_RTOL * self._variances)
             if np.count_nonzero(np.abs(M - M.T) <= spread[:, None] * spread) < M.size:
                 return False
         for shifted in (False, True):
             self._copy[...] = M
             if shifted:
-                self._diagonal += ALLOWANCE * self._variances + TINY
+                self._diagonal += STEP_COVARIANCE_RTOL * self._variances + TINY
             failed = scipy.linalg.lapack.dpotrf(self._copy.T, 1, 0, 1)[1]
             # Not every LAPACK stops at a NaN, but each carries it to the last pivot.
             if not failed and self._copy.item(-1) < math.inf:
@@ -84,17 +83,17 @@ class _CovarianceCheck:
         return False
 
 
-class _Step:
-    def __init__(self, table: Table, guard: Guard) -> None:
+class _BlasStep:
+    def __init__(self, table: StepTable, guard: Guard) -> None:
         n, m, g, _, _ = self.shape = table.shape
-        self.share, self.every_direction = guard.share, guard.every_direction
+        self.fraction, self.every_direction = guard.fraction, guard.every_direction
         blas, lapack, slots = scipy.linalg.blas, scipy.linalg.lapack, table.slots
         self.dot, self.axpy, self.gemv = blas.ddot, blas.daxpy, blas.dgemv
         self.potrf, self.trtri = lapack.dpotrf, lapack.dtrtri
         self.terms, self.inputs = (table.numbers[: table.starts[end]] for end in ("y", "gate"))
 
         belief = (n + 1, n)
-        shapes = {"Z": belief, "Zf": belief, "e": (m,), "S": (m, m), "K": (n, m), "sums": (2,)}
+        shapes = {"Z": belief, "Zf": belief, "e": (m,), "F": (m, m), "K": (n, m), "sums": (2,)}
         self.results, starts, self.at = lay_out(shapes | {"ZAt": belief, "Pn": (n, n)})
         self.Z, self.size = self.at["Z"].reshape(-1), n * (n + 1)
         self.positions = self._positions(starts)
@@ -112,14 +111,14 @@ class _Step:
             name: starts[name] + np.arange(M.size).reshape(M.shape) for name, M in self.at.items()
         }
         before, after = ([at[name][0], _mirrored(at[name][1:])] for name in ("Z", "Zf"))
-        history = [*before, *after, at["e"], _mirrored(at["S"]), at["K"], at["sums"]]
+        history = [*before, *after, at["e"], _mirrored(at["F"]), at["K"], at["sums"]]
         end = [at["ZAt"][0], _mirrored(at["Pn"])] if self.shape.g else after
         return np.concatenate([*history, *end] if self.shape.m else end, axis=None)
 
     def _plan_update(self, slots: dict[str, Array], present: frozenset[str]) -> None:
         (n, m, _, _, _), at = self.shape, self.at
-        C, R, Z, Zf, S = slots["C"], slots["R"], at["Z"], at["Zf"], at["S"]
-        # Z Cᵀ, less y in the row of the mean; that times L⁻ᵀ; and L⁻¹, for S = L Lᵀ.
+        C, R, Z, Zf, F = slots["C"], slots["R"], at["Z"], at["Zf"], at["F"]
+        # Z Cᵀ, less y in the row of the mean; that times L⁻ᵀ; and L⁻¹, for F = L Lᵀ.
         outputs, Ut, whitener = np.empty((n + 1, m)), np.empty((n + 1, m)), np.empty((m, m)).T
         squares, self.y, self.gate = np.empty((m, n)), slots["y"], slots["gate"].tolist()
         self.compare = [_product(outputs, Z, C.T)]
@@ -129,9 +128,9 @@ class _Step:
             self.compare.append(partial(self.axpy, slots["output_offset"], outputs[0]))
         self.compare += [
             partial(np.subtract, self.y, outputs[0], at["e"]),
-            _copy(S, R),
-            _product(S, C, outputs[1:], beta=1.0),
-            _copy(whitener, S.T),
+            _copy(F, R),
+            _product(F, C, outputs[1:], beta=1.0),
+            _copy(whitener, F.T),
             partial(np.multiply, C, C, squares),
         ]
         self.sizes = partial(
@@ -179,7 +178,7 @@ class _Step:
         if flags and not self._adopt(flags):
             return math.nan
         self.Z[...] = previous[-self.size :]
-        loglik, lost = self._update(gaps) if m else (0.0, self.share)
+        loglik, lost = self._update(gaps) if m else (0.0, self.fraction)
         if loglik != loglik:
             return loglik
         if g:
@@ -205,7 +204,7 @@ class _Step:
         return bool(not flags & NEW_R or flags & VALID_R or self.check_R.passes())
 
     def _update(self, gaps: bool) -> tuple[float, float]:
-        """The log-likelihood or NaN, and the share of the prior variances that is in doubt."""
+        """The log-likelihood or NaN, and the fraction of the prior variances that is in doubt."""
         whitener, count, unsafe = self.whitener, self.shape.m, (math.nan, math.nan)
         for call in self.compare:
             call()
@@ -229,7 +228,7 @@ class _Step:
                 loglik += math.log(inverse_root)
                 if (ratio := size * (inverse_root * inverse_root)) > cancellation:
                     cancellation = ratio
-        lost = self.share * cancellation
+        lost = self.fraction * cancellation
         if not (lost < 1 and math.isfinite(loglik + sum(sizes))):
             return unsafe
         if nis > self.gate[count]:
@@ -249,7 +248,7 @@ class _Step:
         n, P = self.shape.n, self.last_flat
         if self.shape.g:
             self.gemv(-lost, self.squares, self.Z, 1.0, P, n, n + 1, 0, n + 1, 1, 1)
-            self.axpy(self.W, P, n, -self.share, 0, n + 1, 0, n + 1)
+            self.axpy(self.W, P, n, -self.fraction, 0, n + 1, 0, n + 1)
         else:
             self.axpy(self.Z, P, n, -lost, n, n + 1, 0, n + 1)
         if not self.every_direction:

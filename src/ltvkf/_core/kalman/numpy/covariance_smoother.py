@@ -1,12 +1,13 @@
 """The backward pass of the covariance form over a block, in NumPy.
 
-The future's evidence about the predicted state is a vector r and a matrix N (de Jong, 1989):
+The future's backward information about the predicted state is a vector r and a matrix N (de Jong,
+1989):
 
-    r ← Cᵀ S⁻¹ e + Φᵀ r        N ← Cᵀ S⁻¹ C + Φᵀ N Φ        Φ = A (I − K C) − X S⁻¹ C
+    r ← Cᵀ F⁻¹ e + Φᵀ r        N ← Cᵀ F⁻¹ C + Φᵀ N Φ        Φ = A (I − K C) − GS F⁻¹ C
 
 With B = cov(x[k], x[k+1] | y up to k), the smoothed moments are the filtered ones plus B r and
 less B N Bᵀ. Neither A nor a covariance of the state is inverted. The recursion is affine, so
-long records are cut into lanes, as in the filter.
+long records are cut into segments, as in the filter.
 """
 
 from typing import NamedTuple
@@ -14,98 +15,98 @@ from typing import NamedTuple
 import numpy as np
 
 from ltvkf._core.kalman.beliefs import agree
-from ltvkf._core.kalman.numpy.backward_step import BackwardInputs, BackwardSweep, SmoothingSweep
-from ltvkf._core.kalman.numpy.chunks import Writer
-from ltvkf._core.kalman.numpy.covariance_filter import ENOUGH_SERIES, SHORTEST_CUT
-from ltvkf._core.kalman.numpy.segment_starts import (
-    FORGOTTEN,
-    SHORTEST_FORGETTING,
-    is_hopeless,
-    units,
-)
-from ltvkf._core.kalman.numpy.segments import Cut, cut_time
+from ltvkf._core.kalman.numpy.backward_step import BackwardInputs, BatchBackwardPass, BatchSmoother
+from ltvkf._core.kalman.numpy.covariance_filter import ENOUGH_SERIES, SHORTEST_SPLIT
+from ltvkf._core.kalman.numpy.segment_starts import SHORTEST_FORGETTING, is_hopeless, units
+from ltvkf._core.kalman.numpy.segments import ChunkWriter, Segments, split_time
 from ltvkf._core.kalman.records import Block, History, Moments, Smoothed
 from ltvkf._core.linalg.batch_last import (
-    from_lanes,
-    lane_arithmetic,
+    BLAS_SIZE,
+    batch_arithmetic,
+    from_batch,
     multiply,
-    to_lanes,
+    to_batch,
     transpose,
     whiten,
 )
-from ltvkf._core.linalg.stacks import Array, Mask, symmetrize
-from ltvkf._core.scan.scans import concatenate, suffix_scan
+from ltvkf._core.linalg.stacks import Array, Mask, diagonal, matvec, symmetrize
+from ltvkf._core.scan.scans import concatenate, sliding_scan, suffix_scan, take
+from ltvkf._core.tolerances import PROBED_JOIN_RTOL, WARM_START_RTOL
 
 
-class Evidence(NamedTuple):
+class InformationMap(NamedTuple):
     """A stack of maps on [N | r], which becomes `own` + Φᵀ [N Φ | r]."""
 
     Phi: Array
     own: Array
 
 
-def chain(early: Evidence, late: Evidence) -> Evidence:
+def chain(early: InformationMap, late: InformationMap) -> InformationMap:
     """The map across two stretches in a row."""
     n = early.Phi.shape[-1]
     pulled = early.Phi.mT @ late.own
     pulled[..., :n] = pulled[..., :n] @ early.Phi
-    return Evidence(late.Phi @ early.Phi, early.own + pulled)
+    return InformationMap(late.Phi @ early.Phi, early.own + pulled)
 
 
-class LaneStep(NamedTuple):
-    """What the backward pass needs of one step, with lanes last."""
+class _StepMaps(NamedTuple):
+    """What the backward pass needs of one step, with segments last."""
 
     Phi: Array
     own: Array
     B: Array
 
 
-def lane_step(
-    A: Array, C: Array, X: Array | None, P: Array, e: Array, S: Array, K: Array, blas: bool
-) -> LaneStep:
+def _step_maps(
+    A: Array, C: Array, GS: Array | None, P: Array, e: Array, F: Array, K: Array, blas: bool
+) -> _StepMaps:
     """From the model and the filter's results: the filtered P, the innovation and the gain."""
     missing = np.isnan(e)
-    whitener = whiten(S, ~missing if missing.any() else None, blas)
+    whitener = whiten(F, ~missing if missing.any() else None, blas)
     white_C = multiply(whitener, C, blas)
     white_e = multiply(whitener, np.where(missing, 0.0, e)[:, None], blas)
     own = multiply(transpose(white_C), np.concatenate([white_C, white_e], axis=1), blas)
     Phi = A - multiply(multiply(A, K, blas), C, blas)
     B = multiply(P, transpose(A), blas)
-    if X is not None:
-        Phi -= multiply(multiply(X, transpose(whitener), blas), white_C, blas)
-        B -= multiply(K, transpose(X), blas)
-    return LaneStep(Phi, own, B)
+    if GS is not None:
+        Phi -= multiply(multiply(GS, transpose(whitener), blas), white_C, blas)
+        B -= multiply(K, transpose(GS), blas)
+    return _StepMaps(Phi, own, B)
 
 
 def covariance_smoother(
-    block: Block, history: History, offset: int, evidence: Array, out: Smoothed, share: float
+    block: Block, history: History, offset: int, information: Array, out: Smoothed, fraction: float
 ) -> int:
-    """Smooth a block from its end, and move `evidence`, [N | r] for each series, to its start.
+    """Smooth a block from its end, and move `information`, [N | r] for each series, to its start.
 
-    Return the last step at which a variance fell below `share` of its terms, or −1. Results are
+    Return the last step at which a variance fell below `fraction` of its terms, or −1. Results are
     then good only after that step.
     """
     series, stop, _ = block.y.shape
     size = max(block.C.shape[2:])
-    with lane_arithmetic():
+    with batch_arithmetic():
         if block.moves < stop:
             stop -= 1
-            _last_step(block, history, offset, evidence, out)
+            _last_step(block, history, offset, information, out)
         while stop:
-            cut = cut_time(0, stop, series, size)
-            if series >= ENOUGH_SERIES or cut.lanes < 4 or stop < SHORTEST_CUT:
-                cut = Cut.of(0, 1, stop, series, size)
-            stop -= cut.stop
-            safe = _in_lanes(block, cut._replace(start=stop), history, offset, evidence, out, share)
+            segments = split_time(0, stop, series, size)
+            if series >= ENOUGH_SERIES or segments.per_series < 4 or stop < SHORTEST_SPLIT:
+                segments = Segments.of(0, 1, stop, series, size)
+            stop -= segments.stop
+            safe = _in_segments(
+                block, segments._replace(start=stop), history, offset, information, out, fraction
+            )
             if not safe.all():
                 return int(stop + np.flatnonzero(~safe)[-1])
     return -1
 
 
-def _last_step(block: Block, history: History, offset: int, evidence: Array, out: Smoothed) -> None:
+def _last_step(
+    block: Block, history: History, offset: int, information: Array, out: Smoothed
+) -> None:
     row = offset + block.moves
-    P, e, S, K = (
-        to_lanes(array[:, row], True)
+    P, e, F, K = (
+        to_batch(array[:, row], True)
         for array in (
             history.filtered_cov,
             history.innovations,
@@ -113,75 +114,122 @@ def _last_step(block: Block, history: History, offset: int, evidence: Array, out
             history.gain,
         )
     )
-    C = to_lanes(block.C[:, -1], True)
-    # The step's own evidence does not depend on A, for which P stands in.
-    evidence[:] = from_lanes(lane_step(P, C, None, P, e, S, K, True).own)
+    C = to_batch(block.C[:, -1], True)
+    # The step's own backward information does not depend on A, for which P stands in.
+    information[:] = from_batch(_step_maps(P, C, None, P, e, F, K, True).own)
     out.mean[:, row], out.cov[:, row] = history.filtered_mean[:, row], history.filtered_cov[:, row]
 
 
-def _in_lanes(
+def _in_segments(
     block: Block,
-    cut: Cut,
+    segments: Segments,
     history: History,
     offset: int,
-    evidence: Array,
+    information: Array,
     out: Smoothed,
-    share: float,
+    fraction: float,
 ) -> Mask:
-    """Smooth the steps of the lanes, and say which of them are safe."""
-    series, n, _ = evidence.shape
-    inputs = BackwardInputs(block, History(*(field[:, offset:] for field in history)), cut)
-    sweep = SmoothingSweep(inputs, Writer(cut, out, offset), share)
-    safe = np.empty((cut.length, cut.width), dtype=bool)
+    """Smooth the steps of the segments, and say which of them are safe."""
+    series, n, _ = information.shape
+    inputs = BackwardInputs(block, History(*(field[:, offset:] for field in history)), segments)
+    batch = BatchSmoother(inputs, ChunkWriter(segments, out, offset), fraction)
+    safe = np.empty((segments.length, segments.width), dtype=bool)
 
-    def smooth_lanes(Z: Array, start: int, stop: int) -> Array:
-        sweep.restart(Z)
-        for steps in cut.chunks_back(start, stop):
-            safe[steps.start : steps.stop] = sweep.smooth(steps)
-        return sweep.evidence().copy()
+    def smooth_segments(Z: Array, start: int, stop: int) -> Array:
+        batch.restart(Z)
+        for steps in segments.chunks_back(start, stop):
+            safe[steps.start : steps.stop] = batch.smooth(steps)
+        return batch.information().copy()
 
-    last = evidence.mT
-    middle, held = _foothold(inputs, last) if cut.lanes > 1 else (cut.length, last)
-    starts = smooth_lanes(held, 0, middle)
-    if middle < cut.length:
-        # Each lane goes on through the end of the one before it, down to that one's foothold.
-        arrivals = smooth_lanes(np.concatenate([starts[series:], last]), middle, cut.length)
+    last = information.mT
+    middle, held = _warm_start(inputs, last) if segments.per_series > 1 else (segments.length, last)
+    starts = smooth_segments(held, 0, middle)
+    if middle < segments.length:
+        # Each segment goes on through the end of the one before it, down to that one's warm_start.
+        arrivals = smooth_segments(np.concatenate([starts[series:], last]), middle, segments.length)
         # N is the covariance of r, so the two compare as a belief does.
         first, second = (Moments(Z[:, n], symmetrize(Z[:, :n])) for Z in (arrivals, held))
-        if not agree(first, second, tolerance=1e-12).all():
-            starts = smooth_lanes(_by_scanning(inputs, last), 0, cut.length)
-    evidence[:] = starts[:series].mT
-    return np.asarray(safe.reshape(cut.length, -1, series).all(axis=2).T.ravel())
+        if not agree(first, second, PROBED_JOIN_RTOL).all():
+            starts = smooth_segments(_by_scanning(inputs, last), 0, segments.length)
+    information[:] = starts[:series].mT
+    return np.asarray(safe.reshape(segments.length, -1, series).all(axis=2).T.ravel())
 
 
-def _foothold(inputs: BackwardInputs, last: Array) -> tuple[int, Array]:
-    """A step, and the evidence about it in each lane, given that about the end of the last."""
-    cut, n = inputs.cut, last.shape[-1]
-    if cut.length >= SHORTEST_FORGETTING:
+def _warm_start(inputs: BackwardInputs, last: Array) -> tuple[int, Array]:
+    """A step, and the backward information about it in each segment, given that about the end of
+    the last."""
+    segments, n = inputs.segments, last.shape[-1]
+    if segments.length >= SHORTEST_FORGETTING:
         # The far future is forgotten as the past is. One more row follows what is left of it.
-        sweep, first = BackwardSweep(inputs, extra=1), np.zeros((cut.width, n + 2, n))
-        ahead = cut.over_time(inputs.history.predicted_cov[:, 1:])[:, :, -1]
+        batch, first = BatchBackwardPass(inputs, extra=1), np.zeros((segments.width, n + 2, n))
+        ahead = segments.over_time(inputs.history.predicted_cov[:, 1:])[:, :, -1]
         first[:, n + 1] = np.cos(np.arange(n)) / units(ahead.reshape(n, n, -1)).T
-        sweep.restart(first)
-        for steps in cut.chunks_back(0, cut.length):
-            sweep.run(steps)
-            Z = to_lanes(sweep.evidence(), True)
+        batch.restart(first)
+        for steps in segments.chunks_back(0, segments.length):
+            batch.run(steps)
+            Z = to_batch(batch.information(), True)
             left = (np.abs(Z[n + 1]) / units(Z[:n])).max(axis=0)
-            if left.max() <= FORGOTTEN:
-                return steps.start, sweep.evidence()[:, : n + 1]
-            if is_hopeless(left, cut.length - steps.start, cut.length):
+            if left.max() <= WARM_START_RTOL:
+                return steps.start, batch.information()[:, : n + 1]
+            if is_hopeless(left, segments.length - steps.start, segments.length):
                 break
-    return cut.length, _by_scanning(inputs, last)
+    return segments.length, _by_scanning(inputs, last)
 
 
 def _by_scanning(inputs: BackwardInputs, last: Array) -> Array:
-    """The evidence about the end of each lane, from the maps across the lanes."""
-    cut, n = inputs.cut, last.shape[-1]
-    sweep = BackwardSweep(inputs, extra=n)
-    sweep.restart(np.tile(np.eye(2 * n + 1, n, -n - 1), (cut.width, 1, 1)))
-    for steps in cut.chunks_back(0, cut.length):
-        sweep.run(steps)
-    Z = sweep.evidence().reshape(cut.lanes, cut.series, -1, n)[1:]
-    across = Evidence(Z[:, :, n + 1 :], Z[:, :, : n + 1].mT)
-    known = Evidence(np.zeros((1, cut.series, n, n)), last.mT[None])
+    """The backward information about the end of each segment, from the maps across the segments."""
+    segments, n = inputs.segments, last.shape[-1]
+    batch = BatchBackwardPass(inputs, extra=n)
+    batch.restart(np.tile(np.eye(2 * n + 1, n, -n - 1), (segments.width, 1, 1)))
+    for steps in segments.chunks_back(0, segments.length):
+        batch.run(steps)
+    Z = batch.information().reshape(segments.per_series, segments.series, -1, n)[1:]
+    across = InformationMap(Z[:, :, n + 1 :], Z[:, :, : n + 1].mT)
+    known = InformationMap(np.zeros((1, segments.series, n, n)), last.mT[None])
     return suffix_scan(concatenate([across, known]), chain).own.reshape(-1, n, n + 1).mT
+
+
+def information_maps(block: Block, history: History, offset: int) -> tuple[InformationMap, Array]:
+    """Each step's map on the backward information, and its B, with time first and series second."""
+    series, steps, _ = block.y.shape
+    blas = block.A.shape[-1] >= BLAS_SIZE or series * steps < 4
+
+    def flatten(array: Array, rows: int) -> Array:
+        # A step that no transition follows passes nothing on.
+        full = np.zeros((steps, series, *array.shape[2:]))
+        full[:rows] = array[:, :rows].swapaxes(0, 1)
+        return to_batch(full.reshape(steps * series, *array.shape[2:]), blas)
+
+    results = (history.filtered_cov, history.innovations, history.innovation_cov, history.gain)
+    P, e, F, K = (flatten(array[:, offset:], steps) for array in results)
+    GS = flatten(block.GS, block.moves) if block.GS.shape[1] else None
+    step = _step_maps(flatten(block.A, block.moves), flatten(block.C, steps), GS, P, e, F, K, blas)
+    Phi, own, B = (from_batch(M).reshape(steps, series, *M.shape[:2]) for M in step)
+    return InformationMap(Phi, own), B
+
+
+def corrected(
+    filtered: Moments, B: Array, information: Array, fraction: float
+) -> tuple[Moments, Mask]:
+    """The moments given the backward information [N | r], and where no variance fell below
+    `fraction` of its terms."""
+    N, r = information[..., :-1], information[..., -1]
+    mean, cov = filtered.mean + matvec(B, r), symmetrize(filtered.cov - B @ N @ B.mT)
+    terms = diagonal(filtered.cov) + matvec(B * B, diagonal(N))
+    kept = (diagonal(cov) >= fraction * terms) & np.isfinite(mean)
+    return Moments(mean, cov), np.asarray(kept.all(axis=-1))
+
+
+def covariance_lag(
+    block: Block, history: History, offset: int, lag: int, count: int, fraction: float
+) -> tuple[Moments, Mask]:
+    """The block's first `count` states, each given `lag` more steps or as many as there are."""
+    with np.errstate(all="ignore"):
+        maps, B = information_maps(block, history, offset)
+        beyond = count + lag - len(B)
+        nothing = InformationMap(*(np.zeros((beyond, *array.shape[1:])) for array in maps))
+        ahead = sliding_scan(concatenate([take(maps, np.s_[1:]), nothing]), lag, chain)
+        rows = np.s_[:, offset : offset + count]
+        mean, cov = history.filtered_mean[rows], history.filtered_cov[rows]
+        filtered = Moments(mean.swapaxes(0, 1), cov.swapaxes(0, 1))
+        return corrected(filtered, B[:count], ahead.own, fraction)

@@ -1,44 +1,53 @@
-"""The recursion of the covariance form, in many lanes at once, a chunk of steps at a time.
+"""The recursion of the covariance form, in many segments at once, a chunk of steps at a time.
 
-The lanes may be series, stretches of one record, or a single one. The belief is one array Z whose
-rows are those of P, then the mean, then any extra rows, which move as differences of means do.
-Only what the next step needs is done here; `covariance_report` does the rest for a whole chunk.
+The segments may be series, stretches of one record, or a single one. The belief is one array Z
+whose rows are those of P, then the mean, then any extra rows, which move as differences of means
+do. Only what the next step needs is done here; `covariance_report` does the rest for a whole chunk.
 """
 
 from functools import partial
 
 import numpy as np
 
-from ltvkf._core.kalman.numpy.call_plan import Tape
-from ltvkf._core.kalman.numpy.chunks import Reader
-from ltvkf._core.kalman.numpy.segments import Cut
-from ltvkf._core.kalman.records import Block, Moments
-from ltvkf._core.linalg.batch_last import fill_gaps, from_lanes, to_lanes, transpose
+from ltvkf._core.kalman.numpy.call_plan import CallPlan
+from ltvkf._core.kalman.numpy.segments import ChunkReader, ChunkWriter, Segments
+from ltvkf._core.kalman.records import LOG_2PI, Block, Guard, Moments
+from ltvkf._core.linalg.batch_last import (
+    diagonal,
+    fill_gaps,
+    from_batch,
+    is_definite,
+    magnitude,
+    multiply,
+    symmetrized,
+    to_batch,
+    transpose,
+)
 from ltvkf._core.linalg.stacks import Array, Mask
 
 
-class Inputs:
+class ForwardInputs:
     """The terms of the chunk in hand."""
 
-    def __init__(self, block: Block, cut: Cut) -> None:
-        self.cut = cut
+    def __init__(self, block: Block, segments: Segments) -> None:
+        self.segments = segments
         #: Whether the steps are followed by transitions: all are, or there is only the last.
-        self.moves = cut.start < block.moves
+        self.moves = segments.start < block.moves
         self.gate = block.gate if block.gated else None
         arrays, optional = {"C": block.C, "R": block.R, "y": block.y}, {"shift": block.shift}
         if self.moves:
             arrays |= {"A": block.A, "W": block.W}
-            optional |= {"X": block.X, "drift": block.drift}
+            optional |= {"GS": block.GS, "drift": block.drift}
         arrays |= {name: M for name, M in optional.items() if M.shape[1] > 1 or M.any()}
-        self._reader = Reader(cut, arrays, by_columns=("A", "C", "X"))
+        self._reader = ChunkReader(segments, arrays, by_columns=("A", "C", "GS"))
         self.terms = self._reader.chunks
         #: y less its offsets, and 0 where it is missing.
-        self.centred = cut.empty(block.y.shape[2])
+        self.centred = segments.empty(block.y.shape[2])
         #: Whether anything is missing from the chunk. Only then is `seen` filled, with 0 or 1.
-        self.gaps, self.seen = False, cut.empty(block.y.shape[2])
+        self.gaps, self.seen = False, segments.empty(block.y.shape[2])
 
     def load(self, steps: range) -> None:
-        """Fetch these steps of each lane."""
+        """Fetch these steps of each segment."""
         self._reader.load(steps)
         now = np.s_[:, : len(steps)]
         shift = self.terms["shift"][now] if "shift" in self.terms else 0.0
@@ -46,39 +55,40 @@ class Inputs:
         self.gaps = fill_gaps(self.centred[now], self.seen[now])
 
 
-class Sweep:
-    """A filter in each lane. After `run`, its arrays hold the steps of that chunk."""
+class BatchFilter:
+    """A filter in each segment. After `run`, its arrays hold the steps of that chunk."""
 
-    def __init__(self, inputs: Inputs, first: Array) -> None:
-        """`first` is Z for each lane, with the lane as its first axis."""
-        cut, (_, rows, n), m = inputs.cut, first.shape, len(inputs.centred)
+    def __init__(self, inputs: ForwardInputs, first: Array) -> None:
+        """`first` is Z for each segment, with the segment as its first axis."""
+        segments, (_, rows, n), m = inputs.segments, first.shape, len(inputs.centred)
         self.inputs, self.n = inputs, n
         #: Z before each step, and after the last.
-        self.predicted = cut.empty(rows, n, spare=1)
-        self.filtered = cut.empty(rows, n)
+        self.predicted = segments.empty(rows, n, spare=1)
+        self.filtered = segments.empty(rows, n)
         #: Z Cᵀ, less y in the row of the mean.
-        self.outputs = cut.empty(rows, m)
+        self.outputs = segments.empty(rows, m)
         #: C P Cᵀ + R, with the rows of missing outputs too.
-        self.S = cut.empty(m, m)
-        #: L⁻¹ for the observed part of S = L Lᵀ, with zeros where an output is missing.
-        self.whitener = cut.empty(m, m, by_columns=True)
+        self.F = segments.empty(m, m)
+        #: L⁻¹ for the observed part of F = L Lᵀ, with zeros where an output is missing.
+        self.whitener = segments.empty(m, m, by_columns=True)
         #: L⁻¹ times the transpose of `outputs`; zero where the gate rejected y.
-        self.U = cut.empty(m, rows)
-        #: Only with a gate: eᵀ S⁻¹ e, and whether it was rejected.
-        self.nis = np.empty((cut.depth, cut.width))
-        self.rejected = np.empty((cut.depth, cut.width), dtype=bool)
-        #: Whether some steps had no measurement in any lane, and so have no `outputs` and no `S`.
+        self.U = segments.empty(m, rows)
+        #: Only with a gate: eᵀ F⁻¹ e, and whether it was rejected.
+        self.nis = np.empty((segments.depth, segments.width))
+        self.rejected = np.empty((segments.depth, segments.width), dtype=bool)
+        #: Whether some steps had no measurement in any segment, and so have no `outputs` and no
+        #: `F`.
         self.unmeasured = False
-        self._tapes: dict[str, Tape] = {}
+        self._plans: dict[str, CallPlan] = {}
         self.restart(first)
 
     def restart(self, first: Array) -> None:
-        """Set Z in each lane."""
-        self.predicted[:, :, 0], self._done = to_lanes(first, True), 0
+        """Set Z in each segment."""
+        self.predicted[:, :, 0], self._done = to_batch(first, True), 0
 
     def before(self, step: int | None = None) -> Array:
-        """A view of Z before a step of the chunk, or after its last, with the lane first."""
-        return from_lanes(self.predicted[:, :, self._done if step is None else step])
+        """A view of Z before a step of the chunk, or after its last, with the segment first."""
+        return from_batch(self.predicted[:, :, self._done if step is None else step])
 
     def run(self, steps: range) -> None:
         """Go through one chunk."""
@@ -87,73 +97,72 @@ class Sweep:
         self.inputs.load(steps)
         measured, self.unmeasured = ["all"] * len(steps), False
         if self.inputs.gaps:
-            some = self.inputs.seen[:, : len(steps)].any(axis=(0, 2)) | (
-                self.inputs.gate is not None
-            )
+            some = np.asarray(self.inputs.seen[:, : len(steps)].any(axis=(0, 2)))
+            some |= self.inputs.gate is not None
             measured = ["some" if each else "none" for each in some.tolist()]
             if "none" in measured:
                 self.whitener[...], self.U[...], self.unmeasured = 0.0, 0.0, True
         for step, kind in enumerate(measured):
-            if kind not in self._tapes:
-                self._tapes[kind] = self._record(kind)
-            self._tapes[kind].play(step)
+            if kind not in self._plans:
+                self._plans[kind] = self._record(kind)
+            self._plans[kind].play(step)
         if self.unmeasured:
             skipped = np.flatnonzero(~some)
             self.filtered[:, :, skipped] = self.predicted[:, :, skipped]
         self._done = len(steps)
 
-    def _record(self, measured: str) -> Tape:
+    def _record(self, measured: str) -> CallPlan:
         """The step at which "all", "some" or "none" of the outputs are measured."""
-        tape = self.inputs.cut.new_tape()
+        plan = self.inputs.segments.new_plan()
         if measured == "none":
             filtered = self.predicted[:, :, :-1]
         else:
             filtered = self.filtered
-            self._record_update(tape, None if measured == "all" else self.inputs.seen)
+            self._record_update(plan, None if measured == "all" else self.inputs.seen)
         if self.inputs.moves:
-            self._record_prediction(tape, filtered, self.predicted[:, :, 1:])
+            self._record_prediction(plan, filtered, self.predicted[:, :, 1:])
         else:
-            tape.copy(self.predicted[:, :, 1:], filtered)
-        return tape
+            plan.copy(self.predicted[:, :, 1:], filtered)
+        return plan
 
-    def _record_update(self, tape: Tape, seen: Array | None) -> None:
-        inputs, n, outputs, S, U = self.inputs, self.n, self.outputs, self.S, self.U
+    def _record_update(self, plan: CallPlan, seen: Array | None) -> None:
+        inputs, n, outputs, F, U = self.inputs, self.n, self.outputs, self.F, self.U
         Z, C = self.predicted[:, :, :-1], inputs.terms["C"]
-        tape.multiply(outputs, Z, transpose(C))
-        tape.multiply(S, C, outputs[:n])
-        tape.apply(np.add, S, S, inputs.terms["R"])
-        tape.apply(np.subtract, outputs[n], outputs[n], inputs.centred)
+        plan.multiply(outputs, Z, transpose(C))
+        plan.multiply(F, C, outputs[:n])
+        plan.apply(np.add, F, F, inputs.terms["R"])
+        plan.apply(np.subtract, outputs[n], outputs[n], inputs.centred)
         if seen is not None:  # Even a weight of 0 would not silence an infinite prediction.
-            tape.call(_clear_unseen, outputs[n], seen)
-        tape.whiten(self.whitener, S, seen)
-        tape.multiply(U, self.whitener, transpose(outputs))
+            plan.call(_clear_unseen, outputs[n], seen)
+        plan.whiten(self.whitener, F, seen)
+        plan.multiply(U, self.whitener, transpose(outputs))
         if inputs.gate is not None:
-            tape.call(partial(_apply_gate, inputs.gate), U, seen, self.nis, self.rejected)
-        tape.multiply(self.filtered, transpose(U), U[:, :n])
-        tape.apply(np.subtract, self.filtered, Z, self.filtered)
+            plan.call(partial(_apply_gate, inputs.gate), U, seen, self.nis, self.rejected)
+        plan.multiply(self.filtered, transpose(U), U[:, :n])
+        plan.apply(np.subtract, self.filtered, Z, self.filtered)
 
-    def _record_prediction(self, tape: Tape, filtered: Array, Z: Array) -> None:
+    def _record_prediction(self, plan: CallPlan, filtered: Array, Z: Array) -> None:
         n, m, U, terms = self.n, len(self.U), self.U, self.inputs.terms
-        A, P = terms["A"], tape.scratch("P", n, n)
-        tape.multiply(Z, filtered, transpose(A))
-        if "X" in terms:
-            V, shared = tape.scratch("V", m, n), tape.scratch("shared", m, n)
-            told = tape.scratch("told", len(Z), n)
-            tape.multiply(V, self.whitener, transpose(terms["X"]))
+        A, P = terms["A"], plan.scratch("P", n, n)
+        plan.multiply(Z, filtered, transpose(A))
+        if "GS" in terms:
+            V, shared = plan.scratch("V", m, n), plan.scratch("shared", m, n)
+            told = plan.scratch("told", len(Z), n)
+            plan.multiply(V, self.whitener, transpose(terms["GS"]))
             if self.inputs.gate is not None:
-                tape.call(_clear, V, self.rejected)
-            tape.multiply(told, transpose(U), V)
-            tape.apply(np.subtract, Z, Z, told)
-        tape.multiply(P, A, Z[:n])
-        if "X" in terms:
-            tape.multiply(shared, U[:, :n], transpose(A))
-            tape.apply(np.add, shared, shared, V)
-            tape.multiply(told[:n], transpose(V), shared)
-            tape.apply(np.subtract, P, P, told[:n])
-        tape.apply(np.add, P, P, terms["W"])
-        tape.symmetrize(Z[:n], P)
+                plan.call(_clear, V, self.rejected)
+            plan.multiply(told, transpose(U), V)
+            plan.apply(np.subtract, Z, Z, told)
+        plan.multiply(P, A, Z[:n])
+        if "GS" in terms:
+            plan.multiply(shared, U[:, :n], transpose(A))
+            plan.apply(np.add, shared, shared, V)
+            plan.multiply(told[:n], transpose(V), shared)
+            plan.apply(np.subtract, P, P, told[:n])
+        plan.apply(np.add, P, P, terms["W"])
+        plan.symmetrize(Z[:n], P)
         if "drift" in terms:
-            tape.apply(np.add, Z[n], Z[n], terms["drift"])
+            plan.apply(np.add, Z[n], Z[n], terms["drift"])
 
 
 def _apply_gate(gate: Array, U: Array, seen: Array | None, nis: Array, rejected: Mask) -> None:
@@ -166,13 +175,13 @@ def _clear_unseen(v: Array, seen: Array) -> None:
     np.copyto(v, 0.0, where=seen == 0)
 
 
-def _clear(M: Array, lanes: Mask) -> None:
-    if lanes.any():
-        M[..., lanes] = 0.0
+def _clear(M: Array, where: Mask) -> None:
+    if where.any():
+        M[..., where] = 0.0
 
 
 def to_array(belief: Moments) -> Array:
-    """Z for each of the beliefs, with the lane first."""
+    """Z for each of the beliefs, with the segment first."""
     return np.concatenate([belief.cov, belief.mean[:, None]], axis=1)
 
 
@@ -180,3 +189,89 @@ def to_belief(Z: Array) -> Moments:
     """The inverse of `to_array`. Extra rows are left out."""
     n = Z.shape[-1]
     return Moments(Z[:, n].copy(), Z[:, :n].copy())
+
+
+def report(batch: BatchFilter, steps: range, writer: ChunkWriter, guard: Guard) -> Mask:
+    """Write the history of the chunk just run. Return which steps are safe, by step and segment.
+
+    The others are written too, and the caller must do them again.
+    """
+    inputs, n, now = batch.inputs, batch.n, np.s_[..., : len(steps), :]
+    chunks = (batch.predicted, batch.filtered, batch.outputs, batch.F, batch.whitener, batch.U)
+    Z, filtered, outputs, F, whitener, U = (M[now] for M in chunks)
+    terms, blas = {name: M[now] for name, M in inputs.terms.items()}, inputs.segments.blas
+    inverse_roots = diagonal(whitener)
+    safe, floor = _check_update(Z[:n], filtered[:n], inverse_roots, terms, guard, blas)
+    if inputs.moves:
+        safe &= _check_prediction(batch.predicted[:, :, 1:][now], floor, terms, guard, blas)
+
+    innovation = np.subtract(0.0 * terms["y"] if inputs.gaps else 0.0, outputs[n])
+    nis = np.einsum("i...,i...->...", U[:, n], U[:, n])
+    observed: Array | int = len(F)
+    if inputs.gaps:
+        seen = inputs.seen[now]
+        inverse_roots, observed = inverse_roots + (1 - seen), seen.sum(axis=0)
+    term = np.log(inverse_roots).sum(axis=0) - 0.5 * (nis + LOG_2PI * observed)
+    safe &= np.isfinite(term)
+    if inputs.gate is not None:
+        nis, rejected = batch.nis[now], batch.rejected[now]
+        innovation[:, rejected], term[rejected] = np.nan, 0.0
+
+    writer.store(steps, predicted_mean=Z[n], predicted_cov=Z[:n], filtered_mean=filtered[n])
+    writer.store(steps, innovations=innovation, loglik_terms=term, nis=nis)
+    if writer.keeps("filtered_cov"):
+        # BLAS does not promise that UᵀU comes out exactly symmetric.
+        writer.store(steps, filtered_cov=symmetrized(filtered[:n]) if blas else filtered[:n])
+    if writer.keeps("innovation_cov"):
+        if batch.unmeasured:
+            F = (
+                multiply(multiply(terms["C"], Z[:n], blas), transpose(terms["C"]), blas)
+                + terms["R"]
+            )
+        writer.store(steps, innovation_cov=symmetrized(F))
+    if writer.keeps("gain"):
+        writer.store(steps, gain=multiply(transpose(U[:, :n]), whitener, blas))
+    return safe
+
+
+def _check_update(
+    P: Array,
+    filtered: Array,
+    inverse_roots: Array,
+    terms: dict[str, Array],
+    guard: Guard,
+    blas: bool,
+) -> tuple[Mask, Array]:
+    """Which steps kept their digits, and the variances below which an update's would be lost.
+
+    Rounding errors are about eps times the prior variances, times the cancellation in F.
+    """
+    variances = diagonal(P)
+    size = magnitude(terms["C"], variances, blas)
+    size += diagonal(terms["R"])
+    # This fails for a subnormal F, and for an infinite size even if the output is missing.
+    size *= inverse_roots**2
+    lost = size.max(axis=0, initial=1.0) * guard.fraction
+    floor = variances * lost
+    return (diagonal(filtered) >= floor).all(axis=0) & (lost < 1), floor
+
+
+def _check_prediction(
+    Z: Array, floor: Array, terms: dict[str, Array], guard: Guard, blas: bool
+) -> Mask:
+    """Which predicted covariances stand clear of the rounding errors that made them."""
+    n = len(floor)
+    variances, noise = diagonal(Z[:n]), diagonal(terms["W"])
+    floor = magnitude(terms["A"], floor, blas)
+    noise_suffices = (
+        guard.noise_fraction and (floor <= (guard.noise_fraction - guard.fraction) * noise).all()
+    )
+    safe: Mask = np.asarray(np.isfinite(np.add(variances, Z[n], order="C")).all(axis=0))
+    if noise_suffices:
+        return safe
+    floor += guard.fraction * noise
+    if guard.every_direction:
+        safe &= is_definite(Z[:n].reshape(n, n, -1), -floor.reshape(n, -1)).reshape(safe.shape)
+    else:
+        safe &= (variances >= floor).all(axis=0)
+    return safe

@@ -6,9 +6,9 @@ the sources, and an exact one removes a column. L is compressed to n columns onl
 as many, or when a variance has grown so much that its columns may be turning parallel.
 
 A sum within a few roundings of its terms is zero, so a state that is known exactly has a row of
-zeros. Nothing else is decided here. A step is hard, and left to `sqrt_filter`, if an output's
-variance is below the guard's share of its terms, at this step or since it was last measured. The
-smoother and the gradient can therefore take all other steps in covariance form.
+zeros. Nothing else is decided here. A step is ill-conditioned, and left to `sqrt_filter`, if an
+output's variance is below the guard's fraction of its terms, at this step or since it was last
+measured. The smoother and the gradient can therefore take all other steps in covariance form.
 """
 
 import math
@@ -16,22 +16,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ltvkf._core.kalman.beliefs import CENTER_LIMIT, ROUNDING, to_root
-from ltvkf._core.kalman.records import LOG_2PI, Block, History, Moments, Root, over_steps
+from ltvkf._core.kalman.beliefs import to_root
+from ltvkf._core.kalman.records import (
+    LOG_2PI,
+    Block,
+    FilterTask,
+    History,
+    Moments,
+    Root,
+    over_steps,
+)
 from ltvkf._core.linalg.stacks import Array, diagonal, factor_semidefinite, gram, matvec
+from ltvkf._core.tolerances import (
+    AUTO_FRACTION,
+    CANCELLATION_RTOL,
+    CENTER_LIMIT,
+    FACTOR_GROWTH_LIMIT,
+    LARGEST_VARIANCE,
+    SMALLEST_VARIANCE,
+)
 
 #: The factor may have twice as many columns as states, or this many more.
 SPARE_COLUMNS = 12
-#: It is also compressed when a variance is this many times its lowest since the last time.
-GROWTH = 1e6
-#: Variances stay in this range, so that their terms can neither underflow nor overflow.
-SMALLEST, LARGEST = 1e-270, 1e270
 
 # `sqrt_filter` takes all series at once, which is quicker from this many on.
 _MANY_SERIES = 16
 # The results of a chunk of steps are worked out together, from about this many numbers.
 _CHUNK_NUMBERS = 1 << 16
-_NEGLIGIBLE = ROUNDING**2
+_NEGLIGIBLE = CANCELLATION_RTOL**2
 
 
 class Noise(NamedTuple):
@@ -52,26 +64,21 @@ def kept_fields(history: History, series: int, rows: int) -> tuple[bool, bool, b
 
 
 def factored_filter(
-    block: Block,
-    noise: Noise,
-    start: int,
-    stop: int,
-    belief: Moments | Root,
-    history: History,
-    offset: int,
-    share: float,
+    task: FilterTask, noise: Noise, start: int, stop: int, belief: Moments | Root
 ) -> tuple[int, Moments | Root]:
-    """Filter from `start` up to `stop` or the first hard step. Return it, and the belief there.
+    """Filter from `start` up to `stop` or the first ill-conditioned step. Return it, and the belief
+    there.
 
     In NumPy every step is left to `sqrt_filter` if noises are correlated or series are many.
     """
+    block, history, offset = task.block, task.history, task.offset
     (series, n), R = belief[0].shape, over_steps(block.R, start, stop)
     correlated = noise.S.shape[1] or np.count_nonzero(R) > np.count_nonzero(diagonal(R))
     if correlated or series >= _MANY_SERIES:
         return start, belief
     with np.errstate(all="ignore"):
         root = to_root(belief) if isinstance(belief, Moments) else belief
-        filters = [_Filter(block, noise, root, s, share) for s in range(series)]
+        filters = [_SeriesFilter(block, noise, root, s) for s in range(series)]
         size = filters[0].factor.size + block.C[0, 0].size + R[0, 0].size
         k, chunk = start, max(1, _CHUNK_NUMBERS // size)
         while k < stop:
@@ -80,7 +87,7 @@ def factored_filter(
             if reached == start:
                 return start, belief
             if reached < until and series > 1:  # All must stand at the same step.
-                return factored_filter(block, noise, start, reached, belief, history, offset, share)
+                return factored_filter(task, noise, start, reached, belief)
             k, stop = reached, stop if reached == until else reached
         for each in filters:
             each.compress()
@@ -120,11 +127,11 @@ def _eliminate(factor: Array, v: Array, spread: float, own: float) -> tuple[Arra
     return column, moved, pivot
 
 
-class _Filter:
+class _SeriesFilter:
     """One series. `factor` stacks L, whose row n is the center, and the squares of its terms."""
 
-    def __init__(self, block: Block, noise: Noise, root: Root, s: int, share: float) -> None:
-        self.block, self.noise, self.series, self.share = block, noise, s, share
+    def __init__(self, block: Block, noise: Noise, root: Root, s: int) -> None:
+        self.block, self.noise, self.series = block, noise, s
         self.n = n = root.offset.shape[1]
         self.factor = np.zeros((2, n + 1, n + max(n, SPARE_COLUMNS) + noise.Q.shape[-1]))
         self.factor[0, :n, :n], self.factor[0, n, :n] = root.factor[s], root.center[s]
@@ -141,7 +148,9 @@ class _Filter:
         self._lower_limits(self.factor[1].sum(axis=1))
 
     def _lower_limits(self, variances: Array) -> None:
-        np.minimum(self.limits, GROWTH * variances, out=self.limits, where=variances > 0)
+        np.minimum(
+            self.limits, FACTOR_GROWTH_LIMIT * variances, out=self.limits, where=variances > 0
+        )
         self.limits[-1] = np.inf
 
     def compress(self) -> None:
@@ -181,7 +190,7 @@ class _Filter:
         return _with_squares(square), _padded(drift, 1), _with_squares(_padded(sources, 1, 0))
 
     def run(self, start: int, stop: int, history: History, row: int) -> int:
-        """Filter up to `stop` or the first hard step, and return that."""
+        """Filter up to `stop` or the first ill-conditioned step, and return that."""
         block, moves = self.block, min(stop, self.block.moves)
         C, R, shift, y = (self._over(M, start, stop) for M in (block.C, block.R, *block[6:8]))
         y = y - shift
@@ -205,7 +214,7 @@ class _Filter:
                 self._move(As[t % len(As)], drifts[t % len(drifts)], sources[t % len(sources)])
             # The second sum is NaN if the mean has overflowed.
             size = self.factor[1].ravel().dot(everywhere) + self.offset.dot(zeros)
-            if update is None or not size < LARGEST:
+            if update is None or not size < LARGEST_VARIANCE:
                 self.factor, self.offset, self.free = before
                 break
             steps.append((before[0][0], before[1], *filtered, *update))
@@ -218,19 +227,19 @@ class _Filter:
         self, C: Array, noises: list[float], sizes: list[float], y: list[float]
     ) -> tuple[Array, float, float, bool] | None:
         """Return the sequential gains, the log-likelihood, the normalised innovation squared and
-        whether the gate rejected y; or None if the step is hard."""
+        whether the gate rejected y; or None if the step is ill-conditioned."""
         factor, offset, free = self.factor.copy(), self.offset, self.free.copy()
         gains, nis, log_variance, seen = np.zeros(C.shape), 0.0, 0.0, 0
         for i, (r, size, value) in enumerate(zip(noises, sizes, y, strict=True)):
             largest = max(self.sizes[i], size + r)
-            if not largest < LARGEST:
+            if not largest < LARGEST_VARIANCE:
                 return None
             self.sizes[i] = largest if math.isnan(value) else size + r
             if math.isnan(value):
                 continue
             v = C[i].dot(factor[0])
             variance = float(v.dot(v)) + r
-            if not variance >= max(SMALLEST, self.share * largest):
+            if not variance >= max(SMALLEST_VARIANCE, AUTO_FRACTION * largest):
                 return None
             spread, surprise = math.sqrt(variance), value - float(C[i].dot(offset))
             column, _, pivot = _eliminate(factor, v, spread, math.sqrt(r))

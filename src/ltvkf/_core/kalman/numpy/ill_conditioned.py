@@ -4,12 +4,10 @@ import numpy as np
 
 from ltvkf._core.kalman.numpy.adjoint import Pullback, chain, padded_rows
 from ltvkf._core.kalman.records import Block, History, over_steps
-from ltvkf._core.linalg.batch_last import from_lanes, to_lanes, whiten
+from ltvkf._core.linalg.batch_last import from_batch, to_batch, whiten
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, matvec
 from ltvkf._core.scan.scans import suffix_scan
-
-#: A step may lose seven of its sixteen digits, as in the filter.
-LOSS = 1e7
+from ltvkf._core.tolerances import MOST_CANCELLATION
 
 
 def safe_whitener(F: Array, seen: Mask, terms: Array) -> tuple[Array, Mask]:
@@ -18,9 +16,11 @@ def safe_whitener(F: Array, seen: Mask, terms: Array) -> tuple[Array, Mask]:
     `terms` is the size of what was summed to make the diagonal of F.
     """
     m = F.shape[-1]
-    lanes = whiten(to_lanes(F.reshape(-1, m, m), False), seen.reshape(-1, m).T, False)
-    whitener = from_lanes(lanes).reshape(F.shape)
-    safe = np.asarray((np.where(seen, terms * diagonal(whitener) ** 2, 0.0) < LOSS).all(axis=-1))
+    batch = whiten(to_batch(F.reshape(-1, m, m), False), seen.reshape(-1, m).T, False)
+    whitener = from_batch(batch).reshape(F.shape)
+    safe = np.asarray(
+        (np.where(seen, terms * diagonal(whitener) ** 2, 0.0) < MOST_CANCELLATION).all(axis=-1)
+    )
     safe &= np.isfinite(whitener).all(axis=(-2, -1))
     return np.ascontiguousarray(np.where(safe[..., None, None], whitener, 0.0)), safe
 
@@ -32,12 +32,12 @@ def history_whitener(block: Block, history: History) -> tuple[Array, Mask]:
     return safe_whitener(history.innovation_cov, ~np.isnan(history.innovations), terms)
 
 
-def hard_stretches(block: Block, history: History, suspects: int) -> list[tuple[int, int]]:
-    """The runs of hard steps, given that none is past the first `suspects` steps.
+def ill_conditioned_ranges(block: Block, history: History, suspects: int) -> list[tuple[int, int]]:
+    """The runs of ill-conditioned steps, given that none is past the first `suspects` steps.
 
-    A step is hard if a state is diffuse, if the innovation covariance is nearly singular, or if a
-    variance is huge beside the information N that the following steps hold. Most steps that need
-    the square-root filter, such as those with exact sensors, are none of these.
+    A step is ill-conditioned if a state is diffuse, if the innovation covariance is nearly
+    singular, or if a variance is huge beside the information N that the following steps hold. Most
+    steps that need the square-root filter, such as those with exact sensors, are none of these.
     """
     if not suspects:
         return []
@@ -49,14 +49,14 @@ def hard_stretches(block: Block, history: History, suspects: int) -> list[tuple[
     whitener, safe = history_whitener(block, History(*(field[:, :stop] for field in history)))
     white_C = whitener @ C
     correction = A @ history.gain[:, :stop] @ C
-    if block.X.shape[1]:
-        correction += padded_rows(block.X, 0, stop) @ whitener.mT @ white_C
+    if block.GS.shape[1]:
+        correction += padded_rows(block.GS, 0, stop) @ whitener.mT @ white_C
     maps = Pullback((A - correction).swapaxes(0, 1), (white_C.mT @ white_C).swapaxes(0, 1))
     information = diagonal(suffix_scan(maps, chain).own).swapaxes(0, 1)
     reached = matvec(A * A + correction * correction, variances)
-    safe[:, :-1] &= (information[:, 1:] * reached[:, :-1]).sum(axis=-1) < LOSS
-    hard = np.asarray((diffuse | ~safe).any(axis=0))
+    safe[:, :-1] &= (information[:, 1:] * reached[:, :-1]).sum(axis=-1) < MOST_CANCELLATION
+    ill_conditioned = np.asarray((diffuse | ~safe).any(axis=0))
     # A run starts one step early, from a covariance that float64 still holds.
-    hard[:-1] |= hard[1:].copy()
-    edges = np.flatnonzero(np.diff(hard, prepend=False, append=False)).tolist()
+    ill_conditioned[:-1] |= ill_conditioned[1:].copy()
+    edges = np.flatnonzero(np.diff(ill_conditioned, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,11 +1,12 @@
-"""The gradient across hard steps: vague priors and repeated measurements.
+"""The gradient across ill-conditioned steps: vague priors and repeated measurements.
 
 The filter is run again on the joint vector (x, v, G w), one output at a time, with the diffuse
 directions as a factor of their own, and each operation is then reversed. That needs only the four
 rules and a square root, so the same code runs in float64 and in decimal numbers of many digits.
 
-Diffuse steps come here only beside hard ones, or for the squared error. Their directions have then
-been chosen on the whole record, so the order in which outputs resolve them changes no result.
+Diffuse steps come here only beside ill-conditioned ones, or for the squared error. Their directions
+have then been chosen on the whole record, so the order in which outputs resolve them changes no
+result.
 """
 
 import decimal
@@ -15,30 +16,35 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._core.kalman.beliefs import DEPENDENT, agree
+from ltvkf._core.kalman.beliefs import agree
 from ltvkf._core.kalman.numpy.adjoint import Seeds, Slopes
 from ltvkf._core.kalman.records import LOG_2PI, Block, History, Moments
 from ltvkf._core.linalg.stacks import Array, factor_semidefinite
+from ltvkf._core.tolerances import (
+    DECIMAL_DIGITS,
+    DECIMAL_VARIANCE_RTOL,
+    DEPENDENCE_RTOL,
+    REPLAY_RTOL,
+    REPLAY_VARIANCE_RTOL,
+)
 
 Numbers: TypeAlias = NDArray[Any]
 
-# Enough for variances that are 1e60 apart.
-_CONTEXT = decimal.Context(prec=95, traps=[])
-_AGREEMENT = 1e-10
+_CONTEXT = decimal.Context(prec=DECIMAL_DIGITS, traps=[])
 
 
 class _Arithmetic(NamedTuple):
     lift: Callable[[Any], Any]
-    #: The share of its terms below which a variance is the debris of a cancellation.
-    debris: Any
+    #: The fraction of its terms below which a variance is the debris of a cancellation.
+    cancelled: Any
     dependent: Any
 
 
-_FLOAT = _Arithmetic(np.float64, 1e-14, DEPENDENT)
+_FLOAT = _Arithmetic(np.float64, REPLAY_VARIANCE_RTOL, DEPENDENCE_RTOL)
 _DECIMAL = _Arithmetic(
     np.frompyfunc(_CONTEXT.create_decimal_from_float, 1, 1),
-    decimal.Decimal("1e-80"),
-    decimal.Decimal(str(DEPENDENT)),
+    decimal.Decimal(str(DECIMAL_VARIANCE_RTOL)),
+    decimal.Decimal(str(DEPENDENCE_RTOL)),
 )
 
 
@@ -62,7 +68,7 @@ class _Update(NamedTuple):
     resolved: tuple[Numbers, Numbers] | None
 
 
-class _Step(NamedTuple):
+class _RecordedStep(NamedTuple):
     k: int
     A: Numbers
     updates: list[_Update]
@@ -75,11 +81,11 @@ def _row(array: Array, series: int, k: int) -> Array:
     return row
 
 
-def _product(a: Numbers, b: Numbers, share: Any) -> Numbers:
-    """a b, with zeros in place of what has cancelled to this share of its terms."""
+def _product(a: Numbers, b: Numbers, rtol: Any) -> Numbers:
+    """a b, with zeros in place of what has cancelled to this fraction of its terms."""
     product: Numbers = a @ b
     if product.size:
-        product *= abs(product) > share * (abs(a) @ abs(b))
+        product *= abs(product) > rtol * (abs(a) @ abs(b))
     return product
 
 
@@ -103,27 +109,27 @@ def _observe(
         half = K[:, None] * (Pc - K * (F / 2))
         change, D = half + half.T, _product(D, resolved[1], how.dependent)
     else:
-        share = max(how.debris, how.dependent**2) if exact else how.debris
-        if share * ((c * c) @ P.diagonal()) >= F:  # An exact repeat, which adds nothing.
+        rtol = max(how.cancelled, how.dependent**2) if exact else how.cancelled
+        if rtol * ((c * c) @ P.diagonal()) >= F:  # An exact repeat, which adds nothing.
             return belief, None
         K = Pc / F
         change = K[:, None] * Pc
     after = P - change
-    alive = after.diagonal() > how.debris * P.diagonal()
+    alive = after.diagonal() > how.cancelled * P.diagonal()
     after *= alive[:, None] & alive
     return _Belief(x + K * e, after, D), _Update(output, belief, c, e, Pc, F, K, resolved)
 
 
 def _forward(
     block: Block, noise: Array, s: int, span: range, belief: _Belief, how: _Arithmetic
-) -> tuple[list[_Step], _Belief]:
+) -> tuple[list[_RecordedStep], _Belief]:
     lift = how.lift
-    tape: list[_Step] = []
+    steps: list[_RecordedStep] = []
     m, n = block.C.shape[2:]
     w = np.s_[n + m :]
     for k in span:
         factor = _row(noise, s, k - span.start)
-        if not tape or noise.shape[1] > 1:
+        if not steps or noise.shape[1] > 1:
             root = lift(factor)
             noise_cov, exact = root @ root.T, bool(factor[:m].any(axis=0).sum() < m)
         shapes = ((2 * n + m,), (2 * n + m, 2 * n + m), (2 * n + m, belief.D.shape[1]))
@@ -137,13 +143,13 @@ def _forward(
             updates += [update] if update else []
         A = lift(_row(block.A, s, k))
         cross = A @ joint.P[:n] + joint.P[w]
-        tape.append(_Step(k, A, updates, _Belief(joint.x[:n], cross[:, :n], joint.D[:n])))
+        steps.append(_RecordedStep(k, A, updates, _Belief(joint.x[:n], cross[:, :n], joint.D[:n])))
         belief = _Belief(
             A @ joint.x[:n] + joint.x[w] + lift(_row(block.drift, s, k)),
             cross[:, :n] @ A.T + cross[:, w],
             _product(A, joint.D[:n], how.dependent),
         )
-    return tape, belief
+    return steps, belief
 
 
 def _reverse(update: _Update, slope: _Belief, counted: int) -> tuple[_Belief, Numbers, Any]:
@@ -168,7 +174,11 @@ def _reverse(update: _Update, slope: _Belief, counted: int) -> tuple[_Belief, Nu
 
 
 def _backward(
-    tape: list[_Step], slope: _Belief, known: tuple[Block, History, Seeds], s: int, out: Slopes
+    steps: list[_RecordedStep],
+    slope: _Belief,
+    known: tuple[Block, History, Seeds],
+    s: int,
+    out: Slopes,
 ) -> _Belief:
     block, history, seeds = known
     m, n = block.C.shape[2:]
@@ -177,7 +187,7 @@ def _backward(
     def spread(A: Numbers, M: Numbers) -> Numbers:
         return np.concatenate([A.T @ M, np.zeros((m, *M.shape[1:]), dtype=M.dtype), M])
 
-    for k, A, updates, moved in reversed(tape):
+    for k, A, updates, moved in reversed(steps):
         dx, dP, dD = slope
         dA = dx[:, None] * moved.x + 2 * (dP @ moved.P) + dD @ moved.D.T
         joint = _Belief(spread(A, dx), spread(A, spread(A, dP).T), spread(A, dD))
@@ -196,24 +206,24 @@ def _backward(
     return slope
 
 
-def _reproduces(tape: list[_Step], end: _Belief, history: History, s: int) -> bool:
+def _reproduces(steps: list[_RecordedStep], end: _Belief, history: History, s: int) -> bool:
     """Whether a pass in float64 found what the square-root filter did, and so lost no digits."""
-    for k, _, updates, _ in tape:
+    for k, _, updates, _ in steps:
         parts = [
             np.log(u.resolved[0] @ u.resolved[0]) if u.resolved else np.log(u.F) + u.e**2 / u.F
             for u in updates
         ]
         twice = -2 * history.loglik_terms[s, k] - len(parts) * LOG_2PI
-        if not abs(sum(parts) - twice) <= _AGREEMENT * (1 + abs(twice)):
+        if not abs(sum(parts) - twice) <= REPLAY_RTOL * (1 + abs(twice)):
             return False
-    following = np.s_[s : s + 1, tape[-1].k + 1]
+    following = np.s_[s : s + 1, steps[-1].k + 1]
     if following[1] == history.nis.shape[1]:
         return True
     truth = Moments(history.predicted_mean[following], history.predicted_cov[following])
-    return bool(agree(truth, Moments(end.x[None], end.P[None]), _AGREEMENT).all())
+    return bool(agree(truth, Moments(end.x[None], end.P[None]), REPLAY_RTOL).all())
 
 
-def hard_adjoint(
+def precise_adjoint(
     known: tuple[Block, History, Seeds],
     noise: Array,
     span: range,
@@ -232,8 +242,8 @@ def hard_adjoint(
             for how in (_FLOAT, _DECIMAL) if flat.size else (_DECIMAL,):
                 root = how.lift(factor)
                 belief = _Belief(how.lift(mean), root @ root.T, how.lift(flat))
-                tape, end = _forward(block, noise, s, span, belief, how)
-                if how is _FLOAT and _reproduces(tape, end, history, s):
+                steps, end = _forward(block, noise, s, span, belief, how)
+                if how is _FLOAT and _reproduces(steps, end, history, s):
                     break
             slope = _Belief(*map(how.lift, (state[0][s, 0], state[1][s, 0], np.zeros(end.D.shape))))
-            state[0][s, 0], state[1][s, 0], _ = _backward(tape, slope, known, s, out)
+            state[0][s, 0], state[1][s, 0], _ = _backward(steps, slope, known, s, out)

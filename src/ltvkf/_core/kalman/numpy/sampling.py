@@ -21,6 +21,6 @@ def simulate_errors(block: Block, gain: Array, whitener: Array, out: Columns) ->
         np.subtract(X, gain[:, k] @ Y, out=out.filtered[:, k])
         if k < block.moves:
             out.predicted[:, k + 1] += at_step(block.A, k) @ out.filtered[:, k]
-            if block.X.shape[1]:
+            if block.GS.shape[1]:
                 told = whitener[:, k].mT @ (whitener[:, k] @ Y)
-                out.predicted[:, k + 1] -= at_step(block.X, k) @ told
+                out.predicted[:, k + 1] -= at_step(block.GS, k) @ told

@@ -2,8 +2,8 @@
 
 Each step of the square-root filter is an orthogonal change of the independent sources behind the
 state. Read backward, it gives this step's coordinates ξ as an affine function of the next
-step's, plus noise that no later measurement sees: a link. Links multiply associatively, and
-smoothing with them neither inverts nor subtracts a covariance.
+step's, plus noise that no later measurement sees: a backward conditional. Links multiply
+associatively, and smoothing with them neither inverts nor subtracts a covariance.
 
 Arrays here have time as their first axis and series as their second.
 """
@@ -18,7 +18,7 @@ from ltvkf._core.linalg.stacks import Array, gram, lower_triangle
 from ltvkf._core.scan.scans import concatenate, map_arrays, sliding_scan, suffix_scan, take
 
 
-class Link(NamedTuple):
+class BackwardConditional(NamedTuple):
     """A stack of variables b + T ξ + Z ζ, where ζ ~ N(0, I) is independent of the rest."""
 
     b: Array
@@ -26,88 +26,95 @@ class Link(NamedTuple):
     Z: Array
 
 
-def unpack(links: Array, n: int) -> tuple[Link, Array]:
-    """The kernels' links, whose targets are (x, ξ), and the mean of each next ξ."""
-    table = links.swapaxes(0, 1).mT
+def unpack(conditionals: Array, n: int) -> tuple[BackwardConditional, Array]:
+    """The kernels' backward conditionals, whose targets are (x, ξ), and the mean of each next ξ."""
+    table = conditionals.swapaxes(0, 1).mT
     size = table.shape[-2] - n
-    link = Link(table[..., :1], table[..., 1 : 1 + size], table[..., 1 + size : -1])
-    return link, table[..., :n, -1]
+    conditional = BackwardConditional(
+        table[..., :1], table[..., 1 : 1 + size], table[..., 1 + size : -1]
+    )
+    return conditional, table[..., :n, -1]
 
 
-def states(link: Link) -> Link:
-    """The part of a kernel's link that gives x."""
-    return take(link, np.s_[..., : -link.T.shape[-1], :])
+def states(conditional: BackwardConditional) -> BackwardConditional:
+    """The part of a kernel's backward conditional that gives x."""
+    return take(conditional, np.s_[..., : -conditional.T.shape[-1], :])
 
 
-def coordinates(link: Link) -> Link:
-    """The part of a kernel's link that gives ξ, square so that it can be scanned."""
-    b, T, Z = take(link, np.s_[..., -link.T.shape[-1] :, :])
-    return Link(b, T, _compress(Z))
+def coordinates(conditional: BackwardConditional) -> BackwardConditional:
+    """The part of a kernel's backward conditional that gives ξ, square so that it can be
+    scanned."""
+    b, T, Z = take(conditional, np.s_[..., -conditional.T.shape[-1] :, :])
+    return BackwardConditional(b, T, _compress(Z))
 
 
-def prior_link(center: Array) -> Link:
+def prior_conditional(center: Array) -> BackwardConditional:
     """The coordinates before any further measurement: ξ ~ N(center, I)."""
-    _, identity, zero = identity_link(center.shape[:-1], center.shape[-1])
-    return Link(center[..., None], zero, identity)
+    _, identity, zero = identity_conditional(center.shape[:-1], center.shape[-1])
+    return BackwardConditional(center[..., None], zero, identity)
 
 
-def identity_link(leading: tuple[int, ...], size: int) -> Link:
-    """The link across no steps."""
+def identity_conditional(leading: tuple[int, ...], size: int) -> BackwardConditional:
+    """The backward conditional across no steps."""
     identity = np.broadcast_to(np.eye(size), (*leading, size, size))
-    return Link(np.zeros((*leading, size, 1)), identity, np.zeros_like(identity))
+    return BackwardConditional(np.zeros((*leading, size, 1)), identity, np.zeros_like(identity))
 
 
-def repeated(link: Link, count: int) -> Link:
+def repeated(conditional: BackwardConditional, count: int) -> BackwardConditional:
     """A stack of one, as a stack of `count`."""
-    return map_arrays(lambda array: np.broadcast_to(array, (count, *array.shape[1:])), link)
+    return map_arrays(lambda array: np.broadcast_to(array, (count, *array.shape[1:])), conditional)
 
 
-def apply(early: Link, late: Link) -> Link:
+def apply(early: BackwardConditional, late: BackwardConditional) -> BackwardConditional:
     """`early` with `late` put in for its coordinates. The sources of both stay apart."""
     pushed = clean_product(early.T, late.Z)
-    return Link(
+    return BackwardConditional(
         early.b + early.T @ late.b,
         clean_product(early.T, late.T),
         np.concatenate([early.Z, pushed], axis=-1),
     )
 
 
-def chain(early: Link, late: Link) -> Link:
-    """The link across two stretches in a row."""
+def chain(early: BackwardConditional, late: BackwardConditional) -> BackwardConditional:
+    """The backward conditional across two stretches in a row."""
     b, T, Z = apply(early, late)
-    return Link(b, T, _compress(Z))
+    return BackwardConditional(b, T, _compress(Z))
 
 
-def moments(early: Link, closed: Link) -> Moments:
+def moments(early: BackwardConditional, closed: BackwardConditional) -> Moments:
     """The distribution of the targets of `early`, given that of its coordinates."""
     b, _, Z = apply(early, closed)
     return Moments(b[..., 0], gram(Z))
 
 
-def cross_covariance(early: Link, across: Link, factor: Array) -> Array:
+def cross_covariance(
+    early: BackwardConditional, across: BackwardConditional, factor: Array
+) -> Array:
     """The covariance of the targets of `early` with the state `factor` ξ that follows `across`."""
     return apply(early, across).T @ factor.mT
 
 
-def smooth_links(link: Link, end: Link) -> tuple[Moments, Array, Link]:
+def smooth_conditionals(
+    conditional: BackwardConditional, end: BackwardConditional
+) -> tuple[Moments, Array, BackwardConditional]:
     """The states' moments, the covariance of each with the next, and each step's coordinates.
 
     `end`, a stack of one, is the distribution of the coordinates after the last step.
     """
-    posterior = suffix_scan(concatenate([coordinates(link), end]), chain)
+    posterior = suffix_scan(concatenate([coordinates(conditional), end]), chain)
     following = take(posterior, np.s_[1:])
-    own, n = states(link), link.T.shape[-2] - link.T.shape[-1]
-    joint = apply(take(link, np.s_[1:]), take(following, np.s_[1:])).Z
+    own, n = states(conditional), conditional.T.shape[-2] - conditional.T.shape[-1]
+    joint = apply(take(conditional, np.s_[1:]), take(following, np.s_[1:])).Z
     cross = clean_product(own.T[:-1], joint[..., n:, :]) @ joint[..., :n, :].mT
     return moments(own, following), cross, posterior
 
 
-def sqrt_smoother(links: Array, stop: int, end: Link, out: Smoothed) -> None:
+def sqrt_smoother(conditionals: Array, stop: int, end: BackwardConditional, out: Smoothed) -> None:
     """Smooth the steps before `stop`, given the distribution `end` of the coordinates there."""
     while True:
         start = max(0, stop - scan_steps(out.cov))
-        link, _ = unpack(links[:, start:stop], out.mean.shape[-1])
-        smoothed, cross, posterior = smooth_links(link, end)
+        conditional, _ = unpack(conditionals[:, start:stop], out.mean.shape[-1])
+        smoothed, cross, posterior = smooth_conditionals(conditional, end)
         put(out, start, smoothed)
         out.cross_cov[:, start : stop - 1] = cross.swapaxes(0, 1)
         if not start:
@@ -115,29 +122,38 @@ def sqrt_smoother(links: Array, stop: int, end: Link, out: Smoothed) -> None:
         stop, end = start + 1, take(posterior, np.s_[1:2])
 
 
-def lag_links(link: Link, centers: Array, lag: int, count: int) -> Moments:
+def lag_conditionals(
+    conditional: BackwardConditional, centers: Array, lag: int, count: int
+) -> Moments:
     """The first `count` states, each given `lag` more steps, or as many as there are."""
-    length, series, _, size = link.T.shape
-    still = identity_link((count + lag - length, series), size)
-    ahead = concatenate([coordinates(take(link, np.s_[1:])), still])
-    ends = prior_link(centers[np.minimum(np.arange(count) + lag, length - 1)])
-    return moments(states(take(link, np.s_[:count])), chain(sliding_scan(ahead, lag, chain), ends))
+    length, series, _, size = conditional.T.shape
+    still = identity_conditional((count + lag - length, series), size)
+    ahead = concatenate([coordinates(take(conditional, np.s_[1:])), still])
+    ends = prior_conditional(centers[np.minimum(np.arange(count) + lag, length - 1)])
+    return moments(
+        states(take(conditional, np.s_[:count])), chain(sliding_scan(ahead, lag, chain), ends)
+    )
 
 
-def drawn(link: Link, normals: Array) -> Link:
-    """The link with values put in for its sources: one column of `normals` and of b per draw."""
-    return Link(link.b + link.Z @ normals, link.T, link.Z[..., :0])
+def drawn(conditional: BackwardConditional, normals: Array) -> BackwardConditional:
+    """The backward conditional with values put in for its sources: one column of `normals` and of b
+    per draw."""
+    return BackwardConditional(
+        conditional.b + conditional.Z @ normals, conditional.T, conditional.Z[..., :0]
+    )
 
 
-def sample_links(link: Link, end: Link) -> tuple[Array, Link]:
+def sample_conditionals(
+    conditional: BackwardConditional, end: BackwardConditional
+) -> tuple[Array, BackwardConditional]:
     """Draws of the states, and of the first coordinates.
 
     Both arguments are `drawn`. `end`, a stack of one, holds the coordinates after the last step.
     """
-    own = take(link, np.s_[..., -link.T.shape[-1] :, :])
+    own = take(conditional, np.s_[..., -conditional.T.shape[-1] :, :])
     posterior = suffix_scan(concatenate([own, end]), apply)
     following = take(posterior, np.s_[1:])
-    return apply(states(link), following).b, take(posterior, np.s_[:1])
+    return apply(states(conditional), following).b, take(posterior, np.s_[:1])
 
 
 def _compress(Z: Array) -> Array:

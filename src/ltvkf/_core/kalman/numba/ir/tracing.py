@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 from ltvkf._core.kalman.numba.ir.jit import CHECKED
 
 _REAL, _INDEX, _FLAG, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(1), ir.IntType(32)
-_QUAD = ir.VectorType(_REAL, 4)
+_SIMD_VECTOR = ir.VectorType(_REAL, 4)
 _BUILDER: ContextVar[Any] = ContextVar("builder")
 _CONTEXT: ContextVar[Any] = ContextVar("context")
 
@@ -35,10 +35,10 @@ def _value(x: Any) -> Any:
 
 
 def _as(kind: Any, value: Any) -> Any:
-    """The value, four times over if a quad is wanted."""
-    if kind != _QUAD or value.type == _QUAD:
+    """The value, four times over if a SIMD vector is wanted."""
+    if kind != _SIMD_VECTOR or value.type == _SIMD_VECTOR:
         return value
-    first = _BUILDER.get().insert_element(_QUAD(ir.Undefined), value, _LANE(0))
+    first = _BUILDER.get().insert_element(_SIMD_VECTOR(ir.Undefined), value, _LANE(0))
     return _shuffle(first, 0, 0, 0, 0)
 
 
@@ -67,7 +67,7 @@ def _comparison(symbol: str) -> Any:
 
 
 class Number:
-    """A flag, an integer, a float, or a quad: four floats in a vector register."""
+    """A flag, an integer, a float, or a SIMD vector: four floats in a vector register."""
 
     def __init__(self, value: Any) -> None:
         self._held = value
@@ -118,7 +118,7 @@ class Variable(Number):
         return self.set(self - other)
 
 
-class QuadIndex(Number):
+class SimdIndex(Number):
     """A column and the next three."""
 
 
@@ -153,14 +153,14 @@ def larger(a: Any, b: Any) -> Number:
     return where(a > b, a, b)
 
 
-def quad_sum() -> Variable:
-    """A quad of zeros to add to."""
-    return Variable(Number(_QUAD(None)))
+def simd_zeros() -> Variable:
+    """A SIMD vector of zeros to add to."""
+    return Variable(Number(_SIMD_VECTOR(None)))
 
 
-def total(quad: Number) -> Number:
+def total(simd_vector: Number) -> Number:
     """The sum of the four."""
-    builder, value = _BUILDER.get(), quad.value
+    builder, value = _BUILDER.get(), simd_vector.value
     pair = builder.fadd(_shuffle(value, 0, 1), _shuffle(value, 2, 3))
     return Number(builder.fadd(*(builder.extract_element(pair, _LANE(i)) for i in (0, 1))))
 
@@ -187,9 +187,9 @@ def loop(*limits: Any) -> Iterator[Number]:
     builder.position_at_end(end)
 
 
-def quads(*limits: Any) -> Iterator[QuadIndex]:
+def simd_loop(*limits: Any) -> Iterator[SimdIndex]:
     """A loop over columns, four at a time."""
-    return (QuadIndex(j.value) for j in loop(*(0, *limits)[-2:], 4))
+    return (SimdIndex(j.value) for j in loop(*(0, *limits)[-2:], 4))
 
 
 def _require(condition: Callable[[], Number]) -> None:
@@ -199,24 +199,28 @@ def _require(condition: Callable[[], Number]) -> None:
 
 
 class Tensor:
-    """An array in C order. Too few indices give a part of it, and a `QuadIndex` gives a quad."""
+    """An array in C order. Too few indices give a part of it, and a `SimdIndex` gives a SIMD
+    vector."""
 
     def __init__(self, data: Number, *shape: Any) -> None:
         self.data, self.shape = data, [Number(_value(size)) for size in shape]
 
     def _address(self, index: Any) -> tuple[Any, list[Number]]:
         index = index if isinstance(index, tuple) else (index,)
-        position, quad = Number(_INDEX(0)), isinstance(index[-1], QuadIndex)
+        position, simd_vector = Number(_INDEX(0)), isinstance(index[-1], SimdIndex)
         for axis, size in enumerate(self.shape):
             position = position * size if axis else position
             if axis < len(index):
-                i, span = Number(_value(index[axis])), 4 if quad and axis == len(index) - 1 else 1
+                i, span = (
+                    Number(_value(index[axis])),
+                    4 if simd_vector and axis == len(index) - 1 else 1,
+                )
                 _require(lambda: (i >= 0) & (i + span <= size))  # noqa: B023
                 position = position + i if axis else i
         builder = _BUILDER.get()
         address = builder.gep(self.data.value, [position.value], inbounds=True)
         rest = self.shape[len(index) :]
-        return builder.bitcast(address, _QUAD.as_pointer()) if quad else address, rest
+        return builder.bitcast(address, _SIMD_VECTOR.as_pointer()) if simd_vector else address, rest
 
     def __getitem__(self, index: Any) -> Any:
         address, rest = self._address(index)

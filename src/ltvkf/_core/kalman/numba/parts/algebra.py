@@ -70,12 +70,12 @@ def is_definite(M: Matrix, floor: Matrix, arena: Matrix) -> bool:
     return definite
 
 
-def _whiten(whitener: Matrix, S: Matrix, y: Matrix, arena: Matrix) -> None:
-    m = S.rows
+def _whiten(whitener: Matrix, F: Matrix, y: Matrix, arena: Matrix) -> None:
+    m = F.rows
     if m == 1:
-        whitener[0, 0] = 0.0 if math.isnan(y[0, 0]) else math.sqrt(1.0 / S[0, 0])
+        whitener[0, 0] = 0.0 if math.isnan(y[0, 0]) else math.sqrt(1.0 / F[0, 0])
         return
-    # [S | I], in which a missing output has a variance of 1 and nothing else.
+    # [F | I], in which a missing output has a variance of 1 and nothing else.
     both = scratch(arena, m, 2 * m)
     fill(both, 0.0)
     for i in range(m):
@@ -83,18 +83,18 @@ def _whiten(whitener: Matrix, S: Matrix, y: Matrix, arena: Matrix) -> None:
         if not math.isnan(y[0, i]):
             both[i, m + i] = 1.0
             for j in range(i, m):
-                both[i, j] = both[j, i] = 0.0 if math.isnan(y[0, j]) else S[i, j]
+                both[i, j] = both[j, i] = 0.0 if math.isnan(y[0, j]) else F[i, j]
     eliminate(both, scratch(arena, m, 2 * m))
     for i in range(m):
         scale(row(whitener, i), math.sqrt(1.0 / both[i, i]), piece(row(both, i), m, 1, m))
 
 
 @_unless_sized(_whiten)
-def whiten(whitener: Matrix, S: Matrix, y: Matrix, arena: Matrix) -> None:
-    """L⁻¹ for the part of S = L Lᵀ where y is not NaN, with zeros elsewhere."""
-    m = S.rows
+def whiten(whitener: Matrix, F: Matrix, y: Matrix, arena: Matrix) -> None:
+    """L⁻¹ for the part of F = L Lᵀ where y is not NaN, with zeros elsewhere."""
+    m = F.rows
     rest = scratch(arena, m, m)
-    copy(rest, S)
+    copy(rest, F)
     fill(whitener, 0.0)
     for i in range(m):
         whitener[i, i] = 1.0

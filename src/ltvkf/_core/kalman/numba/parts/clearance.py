@@ -7,7 +7,7 @@ are two rates, and both need W ⪰ 0, which is beyond doubt if it is diagonal.
 - An update divides the level by at most 1 + level × Σ c B cᵀ / r, over its outputs. A transition
   multiplies it by at least (1 − ‖A − I‖)², with the norm taken in the units of B.
 - The Riccati map f is monotone, and f(θ P) ⪰ θ f(P) for θ ≤ 1. So in a constant model, once
-  f(P) ⪰ θ P, every later step also keeps the share θ. A missing output only leaves more.
+  f(P) ⪰ θ P, every later step also keeps the fraction θ. A missing output only leaves more.
 """
 
 from ltvkf._core.kalman.numba.ir import routines
@@ -20,15 +20,15 @@ from ltvkf._core.kalman.numba.ir.tracing import (
     call,
     larger,
     loop,
-    quads,
+    simd_loop,
     when,
     where,
 )
 from ltvkf._core.kalman.numba.parts.padded import Compressed, flat
 from ltvkf._core.tolerances import TINY
 
-#: The share of its variances that a constant W is tested for. See `Guard.noise_share`.
-AMPLE = 1e-3
+#: The fraction of its variances that a constant W is tested for. See `Guard.noise_fraction`.
+CONSTANT_NOISE_FRACTION = 1e-3
 # The margin and θ are guesses, which grow bolder with each success. These are their limits.
 _WIDEST_MARGIN = 4096.0
 _LOWEST_RATE, _HIGHEST_RATE = 0.4, 0.98
@@ -116,12 +116,12 @@ class Clearance:
         self._pause.set(where(~kept & (guess == _LOWEST_RATE), _PAUSE, 0))
 
     def is_definite(
-        self, Pn: Tensor, share: Number | float, P: Tensor, margin: Number | float, floor: Tensor
+        self, Pn: Tensor, fraction: Number | float, P: Tensor, margin: Number | float, floor: Tensor
     ) -> Number:
-        """For Pn − share × P − margin × diag(floor)."""
+        """For Pn − fraction × P − margin × diag(floor)."""
         rest, width = self._rest, self._rest.shape[0]
-        for j in quads(width * width):
-            flat(rest)[j] = flat(Pn)[j] - share * flat(P)[j]
+        for j in simd_loop(width * width):
+            flat(rest)[j] = flat(Pn)[j] - fraction * flat(P)[j]
         for i in loop(width):
             rest[i, i] = where(i < self._n, rest[i, i] - margin * floor[i] + TINY, 1.0)
         return call(routines.eliminate, rest, self._spare, width, width)

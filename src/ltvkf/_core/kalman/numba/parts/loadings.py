@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from ltvkf._core.kalman.beliefs import CENTER_LIMIT, ROUNDING
 from ltvkf._core.kalman.numba.ir.tracing import (
     Arena,
     Number,
@@ -10,14 +9,15 @@ from ltvkf._core.kalman.numba.ir.tracing import (
     Variable,
     apply,
     loop,
-    quad_sum,
-    quads,
+    simd_loop,
+    simd_zeros,
     total,
     when,
     where,
 )
+from ltvkf._core.tolerances import CANCELLATION_RTOL, CENTER_LIMIT
 
-_NEGLIGIBLE = ROUNDING**2
+_NEGLIGIBLE = CANCELLATION_RTOL**2
 
 
 class Sparse:
@@ -40,7 +40,7 @@ class Sparse:
         return ((self.columns[k], self.values[k]) for k in loop(self.starts[i], self.starts[i + 1]))
 
 
-class Table:
+class FactorTable:
     """How each source loads on each row, the sums of the squares of the terms that made those
     loadings, and the variance of each row."""
 
@@ -51,7 +51,7 @@ class Table:
             Tensor(data, *part.shape) for data, part in zip(self._data, parts, strict=True)
         )
 
-    def swap(self, other: "Table") -> None:
+    def swap(self, other: "FactorTable") -> None:
         for ours, theirs in zip(self._data, other._data, strict=True):
             held = ours.copy()
             ours.set(theirs)
@@ -60,7 +60,7 @@ class Table:
     def clear(self, first: Any, last: Number, width: Number) -> None:
         for i in loop(first, last):
             self.variances[i] = 0.0
-            for j in quads(width):
+            for j in simd_loop(width):
                 self.L[i, j] = self.terms[i, j] = 0.0
 
     def put(self, i: Number, j: Number, loading: Number) -> None:
@@ -77,8 +77,8 @@ class Table:
 
 
 def dot(a: Tensor, b: Tensor, width: Number) -> Number:
-    product = quad_sum()
-    for j in quads(width):
+    product = simd_zeros()
+    for j in simd_loop(width):
         product += a[j] * b[j]
     return total(product)
 
@@ -88,8 +88,8 @@ def gram(out: Tensor, L: Tensor, width: Number) -> None:
     for i in loop(out.shape[0]):
         for first in loop(0, i + 1, 4):
             others = [where(first + r < i, first + r, i) for r in range(4)]
-            products = [quad_sum() for _ in others]
-            for j in quads(width):
+            products = [simd_zeros() for _ in others]
+            for j in simd_loop(width):
                 for other, product in zip(others, products, strict=True):
                     product += L[i, j] * L[other, j]
             for other, product in zip(others, products, strict=True):
@@ -105,7 +105,7 @@ class Factor:
 
     def __init__(self, arena: Arena, n: Number, rows: Number, columns: Number) -> None:
         self.n, self.width, self._free_count = n, Variable(0), Variable(0)
-        self.now, self._other = Table(arena, rows, columns), Table(arena, rows, columns)
+        self.now, self._other = FactorTable(arena, rows, columns), FactorTable(arena, rows, columns)
         self.offset, self._other_offset = arena.take(rows), arena.take(rows)
         #: For `eliminate`: the variable's loadings, and their terms.
         self.v, self.v_terms = arena.take(columns), arena.take(columns)
@@ -128,7 +128,7 @@ class Factor:
     def new_source(self, rows: Number) -> Number:
         """A column of zeros."""
         with when(self._free_count == 0):
-            for j in quads(self.width, self.width + 4):
+            for j in simd_loop(self.width, self.width + 4):
                 for i in loop(rows):
                     self.now.L[i, j] = self.now.terms[i, j] = 0.0
             for r in range(4):
@@ -142,7 +142,7 @@ class Factor:
         """Make each loading its own only term."""
         L, terms = self.now.L, self.now.terms
         for i in loop(self.n + 1):
-            for j in quads(self.width):
+            for j in simd_loop(self.width):
                 terms[i, j] = L[i, j] * L[i, j]
 
     def save(self, rows: Number) -> None:
@@ -150,7 +150,7 @@ class Factor:
         self._saved_count.set(self._free_count)
         for i in loop(rows):
             self._other.variances[i], self._other_offset[i] = self.now.variances[i], self.offset[i]
-            for j in quads(self.width):
+            for j in simd_loop(self.width):
                 self._other.L[i, j], self._other.terms[i, j] = (
                     self.now.L[i, j],
                     self.now.terms[i, j],
@@ -171,13 +171,13 @@ class Factor:
     def move(self, A: Sparse, drift: Tensor, noise_row: Number) -> Number:
         """x ← A x + drift + the rows from `noise_row` on, unless that is 0. Return the sum of all
         the squared terms."""
-        n, old, new, size = self.n, self.now, self._other, quad_sum()
+        n, old, new, size = self.n, self.now, self._other, simd_zeros()
         for i in loop(n):
-            mean, variance = Variable(drift[i]), quad_sum()
+            mean, variance = Variable(drift[i]), simd_zeros()
             for other, a in A.row(i):
                 mean += a * self.offset[other]
-            for j in quads(self.width):
-                x, terms = quad_sum(), quad_sum()
+            for j in simd_loop(self.width):
+                x, terms = simd_zeros(), simd_zeros()
                 for other, a in A.row(i):
                     x += a * old.L[other, j]
                     terms += a * a * old.terms[other, j]
@@ -192,7 +192,7 @@ class Factor:
         for i in loop(n):
             self.offset[i] = self._other_offset[i]
         new.variances[n] = old.variances[n]
-        for j in quads(self.width):
+        for j in simd_loop(self.width):
             new.L[n, j], new.terms[n, j] = old.L[n, j], old.terms[n, j]
         old.swap(new)
         return total(size)
@@ -214,11 +214,11 @@ class Factor:
         replaced = largest > own
         sign = where(replaced, apply("copysign", 1.0, u[pivot]), 0.0)
         weight = 1.0 / (1.0 + largest * inverse)
-        for j in quads(width):
+        for j in simd_loop(width):
             u[j], u_terms[j], kept[j] = u[j] * inverse, u_terms[j] * inverse * inverse, 1.0
         for i in loop(rows):
-            product, size = quad_sum(), quad_sum()
-            for j in quads(where(table.variances[i] != 0.0, width, 0)):
+            product, size = simd_zeros(), simd_zeros()
+            for j in simd_loop(where(table.variances[i] != 0.0, width, 0)):
                 product += L[i, j] * u[j]
                 size += terms[i, j] * u[j] * u[j]
             self.column[i], self._column_terms[i] = total(product), total(size)
@@ -232,8 +232,8 @@ class Factor:
                 self.column[i] = where(loading * loading < _NEGLIGIBLE * size, 0.0, loading)
                 t = (loading + sign * L[i, pivot]) * weight
                 t_terms = (size + sign * sign * terms[i, pivot]) * weight * weight
-                left = quad_sum()
-                for j in quads(width):
+                left = simd_zeros()
+                for j in simd_loop(width):
                     added = t * t * u_terms[j] + t_terms * u[j] * u[j]
                     x = L[i, j] * kept[j] - t * u[j]
                     left += table.put_sum(i, j, x, terms[i, j] * kept[j] + added)
@@ -254,7 +254,7 @@ class Factor:
                 variance.set(where(old.variances[i] > variance, old.variances[i], variance))
             rank.set(where(variance > 0.0, n, source))
             with when(variance > 0.0):
-                for j in quads(self.width):
+                for j in simd_loop(self.width):
                     self.v[j], self.v_terms[j] = old.L[target, j], old.terms[target, j]
                 old.variances[target] = 0.0
                 self.eliminate(n + 1, variance, 0.0)

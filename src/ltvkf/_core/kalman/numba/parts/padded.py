@@ -1,4 +1,5 @@
-"""Traced matrices whose rows are padded with zeros to whole quads, and sparse ones beside them."""
+"""Traced matrices whose rows are padded with zeros to whole SIMD vectors, and sparse ones beside
+them."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +8,7 @@ from ltvkf._core.kalman.numba.ir import routines
 from ltvkf._core.kalman.numba.ir.tracing import (
     Arena,
     Number,
-    QuadIndex,
+    SimdIndex,
     Tensor,
     Variable,
     apply,
@@ -15,13 +16,13 @@ from ltvkf._core.kalman.numba.ir.tracing import (
     as_whole,
     call,
     loop,
-    quad_sum,
-    quads,
+    simd_loop,
+    simd_zeros,
     total,
     when,
     where,
 )
-from ltvkf._core.kalman.numba.parts.settling import TOLERANCE
+from ltvkf._core.tolerances import SETTLED_RTOL
 
 
 class Movable(Tensor):
@@ -46,15 +47,15 @@ def flat(M: Tensor) -> Tensor:
 
 
 def clear(vector: Tensor) -> None:
-    for j in quads(vector.shape[0]):
+    for j in simd_loop(vector.shape[0]):
         vector[j] = 0.0
 
 
 def count_nonzeros(M: Tensor) -> Number:
     """As a float."""
-    numbers, counts, count = flat(M), quad_sum(), Variable(0.0)
-    whole, ones = numbers.shape[0] & -4, quad_sum() + 1.0
-    for j in quads(whole):
+    numbers, counts, count = flat(M), simd_zeros(), Variable(0.0)
+    whole, ones = numbers.shape[0] & -4, simd_zeros() + 1.0
+    for j in simd_loop(whole):
         counts += where(numbers[j] != 0.0, ones, 0.0)
     for last in loop(whole, numbers.shape[0]):
         count += where(numbers[last] != 0.0, 1.0, 0.0)
@@ -62,7 +63,8 @@ def count_nonzeros(M: Tensor) -> Number:
 
 
 def _row_ends(M: Tensor, i: Number, width: Number) -> Number:
-    """How much of a row can go in quads. The last may reach into the next rows, but not past M."""
+    """How much of a row can go in SIMD vectors. The last may reach into the next rows, but not past
+    M."""
     rows, cols = M.shape
     return where(i * cols + width <= rows * cols, width, cols & -4)
 
@@ -71,8 +73,8 @@ def store(out: Tensor, padded: Tensor) -> None:
     """Write a matrix without its padding."""
     for i in loop(out.shape[0]):
         end = _row_ends(out, i, padded.shape[1])
-        for j in quads(end):
-            flat(out)[QuadIndex((i * out.shape[1] + j).value)] = padded[i, j]
+        for j in simd_loop(end):
+            flat(out)[SimdIndex((i * out.shape[1] + j).value)] = padded[i, j]
         for last in loop(end, out.shape[1]):
             out[i, last] = padded[i, last]
 
@@ -80,7 +82,7 @@ def store(out: Tensor, padded: Tensor) -> None:
 def load(padded: Tensor, M: Tensor) -> None:
     """Read a matrix. The padding stays as it is."""
     for i in loop(M.shape[0]):
-        for j in quads(M.shape[1] & -4):
+        for j in simd_loop(M.shape[1] & -4):
             padded[i, j] = M[i, j]
         for last in loop(M.shape[1] & -4, M.shape[1]):
             padded[i, last] = M[i, last]
@@ -170,19 +172,19 @@ class Compressed:
                 self.is_identity.set(self.is_identity & one)
 
 
-def count_calm(
-    calm: Variable, new: Tensor, old: Tensor, anchor: Tensor, spread: Tensor, n: Number
+def count_steady(
+    steady: Variable, new: Tensor, old: Tensor, anchor: Tensor, spread: Tensor, n: Number
 ) -> None:
     """As `settling.calm_steps`. `spread` is spare room."""
-    reference, rows = Tensor(where(calm > 0, anchor.data, old.data), *old.shape), Variable(n)
+    reference, rows = Tensor(where(steady > 0, anchor.data, old.data), *old.shape), Variable(n)
     for i in loop(rows):
-        rows.set(where(abs(new[i, i] - reference[i, i]) <= TOLERANCE * new[i, i], rows, 0))
+        rows.set(where(abs(new[i, i] - reference[i, i]) <= SETTLED_RTOL * new[i, i], rows, 0))
         spread[i] = apply("sqrt", new[i, i])
     for i in loop(rows):
         for j in loop(i):
-            allowed = TOLERANCE * spread[i] * spread[j]
+            allowed = SETTLED_RTOL * spread[i] * spread[j]
             rows.set(where(abs(new[i, j] - reference[i, j]) <= allowed, rows, 0))
-    with when((rows > 0) & (calm == 0)):
-        for j in quads(flat(old).shape[0]):
+    with when((rows > 0) & (steady == 0)):
+        for j in simd_loop(flat(old).shape[0]):
             flat(anchor)[j] = flat(old)[j]
-    calm.set(where(rows > 0, calm + 1, 0))
+    steady.set(where(rows > 0, steady + 1, 0))

@@ -11,28 +11,26 @@ import math
 from ltvkf._core.kalman.numba.ir.jit import part
 from ltvkf._core.kalman.numba.ir.matrix import Matrix, scratch
 from ltvkf._core.kalman.numba.ir.vector import copy
-from ltvkf._core.tolerances import EPS
-
-SETTLED = 16
-TOLERANCE = SETTLED * EPS
+from ltvkf._core.tolerances import SETTLED_RTOL
 
 
 @part
-def calm_steps(calm: int, new: Matrix, old: Matrix, anchor: Matrix, arena: Matrix) -> int:
-    """For how many steps the matrix has stayed near `anchor`, if it had for `calm` before this."""
-    n, reference = new.rows, anchor if calm else old
+def steady_steps(steady: int, new: Matrix, old: Matrix, anchor: Matrix, arena: Matrix) -> int:
+    """For how many steps the matrix has stayed near `anchor`, if it had for `steady` before
+    this."""
+    n, reference = new.rows, anchor if steady else old
     spread = scratch(arena, 1, n)
     for i in range(n):
-        if not abs(new[i, i] - reference[i, i]) <= TOLERANCE * new[i, i]:
+        if not abs(new[i, i] - reference[i, i]) <= SETTLED_RTOL * new[i, i]:
             return 0
         spread[0, i] = math.sqrt(new[i, i])
     for i in range(n):
         for j in range(i):
-            if not abs(new[i, j] - reference[i, j]) <= TOLERANCE * spread[0, i] * spread[0, j]:
+            if not abs(new[i, j] - reference[i, j]) <= SETTLED_RTOL * spread[0, i] * spread[0, j]:
                 return 0
-    if not calm:
+    if not steady:
         copy(anchor, old)
-    return calm + 1
+    return steady + 1
 
 
 @part

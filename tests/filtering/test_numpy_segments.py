@@ -23,7 +23,7 @@ from support.textbook import assert_all_match, textbook
     st.sets(st.sampled_from(["S", "offsets"])),
     st.sets(st.sampled_from("ACR")),
 )
-def test_lanes(seed, n, m, steps, kind, extras, constant):
+def test_segments(seed, n, m, steps, kind, extras, constant):
     problem = random_problem(seed, n, m, steps, kind=kind, extras=extras, gain=0.8)
     constant = constant - {"R"} if "S" in extras else constant
     terms = {name: term[0] for name, term in problem.terms.items() if name in constant}
@@ -61,9 +61,9 @@ def spy(monkeypatch, module, name):
 
 @pytest.mark.parametrize(("n", "steps"), [(4, 14_000), (17, 3000)])
 @pytest.mark.parametrize("forgets", [True, False])
-def test_lanes_pass_their_own_check_on_ordinary_records(n, steps, forgets, monkeypatch):
+def test_segments_pass_their_own_check_on_ordinary_records(n, steps, forgets, monkeypatch):
     alone = spy(monkeypatch, covariance_filter, "step_by_step")
-    forward = spy(monkeypatch, covariance_filter, "foothold")
+    forward = spy(monkeypatch, covariance_filter, "warm_start")
     scans = spy(monkeypatch, covariance_smoother, "_by_scanning")
     problem = random_problem(0, n, 2, steps, gain=0.2)
     if not forgets:
@@ -72,27 +72,30 @@ def test_lanes_pass_their_own_check_on_ordinary_records(n, steps, forgets, monke
     result = problem.run(ltvkf.smooth, engine="numpy")
     assert sum(stop - start for (_, start, stop, *_), _ in alone) < 100
     assert (forward[0][1].t > 0) == forgets
-    assert any(inputs.cut.length * inputs.cut.lanes > 1000 for (inputs, _), _ in scans) != forgets
+    assert (
+        any(inputs.segments.length * inputs.segments.per_series > 1000 for (inputs, _), _ in scans)
+        != forgets
+    )
     assert_all_match(result, textbook(problem, smooth=True))
 
 
-def test_lanes_that_start_wrong_are_not_accepted(monkeypatch):
-    original = covariance_filter.foothold
+def test_segments_that_start_wrong_are_not_accepted(monkeypatch):
+    original = covariance_filter.warm_start
 
     def wrong(*arguments):
         found = original(*arguments)
         found.belief.mean[3:] += 1e-7
         return found
 
-    monkeypatch.setattr(covariance_filter, "foothold", wrong)
+    monkeypatch.setattr(covariance_filter, "warm_start", wrong)
     problem = random_problem(0, steps=400)
     assert_all_match(problem.run(ltvkf.kalman_filter, engine="numpy"), textbook(problem))
 
 
 def test_a_future_that_is_forgotten_too_soon_is_not_accepted(monkeypatch):
-    monkeypatch.setattr(covariance_smoother, "FORGOTTEN", 1e-3)
+    monkeypatch.setattr(covariance_smoother, "WARM_START_RTOL", 1e-3)
     scans = spy(monkeypatch, covariance_smoother, "_by_scanning")
     problem = random_problem(0, 4, 2, 8000, gain=0.7)
     result = problem.run(ltvkf.smooth, engine="numpy")
-    assert scans[0][0][0].cut.lanes > 50
+    assert scans[0][0][0].segments.per_series > 50
     assert_all_match(result, textbook(problem, smooth=True))

@@ -34,10 +34,11 @@ from ltvkf._core.kalman.numba.parts.algebra import (
     symmetrize,
     whiten,
 )
-from ltvkf._core.kalman.numba.parts.clearance import AMPLE
-from ltvkf._core.kalman.numba.parts.settling import SETTLED, calm_steps
+from ltvkf._core.kalman.numba.parts.clearance import CONSTANT_NOISE_FRACTION
+from ltvkf._core.kalman.numba.parts.settling import steady_steps
 from ltvkf._core.kalman.records import LOG_2PI
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.tolerances import LARGEST_PRODUCT, SETTLING_STEPS
 
 # Below this many states, a dense product is one or two tiles.
 _FEWEST_SPARSE = 7
@@ -63,30 +64,30 @@ def history_at(history: Any, s: int, k: int, C: Matrix) -> Any:
 @part
 def is_constant(block: Any) -> bool:
     """Whether the terms that move the covariance are the same at every step."""
-    A, C, W, R, X = block[0], block[1], block[2], block[3], block[4]
-    return bool((A.shape[1] | C.shape[1] | W.shape[1] | R.shape[1] | X.shape[1]) == 1)
+    A, C, W, R, GS = block[0], block[1], block[2], block[3], block[4]
+    return bool((A.shape[1] | C.shape[1] | W.shape[1] | R.shape[1] | GS.shape[1]) == 1)
 
 
 @part
 def _condition_jointly(
-    Pf: Matrix, P: Matrix, CP: Matrix, S: Matrix, y: Matrix, update: Any, arena: Matrix
+    Pf: Matrix, P: Matrix, CP: Matrix, F: Matrix, y: Matrix, update: Any, arena: Matrix
 ) -> None:
-    """With S = L Lᵀ, fill `update` with L⁻¹, its diagonal and U = L⁻¹ C P. Then Pf = P − Uᵀ U."""
+    """With F = L Lᵀ, fill `update` with L⁻¹, its diagonal and U = L⁻¹ C P. Then Pf = P − Uᵀ U."""
     whitener, roots, U = update
-    whiten(whitener, S, y, arena)
+    whiten(whitener, F, y, arena)
     multiply(U, whitener, CP)
     subtract_symmetric(Pf, P, U.T, U)
-    for i in range(S.rows):
+    for i in range(F.rows):
         roots[0, i] = whitener[i, i]
 
 
 @part
 def _weigh(
-    floor: Matrix, P: Matrix, Ct2: Matrix, R: Matrix, roots: Matrix, share: float, arena: Matrix
+    floor: Matrix, P: Matrix, Ct2: Matrix, R: Matrix, roots: Matrix, fraction: float, arena: Matrix
 ) -> tuple[float, float]:
     """Fill `floor` with the variances below which an update's would be lost.
 
-    Return det L⁻¹ as an exponent and a factor. The exponent is NaN if S has lost its digits.
+    Return det L⁻¹ as an exponent and a factor. The exponent is NaN if F has lost its digits.
     """
     size = scratch(arena, 1, R.rows)
     for i in range(P.rows):
@@ -96,13 +97,13 @@ def _weigh(
     for i in range(R.rows):
         # This fails for an infinite size even if the output is missing.
         lost = (size[0, i] + R[i, i]) * roots[0, i] * roots[0, i]
-        exponent = exponent if share * lost < 1.0 else math.nan
+        exponent = exponent if fraction * lost < 1.0 else math.nan
         cancellation = lost if lost > cancellation else cancellation
         # A logarithm costs as much as a small step, so the factors share one while they can.
-        if (factor < 1e-140) | (factor > 1e140):
+        if (factor < 1 / LARGEST_PRODUCT) | (factor > LARGEST_PRODUCT):
             exponent, factor = exponent + math.log(factor), 1.0
         factor *= roots[0, i] if roots[0, i] else 1.0
-    scale(floor, share * cancellation, floor)
+    scale(floor, fraction * cancellation, floor)
     return exponent, factor
 
 
@@ -119,12 +120,12 @@ def _predict_dense(Pn: Matrix, Pf: Matrix, A: Matrix, At: Matrix, W: Matrix, are
 
 
 @part
-def _correlate(Pn: Matrix, V: Matrix, X: Matrix, At: Matrix, update: Any, arena: Matrix) -> None:
+def _correlate(Pn: Matrix, V: Matrix, GS: Matrix, At: Matrix, update: Any, arena: Matrix) -> None:
     """Take from a prediction what the measurement tells of the process noise. V = L⁻¹ Xᵀ."""
     whitener, _, U = update
-    Xt, UAt = scratch(arena, U.rows, U.cols), scratch(arena, U.rows, U.cols)
-    transpose(Xt, X)
-    multiply(V, whitener, Xt)
+    GSt, UAt = scratch(arena, U.rows, U.cols), scratch(arena, U.rows, U.cols)
+    transpose(GSt, GS)
+    multiply(V, whitener, GSt)
     multiply(UAt, U, At)
     subtract_product(Pn, Pn, UAt.T, V)
     add_scaled(UAt, 1.0, V, UAt)
@@ -132,23 +133,23 @@ def _correlate(Pn: Matrix, V: Matrix, X: Matrix, At: Matrix, update: Any, arena:
 
 
 @part
-def _is_ample(W: Matrix, arena: Matrix) -> bool:
+def _holds_noise_fraction(W: Matrix, arena: Matrix) -> bool:
     floor = scratch(arena, 1, W.rows)
     for i in range(W.rows):
-        floor[0, i] = AMPLE * W[i, i]
+        floor[0, i] = CONSTANT_NOISE_FRACTION * W[i, i]
     return is_definite(W, floor, arena)
 
 
 @part
 def _is_clear(Pn: Matrix, clear: Matrix, W: Matrix, guard: Any, arena: Matrix) -> bool:
     """Whether a prediction stands clear of the rounding errors that made it."""
-    share, every_direction, noise_share = guard
-    safe = ample = True
+    fraction, every_direction, noise_fraction = guard
+    safe = noise_suffices = True
     for i in range(Pn.rows):
-        clear[0, i] += share * W[i, i]
-        ample &= clear[0, i] <= noise_share * W[i, i]
+        clear[0, i] += fraction * W[i, i]
+        noise_suffices &= clear[0, i] <= noise_fraction * W[i, i]
         safe &= (Pn[i, i] >= clear[0, i]) & math.isfinite(Pn[i, i])
-    if safe & every_direction & (not ample):
+    if safe & every_direction & (not noise_suffices):
         return is_definite(Pn, clear, arena)
     return safe
 
@@ -189,31 +190,33 @@ def filter_steps(
     `structure` is None for exact sizes, which removes the code that uses it.
     """
     n, m = size_of(sizes[0]), size_of(sizes[1])
-    As, Cs, Ws, Rs, Xs, drifts, shifts, ys, gate, moves = block
+    As, Cs, Ws, Rs, GSs, drifts, shifts, ys, gate, moves = block
     arena, limits = piece(work, 0, 1, 1), piece(gate, 0, 1, m + 1)
     x, xf, xn = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
     P, Pf, Pn = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
     y, e, z = scratch(arena, 1, m), scratch(arena, 1, m), scratch(arena, 1, m)
-    S, CP, V = scratch(arena, m, m), scratch(arena, m, n), scratch(arena, m, n)
+    F, CP, V = scratch(arena, m, m), scratch(arena, m, n), scratch(arena, m, n)
     update = whitener, roots, U = scratch(arena, m, m), scratch(arena, 1, m), scratch(arena, m, n)
     floor, clear = scratch(arena, 1, n), scratch(arena, 1, n)
     At, At2 = scratch(arena, n, n), scratch(arena, n, n)
     Ct, Ct2 = scratch(arena, n, m), scratch(arena, n, m)
     if structure is not None:
         nonzeros, anchor = scratch(arena, n, 2 * n + 1), scratch(arena, n, n)
-    exact, correlated, constant = structure is None, Xs.shape[1] > 0, is_constant(block)
+    exact, correlated, constant = structure is None, GSs.shape[1] > 0, is_constant(block)
     # A field is discarded if it has no room for the last step.
     last = offset + steps[1] - 1
     keep_P, keep_Pf = history[1].shape[1] > last, history[3].shape[1] > last
-    keep_S, keep_K = history[5].shape[1] > last, history[6].shape[1] > last
+    keep_F, keep_K = history[5].shape[1] > last, history[6].shape[1] > last
     used, stop = arena[0, 0], steps[1]
     for s in range(series[0], series[1]):
         arena[0, 0] = used
         copy(x, view(belief[0], s, 0, 1, n))
         symmetrize(P, view(belief[1], s, 0, n, n), arena)
-        ample = (Ws.shape[1] == 1) & (not correlated) and _is_ample(view(Ws, s, 0, n, n), arena)
-        checks = guard[0], guard[1], AMPLE if ample else guard[2]
-        calm, thin, exponent, factor = 0, False, 0.0, 1.0
+        noise_suffices = (Ws.shape[1] == 1) & (not correlated) and _holds_noise_fraction(
+            view(Ws, s, 0, n, n), arena
+        )
+        checks = guard[0], guard[1], CONSTANT_NOISE_FRACTION if noise_suffices else guard[2]
+        steady, thin, exponent, factor = 0, False, 0.0, 1.0
         for k in range(steps[0], stop):
             arena[0, 0] = used
             A, C, W = view(As, s, k, n, n), view(Cs, s, k, m, n), view(Ws, s, k, n, n)
@@ -225,23 +228,23 @@ def filter_steps(
             add_scaled(y, -1.0, view(shifts, s, k, 1, m), view(ys, s, k, 1, m))
             subtract_product(e, y, x, Ct)
             count = count_observed(y)
-            calm = calm if (count == m) & (k < moves) else 0
-            moving, informed = calm < SETTLED, exact | (count > 0)
+            steady = steady if (count == m) & (k < moves) else 0
+            moving, informed = steady < SETTLING_STEPS, exact | (count > 0)
 
             if moving:
-                if keep_S | informed:
+                if keep_F | informed:
                     expect(out[1], 1)
                     multiply(CP, C, P)
                     expect(C, 1)
                     expect(R, 1)
-                    add_symmetric(S, R, CP, Ct)
+                    add_symmetric(F, R, CP, Ct)
                     expect(A, 1)
                     expect(out[6], 1)
                     expect(out[5], 1)
                 if not informed:
                     fill(roots, 0.0)
                 else:
-                    _condition_jointly(Pf, P, CP, S, y, update, arena)
+                    _condition_jointly(Pf, P, CP, F, y, update, arena)
                 exponent, factor = _weigh(floor, P, Ct2, R, roots, guard[0], arena)
             standardize(z, whitener, e)
             add_product(xf, x, z, U)
@@ -249,7 +252,7 @@ def filter_steps(
             safe = math.isfinite(nis + exponent + factor) & (count_observed(e) == count)
             if nis > limits[0, count]:
                 fill(e, math.nan)
-                count, calm, moving = 0, 0, True
+                count, steady, moving = 0, 0, True
             if not count:
                 copy(xf, x)
                 copy(Pf, P)
@@ -265,8 +268,8 @@ def filter_steps(
             elif keep_Pf:  # At some exact sizes, UᵀU comes out asymmetric in its last bit.
                 expect(out[3], 1)
                 symmetrize(out[3], Pf, arena)
-            if keep_S:
-                symmetrize(out[5], S, arena)
+            if keep_F:
+                symmetrize(out[5], F, arena)
             if keep_K:
                 if not count:
                     fill(out[6], 0.0)
@@ -295,7 +298,7 @@ def filter_steps(
                         multiply(clear, floor, At2)
                 if correlated & (count > 0):
                     if moving:
-                        _correlate(Pn, V, view(Xs, s, k, n, m), At, update, arena)
+                        _correlate(Pn, V, view(GSs, s, k, n, m), At, update, arena)
                     add_product(xn, xn, z, V)
                 if moving:
                     symmetrize(Pn, Pn, arena)
@@ -309,8 +312,8 @@ def filter_steps(
 
             copy(x, xn)
             if structure is not None and constant & moving & (count == m) & (k < moves):
-                calm = calm_steps(calm, Pn, P, anchor, arena)
-            if calm < SETTLED:
+                steady = steady_steps(steady, Pn, P, anchor, arena)
+            if steady < SETTLING_STEPS:
                 copy(P, Pn)
             # Last, because a call makes the processor put away every matrix that it holds.
             if factor != 1.0:

@@ -7,35 +7,94 @@ Compiled for all sizes, it uses a diagonal R of many outputs, and terms that are
 import math
 from typing import Any
 
-from ltvkf._core.kalman.numba.covariance import history_at, is_constant
+from ltvkf._core.kalman.numba.covariance_filter import history_at, is_constant
 from ltvkf._core.kalman.numba.ir.jit import kernel, part
-from ltvkf._core.kalman.numba.ir.matrix import Matrix, Size, piece, scratch, size_of, view
+from ltvkf._core.kalman.numba.ir.matrix import Matrix, Size, piece, row, scratch, size_of, view
 from ltvkf._core.kalman.numba.ir.vector import (
     add_product,
+    add_scaled,
     add_symmetric,
     copy,
     expect,
+    fill,
     multiply,
     multiply_symmetric,
+    scale,
     square,
     subtract_product,
     subtract_symmetric,
     transpose,
 )
-from ltvkf._core.kalman.numba.parts import sequential, sparse
+from ltvkf._core.kalman.numba.parts import sparse
 from ltvkf._core.kalman.numba.parts.algebra import count_observed, standardize, symmetrize, whiten
-from ltvkf._core.kalman.numba.parts.settling import SETTLED, are_equal, calm_steps
+from ltvkf._core.kalman.numba.parts.settling import are_equal, steady_steps
 from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.tolerances import SETTLING_STEPS
 
 # For fewer outputs, the plain products are quicker.
 _FEWEST_IN_TURN = 12
 
 
 @part
+def _condition_in_turn(
+    Pf: Matrix, P: Matrix, C: Matrix, R: Matrix, e: Matrix, U: Matrix, roots: Matrix
+) -> None:
+    """Pf is P updated by each output for which e is not NaN."""
+    copy(Pf, P)
+    for i in range(C.rows):
+        u, roots[0, i] = row(U, i), 0.0
+        if math.isnan(e[0, i]):
+            fill(u, 0.0)
+            continue
+        multiply(u, row(C, i), Pf)
+        variance = R[i, i]
+        for j in range(C.cols):
+            variance += u[0, j] * C[i, j]
+        roots[0, i] = math.sqrt(1.0 / variance)
+        scale(u, roots[0, i], u)
+        subtract_product(Pf, Pf, u.T, u)
+
+
+@part
+def _standardize_in_turn(
+    z: Matrix, change: Matrix, C: Matrix, e: Matrix, U: Matrix, roots: Matrix
+) -> None:
+    """z = L⁻¹ e, and the change of the mean, Uᵀ z."""
+    fill(change, 0.0)
+    for i in range(C.rows):
+        z[0, i] = 0.0
+        if not math.isnan(e[0, i]):
+            rest = e[0, i]
+            for j in range(C.cols):
+                rest -= C[i, j] * change[0, j]
+            z[0, i] = rest * roots[0, i]
+            add_scaled(change, z[0, i], row(U, i), change)
+
+
+@part
+def _substitute_in_turn(out: Matrix, C: Matrix, U: Matrix, roots: Matrix, arena: Matrix) -> None:
+    """out = L⁻¹ C.
+
+    Below its diagonal, L is C Uᵀ. So the rows done so far act through one n × n matrix.
+    """
+    m, n = C.rows, C.cols
+    done = scratch(arena, n, n)
+    fill(done, 0.0)
+    for i in range(m):
+        target = row(out, i)
+        if roots[0, i] == 0.0:
+            fill(target, 0.0)
+            continue
+        subtract_product(target, row(C, i), row(C, i), done)
+        scale(target, roots[0, i], target)
+        add_product(done, done, row(U, i).T, target)
+
+
+@part
 def _kept_digits(
-    cov: Matrix, Pf: Matrix, Bt: Matrix, N: Matrix, share: float, arena: Matrix
+    cov: Matrix, Pf: Matrix, Bt: Matrix, N: Matrix, fraction: float, arena: Matrix
 ) -> bool:
-    """Whether each variance in cov = Pf − B N Bᵀ is at least `share` of its terms."""
+    """Whether each variance in cov = Pf − B N Bᵀ is at least `fraction` of its terms."""
     n = N.rows
     own, terms, squares = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, n, n)
     for i in range(n):
@@ -44,7 +103,7 @@ def _kept_digits(
     multiply(terms, own, squares)
     safe = True
     for i in range(n):
-        safe &= cov[i, i] >= share * (Pf[i, i] + terms[0, i])
+        safe &= cov[i, i] >= fraction * (Pf[i, i] + terms[0, i])
     return safe
 
 
@@ -54,11 +113,11 @@ def smooth_steps(
     block: Any,
     series: tuple[int, int],
     steps: tuple[int, int],
-    evidence: tuple[Array, Array],
+    information: tuple[Array, Array],
     history: Any,
     offset: int,
     smoothed: Any,
-    share: float,
+    fraction: float,
     structure: bool | None,
     work: Array,
 ) -> int:
@@ -67,24 +126,24 @@ def smooth_steps(
     Return the last unsafe step of any series, or −1. `structure` is as for the filter.
     """
     n, m = size_of(sizes[0]), size_of(sizes[1])
-    As, Cs, Rs, Xs, moves = block[0], block[1], block[3], block[4], block[9]
+    As, Cs, Rs, GSs, moves = block[0], block[1], block[3], block[4], block[9]
     arena = piece(work, 0, 1, 1)
     r, pulled, mean = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
     N, earlier, cov = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
     Phi, Bt, BN = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
     spare = scratch(arena, n, n)
     whitener, white_C, AK = scratch(arena, m, m), scratch(arena, m, n), scratch(arena, n, m)
-    z, V, Xt = scratch(arena, 1, m), scratch(arena, m, n), scratch(arena, m, n)
+    z, V, GSt = scratch(arena, 1, m), scratch(arena, m, n), scratch(arena, m, n)
     if structure is not None:
         U, roots, anchor = scratch(arena, m, n), scratch(arena, 1, m), scratch(arena, n, n)
-    exact, correlated = structure is None, Xs.shape[1] > 0
+    exact, correlated = structure is None, GSs.shape[1] > 0
     constant = is_constant(block)
     may_go_in_turn = m >= max(_FEWEST_IN_TURN, 2 * n) and not correlated
     used, unsafe = arena[0, 0], -1
     for s in range(series[0], series[1]):
-        copy(r, view(evidence[0], s, 0, 1, n))
-        copy(N, view(evidence[1], s, 0, n, n))
-        calm, in_turn = 0, False
+        copy(r, view(information[0], s, 0, 1, n))
+        copy(N, view(information[1], s, 0, n, n))
+        steady, in_turn = 0, False
         for k in range(steps[1] - 1, max(steps[0] - 1, unsafe), -1):
             arena[0, 0] = used
             A, C, at = view(As, s, k, n, n), view(Cs, s, k, m, n), offset + k
@@ -94,22 +153,22 @@ def smooth_steps(
             cross, following = view(smoothed[2], s, at, n, n), view(history[1], s, at + 1, n, n)
             count = count_observed(e)
             # A step of a constant model repeats the one after it if the filter had settled.
-            if structure is not None and calm:
+            if structure is not None and steady:
                 later = view(history[3], s, at + 1, n, n)
                 same = count == m and are_equal(now[1], following) and are_equal(Pf, later)
-                calm = calm if same else 0
-            settled = calm >= SETTLED
+                steady = steady if same else 0
+            settled = steady >= SETTLING_STEPS
 
-            # The step's own evidence, L⁻¹ C and L⁻¹ e.
+            # The step's own backward information, L⁻¹ C and L⁻¹ e.
             if structure is not None and may_go_in_turn:
                 R = view(Rs, s, k, m, m)
                 if k == steps[1] - 1 or Rs.shape[1] > 1:
                     in_turn = sparse.is_diagonal(R)
                 if in_turn:
                     if not settled:
-                        sequential.condition(spare, now[1], C, R, e, U, roots)
-                        sequential.substitute(white_C, C, U, roots, arena)
-                    sequential.standardize(z, pulled, C, e, U, roots)
+                        _condition_in_turn(spare, now[1], C, R, e, U, roots)
+                        _substitute_in_turn(white_C, C, U, roots, arena)
+                    _standardize_in_turn(z, pulled, C, e, U, roots)
             if not in_turn and (exact or count or k >= moves):
                 if not settled:
                     expect(C, -1)
@@ -137,12 +196,12 @@ def smooth_steps(
                     multiply(AK, A, K)
                     subtract_product(Phi, Phi, AK, C)
                 if informed and correlated:
-                    X = view(Xs, s, k, n, m)
-                    transpose(Xt, X)
-                    multiply(V, whitener, Xt)
+                    GS = view(GSs, s, k, n, m)
+                    transpose(GSt, GS)
+                    multiply(V, whitener, GSt)
                     subtract_product(Phi, Phi, V.T, white_C)
                     transpose(V, K)
-                    subtract_product(Bt, Bt, X, V)
+                    subtract_product(Bt, Bt, GS, V)
                 expect(out_cov, -1)
                 multiply(BN, Bt.T, N)
                 expect(following, -1)
@@ -156,7 +215,7 @@ def smooth_steps(
                 expect(Pf, -1)
                 multiply_symmetric(earlier, Phi.T, spare)
                 copy(out_cov, cov)
-                safe = _kept_digits(cov, Pf, Bt, N, share, arena)
+                safe = _kept_digits(cov, Pf, Bt, N, fraction, arena)
                 if informed:
                     add_symmetric(earlier, earlier, white_C.T, white_C)
 
@@ -174,9 +233,9 @@ def smooth_steps(
             else:
                 copy(r, pulled)
             if structure is not None and constant and count == m and not settled:
-                calm = calm_steps(calm, earlier, N, anchor, arena)
-            if calm < SETTLED:
+                steady = steady_steps(steady, earlier, N, anchor, arena)
+            if steady < SETTLING_STEPS:
                 copy(N, earlier)
-        copy(view(evidence[0], s, 0, 1, n), r)
-        copy(view(evidence[1], s, 0, n, n), N)
+        copy(view(information[0], s, 0, 1, n), r)
+        copy(view(information[1], s, 0, n, n), N)
     return unsafe
