@@ -65,3 +65,16 @@ def test_symmetry_is_judged_whatever_the_units(seed, n):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_a_covariance_may_be_indefinite_only_by_the_rounding_of_its_type():
+    for dtype, allowed, refused in [(np.float64, 1e-9, 1e-7), (np.float32, 2e-6, 1e-4)]:
+        Model(np.eye(2), [1, 1], np.array([[1, 1 + allowed], [1 + allowed, 1]], dtype), 1)
+        with pytest.raises(InputError, match="not positive semidefinite"):
+            Model(np.eye(2), [1, 1], np.array([[1, 1 + refused], [1 + refused, 1]], dtype), 1)
+
+
+def test_only_an_error_as_small_as_a_solvers_is_mended():
+    assert Model(np.eye(2), [1, 1], [[1, 1e-13], [1e-13, -3e-12]], 1).Q[1, 1] >= 0
+    with pytest.raises(InputError, match="cannot be negative"):
+        Model(np.eye(2), [1, 1], [[1, 1e-13], [1e-13, -1e-9]], 1)

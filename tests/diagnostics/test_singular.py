@@ -36,3 +36,25 @@ def test_an_exact_sensor_that_repeats_another_is_left_out():
     assert np.isnan(diagnostics.standardized_innovations(result)[..., 1]).all()
     assert diagnostics.nis(result).passed.mean() >= 0.85
     assert diagnostics.summary(result).passed.mean() >= 0.85
+
+
+def test_a_state_that_is_called_exact_must_be_right_to_half_its_digits():
+    result = ltvkf.kalman_filter(Model(1, 1, 0, 1), [1.0], 1, 0)
+    assert np.isnan(diagnostics.nees(result, [1 + 1e-10]).values).all()
+    assert np.isinf(diagnostics.nees(result, [1 + 1e-6]).values).all()
+
+
+def test_a_combination_that_is_called_exact_may_be_off_by_what_rounding_hides():
+    result = ltvkf.kalman_filter(Model(np.eye(2), [0, 0], 0, 1), [0.0], 0, np.ones((2, 2)))
+    assert np.isfinite(diagnostics.nees(result, [[1, 1 + 3e-6]]).values).all()
+    assert np.isinf(diagnostics.nees(result, [[1, 1 + 1e-4]]).values).all()
+
+
+def test_a_variance_is_tested_unless_the_rounding_of_a_large_state_can_rival_it():
+    moves = np.random.default_rng(0).normal(size=(30, 2))
+    for level, std, degrees in [(1e8, 1e-4, 2), (1e8, 1e-7, 1), (1e13, 0.1, 1), (1e13, 0.01, 0)]:
+        states = moves + np.array([level, 0])
+        result = ltvkf.kalman_filter(
+            Model(0, np.eye(2), 1e40, np.diag([1, std**2])), states, 0, np.inf
+        )
+        assert (diagnostics.nees(result, states).degrees == degrees).all()

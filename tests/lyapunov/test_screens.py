@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import ltvkf
 from ltvkf import KalmanFilter, Model
 from ltvkf.lyapunov import Alarm, Monitor
-from ltvkf.lyapunov._checks import CHECKS, Check, Kind, Reading
+from ltvkf.lyapunov._checks import CHECKS, Kind, MonitorCheck, Reading
 from support.manual import DOCS
 from support.problems import random_problem, seeds
 from support.variants import every_engine
@@ -95,7 +95,7 @@ def test_a_verdict_that_stays_needs_no_check(engine, healthy, monkeypatch):
     assert {alarm.kind for alarm in monitor.active} == failing
 
 
-class TraceCheck(Check):
+class TraceCheck(MonitorCheck):
     message = "the trace is {value:.1f}"
 
     def read(self, steps):

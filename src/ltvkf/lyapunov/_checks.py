@@ -2,8 +2,8 @@
 
 To add a check:
 
-1. Write a subclass of `Check`. `NisCheck` is a short example with a window, and `CeilingCheck` one
-   with a limit that the user gives.
+1. Write a subclass of `MonitorCheck`. `NisCheck` is a short example with a window, and
+   `CeilingCheck` one with a limit that the user gives.
 2. Enter it in `CHECKS`, and its name in `Kind`. The monitor then runs it, raises and clears its
    alarms, and has it in `readings`, `counts` and `ignore`.
 3. If it takes an option, add that to `Monitor` and to `MonitorOptions`. If it needs a quantity that
@@ -90,7 +90,7 @@ class Reading(NamedTuple):
     failing: Mask
 
 
-class Check:
+class MonitorCheck:
     """One check, with its memory of earlier steps.
 
     The monitor gives it steps in order, any number at a time. It may leave steps out, but always
@@ -150,7 +150,7 @@ def _step_numbers(first: int, like: Array | Mask) -> Array:
     return np.arange(first, first + len(like), dtype=np.float64).reshape(-1, *[1] * (like.ndim - 1))
 
 
-class SilenceCheck(Check):
+class SilenceCheck(MonitorCheck):
     """For how many steps each output has not been used."""
 
     message = "output {output} has been missing or rejected for {value:.0f} steps"
@@ -165,7 +165,7 @@ class SilenceCheck(Check):
         return Reading(value, window, value >= window)
 
 
-class ObservabilityCheck(Check):
+class ObservabilityCheck(MonitorCheck):
     """How many steps ago the latest stretch began whose Gramian (9) is proved positive definite.
 
     Short stretches are tried first: an unstable plant's long Gramians lose their small directions.
@@ -204,7 +204,7 @@ def enclosed(A: Array, seen: Array, seen_size: Array) -> GramianEnclosure:
     return GramianEnclosure(A, MODEL_RTOL * np.abs(A), seen, MODEL_RTOL * seen_size)
 
 
-class CeilingCheck(Check):
+class CeilingCheck(MonitorCheck):
     """The largest eigenvalue of the predicted covariance."""
 
     message = "the predicted covariance reaches {value:.4g}, above its ceiling of {limit:.4g}"
@@ -220,7 +220,7 @@ class CeilingCheck(Check):
         return Reading(value, limit, (value > limit) & _past_first_window(steps, self.options))
 
 
-class FloorCheck(Check):
+class FloorCheck(MonitorCheck):
     """Its smallest eigenvalue, from the inverse: with mixed units, a solver would lose it."""
 
     message = "the predicted covariance is down to {value:.4g}, below its floor of {limit:.4g}"
@@ -269,7 +269,7 @@ def _compose_moves(early: _Move, late: _Move) -> _Move:
     return _Move(whole.F, whole.exponent, early.error + late.error)
 
 
-class ContractionCheck(Check):
+class ContractionCheck(MonitorCheck):
     """The factor per step by which the window shrank √V, for the error that it shrank least."""
 
     message = "errors shrink by a factor of only {value:.9g} a step, not {limit:.9g}"
@@ -310,7 +310,7 @@ def _add(first: _NisSum, second: _NisSum) -> _NisSum:
     return _NisSum(first.squares + second.squares, first.degrees + second.degrees)
 
 
-class NisCheck(Check):
+class NisCheck(MonitorCheck):
     """The window's NIS per degree of freedom, between two-sided chi-squared limits."""
 
     message = "the innovations have {value:.3g} times their predicted variance (limit {limit:.3g})"
@@ -328,7 +328,7 @@ class NisCheck(Check):
 
 
 #: Alarms of one step are raised in this order.
-CHECKS: dict[Kind, type[Check]] = {
+CHECKS: dict[Kind, type[MonitorCheck]] = {
     "silence": SilenceCheck,
     "observability": ObservabilityCheck,
     "ceiling": CeilingCheck,

@@ -22,22 +22,22 @@ CLEAR_OF_ROUNDING = 4.0
 _FORGIVEN_LOSS = 1e-4
 
 
-class Factor(NamedTuple):
+class LoopFactor(NamedTuple):
     """A stack of matrices, with the size of the terms that each entry was summed from."""
 
     value: Array
     size: Array
 
 
-def chain(first: Factor, second: Factor) -> Factor:
+def chain(first: LoopFactor, second: LoopFactor) -> LoopFactor:
     """The map `first` followed by `second`."""
-    return Factor(second.value @ first.value, second.size @ first.size)
+    return LoopFactor(second.value @ first.value, second.size @ first.size)
 
 
-def correction(gain: Array, C: Array) -> Factor:
+def correction(gain: Array, C: Array) -> LoopFactor:
     """I − K C."""
     identity = np.eye(C.shape[-1])
-    return Factor(identity - gain @ C, identity + np.abs(gain) @ np.abs(C))
+    return LoopFactor(identity - gain @ C, identity + np.abs(gain) @ np.abs(C))
 
 
 def revealed_noise(X: Array, R: Array, observed: Mask) -> Array:
@@ -46,11 +46,11 @@ def revealed_noise(X: Array, R: Array, observed: Mask) -> Array:
     return X @ inverse.mT @ inverse
 
 
-def transition(A: Array, revealed: Array | None, C: Array) -> Factor:
+def transition(A: Array, revealed: Array | None, C: Array) -> LoopFactor:
     """What takes a filtered error to the next predicted one: A, or with S, A − G S R⁻¹ C."""
     if revealed is None:
-        return Factor(A, np.abs(A))
-    return Factor(A - revealed @ C, np.abs(A) + np.abs(revealed) @ np.abs(C))
+        return LoopFactor(A, np.abs(A))
+    return LoopFactor(A - revealed @ C, np.abs(A) + np.abs(revealed) @ np.abs(C))
 
 
 def metric(cov: Array) -> Whitening:

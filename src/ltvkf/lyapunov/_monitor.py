@@ -27,7 +27,7 @@ from ltvkf._core.stream.state import (
 from ltvkf._core.system.limits import check_memory
 from ltvkf.errors import InputError
 from ltvkf.filtering import KalmanFilter
-from ltvkf.lyapunov._checks import CHECKS, Alarm, Check, Kind, MonitorOptions
+from ltvkf.lyapunov._checks import CHECKS, Alarm, Kind, MonitorCheck, MonitorOptions
 from ltvkf.lyapunov._screens import SCREENS, Screen
 from ltvkf.lyapunov._steps import Gatherer, WatchedSteps, single, stacked
 
@@ -113,7 +113,7 @@ class Monitor:
         ignored = {read_choice("ignore", name, tuple(CHECKS)) for name in names}
         wanted = (kind for kind, check in CHECKS.items() if check.is_wanted(self._options))
         self._kinds = [kind for kind in wanted if kind not in ignored]
-        self._checks: dict[Kind, Check] = {}
+        self._checks: dict[Kind, MonitorCheck] = {}
         #: The step that comes next, if none goes unseen.
         self._expected: int | None = None
         self._alarms: collections.deque[Alarm] = collections.deque(maxlen=read_count("keep", keep))

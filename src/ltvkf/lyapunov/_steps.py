@@ -18,7 +18,7 @@ from ltvkf._core.model.step_terms import Part
 from ltvkf._core.run.innovations import standardize, undo_gate
 from ltvkf._core.stream.state import Event, QuickEvent
 from ltvkf._core.tolerances import EPS
-from ltvkf.lyapunov._loop import Factor, chain, correction, revealed_noise, transition
+from ltvkf.lyapunov._loop import LoopFactor, chain, correction, revealed_noise, transition
 
 # Entries of one array handled at a time, so that a long block takes no more memory than a short.
 _CHUNK_ENTRIES = 1 << 16
@@ -30,7 +30,7 @@ class Measured(NamedTuple):
     #: (n, n): the predicted covariance, before any of them.
     cov: Array
     #: (n, n): the product of their I − K C.
-    kept: Factor
+    kept: LoopFactor
     #: (n, n): the sum of Cᵀ C, and the scale of its rounding error, (1 + m) |C|ᵀ |C|.
     seen: Array
     seen_size: Array
@@ -52,7 +52,7 @@ class WatchedSteps(NamedTuple):
     #: (n, n): the transition out of each step.
     A: Array
     #: (n, n): the predictor's loop A (I − K C).
-    loop: Factor
+    loop: LoopFactor
 
 
 def _mapped(function: Callable[..., Any], *records: Any) -> Any:
@@ -113,7 +113,7 @@ class Gatherer:
             return None
         A, kept, self._open = event.table.slots["A"].copy(), measured.kept, None
         return WatchedSteps(
-            event.step, measured, A, Factor(A.dot(kept.value), np.abs(A).dot(kept.size))
+            event.step, measured, A, LoopFactor(A.dot(kept.value), np.abs(A).dot(kept.size))
         )
 
     def _measure_quick(self, event: QuickEvent) -> Measured:
@@ -134,12 +134,12 @@ class Gatherer:
                 size = np.abs(C)
                 self._sensor = content, size, C.T.dot(C), (1 + m) * size.T.dot(size)
             _, size, seen, seen_size = self._sensor
-            kept = Factor(identity - K.dot(C), identity + np.abs(K).dot(size))
+            kept = LoopFactor(identity - K.dot(C), identity + np.abs(K).dot(size))
             if self._gate is not None and squares > 0:  # As `undo_gate`, at a tenth of its cost.
                 tail = (scipy.special.chdtrc(count, squares) - (1 - self._gate)) / self._gate
                 squares = max(squares, float(scipy.special.chdtri(count, min(max(tail, EPS), 1.0))))
         else:
-            kept = Factor(identity, identity)
+            kept = LoopFactor(identity, identity)
             seen = seen_size = np.zeros((n, n))
         flag = self._flags[full_size][:1]
         # `_make` is quicker than keywords, and its order is that of the fields.
@@ -153,7 +153,7 @@ class Gatherer:
         if block.GS.shape[1]:
             observed = ~np.isnan(event.history.innovations[:, start:stop])
             revealed = revealed_noise(over_steps(block.GS, start, stop), R, observed)
-        move = Factor(*(M.swapaxes(0, 1) for M in transition(A, revealed, C)))
+        move = LoopFactor(*(M.swapaxes(0, 1) for M in transition(A, revealed, C)))
         self._open = None
         A = np.broadcast_to(A.swapaxes(0, 1), measured.cov.shape)
         return WatchedSteps(event.step + start, measured, A, chain(measured.kept, move))

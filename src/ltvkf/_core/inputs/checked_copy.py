@@ -14,7 +14,10 @@ from ltvkf._core.system.threads import run_all, split, thread_count
 
 Copier: TypeAlias = Callable[[Array, float | None], Array | None]
 
+# From this many entries on, the passes over memory cost more than the calls that make them.
 _LARGE_STACK = 1 << 16
+# Roughly what copying and checking takes. It decides only how many threads are used.
+_SECONDS_PER_ENTRY = 3e-10
 _compiled: Copier | None = None
 
 
@@ -29,7 +32,8 @@ def checked(
 ) -> tuple[NDArray[Any], bool]:
     """The array, and whether it is a long stack of Q that is ample throughout."""
     covariance, large = name in ("Q", "R"), array.size >= _LARGE_STACK
-    # The stricter test costs no more than the usual one, unless it fails, so a few go first.
+    # A stack that passes the stricter test of `are_ample` needs no other. One that fails it is
+    # tested twice, so that test is tried on a few matrices first.
     hopeful = name == "Q" and large and array.ndim == 3 and are_ample(array[:8])
     quick = _quick_copier(covariance, large)
     plain = array.dtype == np.float64 and array.flags.c_contiguous and array.flags.aligned
@@ -58,7 +62,7 @@ def _quick_copier(covariance: bool, large: bool) -> Copier | None:
 def numpy_checked_copy(array: Array, allowance: float | None) -> Array | None:
     """A copy of a C-ordered array if it is finite and, given an allowance, holds covariances.
 
-    A negative allowance asks for that much room, and for exact symmetry.
+    A negative allowance asks for exact symmetry, and for correlations that are definite by so much.
     """
     (out,), shape = empty_arrays([array.shape]), () if allowance is None else array.shape[-2:]
     source, target = array.reshape(-1, *shape), out.reshape(-1, *shape)
@@ -75,5 +79,5 @@ def numpy_checked_copy(array: Array, allowance: float | None) -> Array | None:
                 return False
         return True
 
-    shares = split(0, len(source), thread_count(array.size * 3e-10))
-    return out if all(run_all(copy_rows, shares)) else None
+    spans = split(0, len(source), thread_count(array.size * _SECONDS_PER_ENTRY))
+    return out if all(run_all(copy_rows, spans)) else None

@@ -16,7 +16,8 @@ from ltvkf.errors import InputError
 
 #: Entries checked at a time: few enough to stay in the processor's cache.
 CHUNK = 1 << 17
-#: A covariance is ample if it holds this fraction of its variances in every direction.
+#: A covariance is ample if its correlations have no eigenvalue below this. With such a Q, the
+#: filter can bound its predicted covariance from below without factorising it.
 AMPLE = 1e-3
 # How far a correlation may be from symmetric or semidefinite: half of float64's digits, which
 # spares a computed covariance and catches a mistake in typing; in a shorter type, 100 roundings.
@@ -103,7 +104,8 @@ def _is_plain_covariance(M: NDArray[Any], allowance: float) -> bool:
         spread = np.sqrt(0.5 * allowance * variances)
         if np.count_nonzero(np.abs(0.5 * M - 0.5 * M.T) > spread[:, None] * spread):
             return False
-    # Halved, so that the shift cannot overflow, and turned, since the upper triangle is judged.
+    # Halved, so that the shift cannot overflow. Transposed, because `are_covariances` reads the
+    # upper triangle and NumPy the lower.
     shifted = np.multiply(M.T, 0.5, order="C")
     shifted.ravel()[:: len(M) + 1] = variances * (0.5 + 0.5 * allowance) + TINY
     try:

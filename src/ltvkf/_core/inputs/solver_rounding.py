@@ -14,9 +14,10 @@ from ltvkf._core.inputs.covariance import are_covariances, check_covariance, rou
 from ltvkf._core.linalg.stacks import Array, gram, rank_tolerance, symmetrize
 from ltvkf.errors import InputError
 
-# A solver's error as a share of the largest variance. SciPy's reach 3e-12 near a unit root.
+# A solver's error as a fraction of the largest variance. SciPy's reach 3e-12 near a unit root.
 _SOLVER_ERROR = 1e-11
-# Noise in a row misses by far. Correlations that miss by less than this look like a mistake.
+# A row that is only a solver's noise has wild correlations. Where they are within this of being
+# valid, the row is more likely a small variance with a mistake in it, which must be refused.
 _NEAR_MISS = 0.05
 
 

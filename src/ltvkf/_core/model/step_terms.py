@@ -63,7 +63,8 @@ def terms_at(
 ) -> dict[str, Array]:
     """The terms of `count` steps from k, with axes of series and time.
 
-    The half of a step that is not wanted gets terms that do nothing. Regressors keep their NaN.
+    If only the update or only the prediction is wanted, the other gets terms that do nothing.
+    Regressors keep their NaN.
     """
     n = model.n_states
     # S counts even where the stacks have no transition, since a call may give one later.

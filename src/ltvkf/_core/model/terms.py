@@ -18,7 +18,7 @@ from ltvkf.errors import InputError
 
 STATE_TERMS = frozenset({"A", "Q", "B", "G", "S", "state_offset"})
 _FLOAT64 = np.dtype(np.float64)
-_ALLOWANCE = rounding_allowance(_FLOAT64)
+_FLOAT64_ALLOWANCE = rounding_allowance(_FLOAT64)
 # Arrays of fewer numbers are copied and checked in plain NumPy, where a call costs the least.
 _SHORT = 4096
 
@@ -39,7 +39,7 @@ class Term(NamedTuple):
     from_diagonal: bool = False
     #: The type that it was given in.
     dtype: np.dtype[Any] = _FLOAT64
-    #: Whether it is known to be an ample covariance at every step.
+    #: Whether it is known to be an ample covariance at every step: see `covariance.AMPLE`.
     ample: bool = False
     #: Whether it is a regressor that holds NaN, or a function that may return it.
     gaps: bool = False
@@ -132,7 +132,7 @@ def read_terms(arguments: Mapping[str, Any]) -> tuple[dict[str, Term], Sizes]:
 def read_term(name: str, value: Any, array: NDArray[Any], shape: tuple[int, ...]) -> Term:
     """Check `value`, which `array` holds as numbers, against the shape that it must have."""
     dtype = array.dtype
-    allowance = _ALLOWANCE if dtype is _FLOAT64 else rounding_allowance(dtype)
+    allowance = _FLOAT64_ALLOWANCE if dtype is _FLOAT64 else rounding_allowance(dtype)
     if callable(value):
         term = Term(name, shape, value, allowance=allowance, dtype=dtype, gaps=name in REGRESSORS)
         term.take(0, 1, periodic=False)

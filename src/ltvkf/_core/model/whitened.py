@@ -20,7 +20,7 @@ _EXACT_MEASUREMENT = 1e-13
 _DECADES_IN_RANGE = 100
 # Cholesky's method needs no pivoting while each pivot keeps this fraction of its variance. A pivot
 # that is only rounding error is far smaller.
-_SAFE_PIVOT = 1e-3
+_UNPIVOTED_FRACTION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def _unexplained_noise(Q: Array, revealed: Array, condition: Array) -> Array:
 def _noise_root(Q: Array) -> Array:
     """A root of each Q, with exact zeros for the directions that it lacks."""
     root = cholesky_or_nan(Q)
-    needs_pivots = ~(diagonal(root) ** 2 > _SAFE_PIVOT * diagonal(Q)).all(axis=-1)
+    needs_pivots = ~(diagonal(root) ** 2 > _UNPIVOTED_FRACTION * diagonal(Q)).all(axis=-1)
     if needs_pivots.any():
         root[needs_pivots] = factor_semidefinite(Q[needs_pivots])
     return root

@@ -14,7 +14,7 @@ from ltvkf.stability.families._family import CellFamily, JointTerms, in_units
 from ltvkf.stability.families._order import outer, proved_ratio
 
 # An entry below this fraction of its terms is what rounding leaves of M0 + p M1 = 0.
-_CANCELLED_ENTRY = 1e-14
+_CANCELLED_AT_POINT = 1e-14
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class ScheduledTerms:
         """The same, with zeros for the entries that have cancelled down to rounding."""
         pairs = zip(self.at(p), self.sizes, strict=True)
         return JointTerms(
-            *(np.where(np.abs(M) > _CANCELLED_ENTRY * size, M, 0.0) for M, size in pairs)
+            *(np.where(np.abs(M) > _CANCELLED_AT_POINT * size, M, 0.0) for M, size in pairs)
         )
 
     def schedule(self, p: Array) -> Array:
