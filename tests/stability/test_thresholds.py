@@ -107,8 +107,11 @@ def test_a_state_may_be_seen_faintly_but_not_through_a_rounded_zero():
 
 
 def test_a_chain_that_is_sampled_fast_is_not_taken_for_rounded_zeros():
-    A = np.eye(4) + 1e-5 * np.eye(4, k=1)
-    assert ltvkf.certify(Model(np.tile(A, (40, 1, 1)), np.eye(4)[0], 1, 1))
+    identity = np.eye(4)
+    assert ltvkf.certify(Model(identity + 1e-6 * np.eye(4, k=1), identity[0], 1, 1, G=identity[3]))
+    # The faint state is fed by another here too, but the whole ratio arises in one link.
+    A = np.tile([[0.5, 0], [1, 1.5]], (200, 1, 1))
+    assert "rounded zeros" in ltvkf.certify(Model(A, [1, np.sin(np.pi)], 1, 1)).reasons[0]
 
 
 def test_a_direction_prints_without_its_rounding():
