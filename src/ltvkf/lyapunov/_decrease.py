@@ -27,7 +27,7 @@ from ltvkf.lyapunov._dynamics import ErrorDynamics, check_dynamics, cov_of, erro
 from ltvkf.lyapunov._loop import (
     CLEAR_OF_ROUNDING,
     ROUNDINGS_PER_NUMBER,
-    SMALLEST_VARIANCE,
+    UNDERFLOW_ONSET,
     condition,
     covariance_form_loss,
     is_diffuse,
@@ -198,7 +198,7 @@ def _escapes(after: Whitening, moved: Array, moved_error: Array) -> Array:
     there. It is zero unless it is clearly more than that.
     """
     residuals = after.rows @ moved
-    hidden = after.floor + np.sqrt(SMALLEST_VARIANCE) + (np.abs(after.rows) @ moved_error).sum(-1)
+    hidden = after.floor + np.sqrt(UNDERFLOW_ONSET) + (np.abs(after.rows) @ moved_error).sum(-1)
     clear: Mask = ~after.kept & (np.abs(residuals).max(axis=-1) > CLEAR_OF_ROUNDING * hidden)
     return np.where(clear[..., None], residuals / hidden[..., None], 0.0)
 
@@ -208,7 +208,7 @@ def _judge(dynamics: ErrorDynamics, given: Array, forgiven: float) -> Decrease:
     # A zero matrix stands in where there is no V. Unlike the identity, it is the same in all units.
     cov = np.where(diffuse[:, None, None], 0.0, given)
     allowance = max(allowance_for_epsilon(dynamics._precision), forgiven)
-    valid = are_covariances(cov + SMALLEST_VARIANCE * identity, allowance)
+    valid = are_covariances(cov + UNDERFLOW_ONSET * identity, allowance)
     moves = _whitened_moves(dynamics, symmetrize(np.where(valid[:, None, None], cov, 0.0)))
 
     skipped = diffuse[:-1] | diffuse[1:]

@@ -13,7 +13,7 @@ from ltvkf._core.tolerances import EPS, TINY
 #: The roundings that each given number is taken to have been through: those of one filter step.
 ROUNDINGS_PER_NUMBER = 4
 #: A variance below this may have lost digits to underflow.
-SMALLEST_VARIANCE = TINY / EPS
+UNDERFLOW_ONSET = TINY / EPS
 #: An error leaves the range of a singular covariance if it does so by this many times an estimate
 #: of the rounding, which may itself be low by a small factor.
 CLEAR_OF_ROUNDING = 4.0
@@ -60,7 +60,7 @@ def metric(cov: Array) -> Whitening:
     that is dropped as rounding comes last. In another order, root · rootᵀ could exceed `cov`.
     """
     n = cov.shape[-1]
-    used = (diagonal(cov) >= SMALLEST_VARIANCE) & (diagonal(cov) < np.inf)
+    used = (diagonal(cov) >= UNDERFLOW_ONSET) & (diagonal(cov) < np.inf)
     cov = np.where(used[..., :, None] & used[..., None, :], cov, 0.0)
     rest = to_correlation(cov)[0].reshape(-1, n, n)
     each, order = np.arange(len(rest)), np.zeros(rest.shape)
@@ -96,4 +96,4 @@ def is_diffuse(cov: Array) -> Mask:
 
 def is_underflowing(cov: Array) -> Mask:
     """Which covariances have a variance that is on its way out of the range of float64."""
-    return np.asarray(((diagonal(cov) > 0) & (diagonal(cov) < SMALLEST_VARIANCE)).any(axis=-1))
+    return np.asarray(((diagonal(cov) > 0) & (diagonal(cov) < UNDERFLOW_ONSET)).any(axis=-1))

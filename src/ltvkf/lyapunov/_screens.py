@@ -22,7 +22,7 @@ from ltvkf._core.scan.queue import SlidingProduct
 from ltvkf._core.scan.scans import product
 from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.lyapunov._checks import Kind, MonitorOptions, enclosed, gramian_lengths
-from ltvkf.lyapunov._loop import ROUNDINGS_PER_NUMBER, SMALLEST_VARIANCE
+from ltvkf.lyapunov._loop import ROUNDINGS_PER_NUMBER, UNDERFLOW_ONSET
 from ltvkf.lyapunov._steps import WatchedSteps
 
 # The fraction of a sum, or of each variance, by which a screen stays clear of a limit. It covers
@@ -207,7 +207,7 @@ class ContractionScreen(Screen):
         """Twice a bound on what the check forgives in the move that led to `cov`; or NaN."""
         root, std, before = self._roots[-1], np.sqrt(cov.diagonal()), self._condition
         self._condition = math.nan
-        if root is not None and min(cov.diagonal().tolist()) >= SMALLEST_VARIANCE:
+        if root is not None and min(cov.diagonal().tolist()) >= UNDERFLOW_ONSET:
             inverse = scipy.linalg.lapack.dtrtri(root, 1)[0] * std
             if (condition := 1 + float(np.vdot(inverse, inverse))) < 1 / _SCREEN_MARGIN:
                 self._condition = condition
