@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_flag
 from ltvkf._core.inputs.covariance import check_covariance
+from ltvkf._core.inputs.names import read_names
 from ltvkf._core.inputs.shapes import AXES, Sizes
 from ltvkf._core.inputs.statespace import read_statespace
 from ltvkf._core.linalg.stacks import Array, congruence, frozen
@@ -53,6 +54,8 @@ class Model:
         Known additive terms.
     periodic : bool
         Whether the stacks repeat for ever.
+    state_names, output_names : sequence of str, optional
+        A different name for each state, and for each output. Frames, plots and errors use them.
 
     Raises
     ------
@@ -67,7 +70,10 @@ class Model:
     Model(states=2, outputs=1, steps=3, varying=R)
     """
 
-    __slots__ = ("_gaps", "_noise", "_periodic", "_series", "_sizes", "_terms", "_varying")
+    __slots__ = (
+        "_gaps", "_noise", "_output_names", "_periodic", "_series", "_sizes", "_state_names",
+        "_terms", "_varying",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -83,11 +89,15 @@ class Model:
         state_offset: TermLike | None = None,
         output_offset: TermLike | None = None,
         periodic: bool = False,
+        state_names: Iterable[str] | None = None,
+        output_names: Iterable[str] | None = None,
     ) -> None:
         self._periodic = read_flag("periodic", periodic)
         optional = {"B": B, "D": D, "G": G, "S": S}
         optional["state_offset"], optional["output_offset"] = state_offset, output_offset
         self._terms, self._sizes = read_terms(given_terms(A, C, Q, R, optional))
+        self._state_names = read_names("state_names", state_names, self._sizes.states)
+        self._output_names = read_names("output_names", output_names, self._sizes.outputs)
         #: The terms that are more than one matrix.
         self._varying = [term for term in self._terms.values() if term.fixed is None]
         self._series: int | None = None
@@ -117,10 +127,18 @@ class Model:
         return cls(Q=Q, R=R, **(read_statespace(system) | terms))
 
     def replace(self, **terms: Any) -> "Model":
-        """A model like this one, with the named arguments changed. None removes a term."""
-        if unknown := sorted(terms.keys() - {*AXES, "periodic"}):
+        """A model like this one, with the named arguments changed. None removes a term.
+
+        The names of the states, and those of the outputs, are kept unless their number changes.
+        """
+        if unknown := sorted(terms.keys() - {*AXES, "periodic", "state_names", "output_names"}):
             raise InputError(f"{unknown[0]} is not a term of a model, which has {', '.join(AXES)}.")
-        return Model(**(self._arguments() | terms))
+        model = Model(**(self._arguments() | terms))
+        if "state_names" not in terms and model.n_states == self.n_states:
+            model._state_names = self._state_names
+        if "output_names" not in terms and model.n_outputs == self.n_outputs:
+            model._output_names = self._output_names
+        return model
 
     def _arguments(self) -> dict[str, Any]:
         arguments = {name: term.as_given(term.given) for name, term in self._terms.items()}
@@ -156,6 +174,16 @@ class Model:
         return self._sizes.inputs
 
     @property
+    def state_names(self) -> tuple[str, ...] | None:
+        """The name of each state; None where they have none."""
+        return self._state_names
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        """The name of each output; None where they have none."""
+        return self._output_names
+
+    @property
     def n_series(self) -> int | None:
         """The number of series that have their own terms; None where all terms are shared."""
         return self._series
@@ -178,7 +206,8 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         # Rebuilt from its arguments, so that a pickle outlives changes to private fields.
-        return self._arguments()
+        names = {"state_names": self._state_names, "output_names": self._output_names}
+        return self._arguments() | {key: given for key, given in names.items() if given}
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
         Model.__init__(self, **arguments)
