@@ -1,10 +1,14 @@
 """What runs under LTVKF_CHECKED, which must be set before the kernels are imported."""
 
+import importlib
+import pkgutil
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import ltvkf
+from ltvkf._core.kalman import numba as compiled
 from ltvkf._core.kalman.numba.ir.jit import CHECKED, kernel
 from ltvkf._core.kalman.numba.ir.matrix import piece, row, scratch, size_of, view
 from ltvkf._core.kalman.numba.ir.vector import copy, multiply, transpose
@@ -50,6 +54,29 @@ def run_every_kernel():
             assert_allclose(ours.smoothed.mean, theirs.smoothed.mean, rtol=1e-6, atol=1e-7)
     # This one is long enough for threads, and for kernels of its exact sizes.
     engines_agree(random_problem(0, 5, 3, 30_000, gain=0.6))
+    for n, m, steps in [(1, 1, 3), (2, 3, 9), (7, 1, 30), (13, 2, 200)]:
+        problem, _ = structured_problem(n, n, m, steps, "dense", "", 0.2)
+        for diffuse in (0, 1, n):
+            problem.P0[:] = np.diag(np.where(np.arange(n) < diffuse, np.inf, 1.0))
+            engines_agree(problem)
+    for extras in ((), EVERYTHING):
+        problem = random_problem(0, 4, 2, 9, extras=extras)
+        ours, theirs = (
+            problem.run(ltvkf.sample_posterior, draws=3, rng=0, engine=name)
+            for name in ("numba", "numpy")
+        )
+        assert_allclose(ours, theirs, rtol=1e-6, atol=1e-7)
+    assert not kernels_that_have_not_run(), kernels_that_have_not_run()
+
+
+def kernels_that_have_not_run():
+    names = (
+        each.name for each in pkgutil.walk_packages(compiled.__path__, f"{compiled.__name__}.")
+    )
+    members = (each for name in names for each in vars(importlib.import_module(name)).values())
+    return {
+        each.__name__ for each in members if type(each) is type(_commit) and not each.signatures
+    }
 
 
 @kernel

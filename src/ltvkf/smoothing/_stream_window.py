@@ -278,7 +278,7 @@ def _as_one_block(blocks: Sequence[Block]) -> Steps:
     """Single steps as one block. Those with fewer outputs than others get missing ones."""
     series, n = len(blocks[0].y), blocks[0].A.shape[-1]
     m = max(block.y.shape[2] for block in blocks)
-    shapes = {"A": (n, n), "C": (m, n), "W": (n, n), "R": (m, m), "X": (n, m)}
+    shapes = {"A": (n, n), "C": (m, n), "W": (n, n), "R": (m, m), "GS": (n, m)}
     arrays = {
         name: np.zeros((series, len(blocks), *shape))
         for name, shape in (shapes | {"drift": (n,), "shift": (m,), "y": (m,)}).items()

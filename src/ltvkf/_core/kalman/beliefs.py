@@ -1,4 +1,4 @@
-"""Conversion between the two forms of a belief, and comparison of beliefs."""
+"""Beliefs: changing their form, comparing them, and splitting and joining their series."""
 
 import math
 from collections.abc import Sequence
@@ -41,10 +41,10 @@ def to_root(belief: Moments) -> Root:
 
 
 def _graded_factor(cov: Array) -> Array:
-    """A factor in which the largest state has one source, the next largest two, and so on.
+    """A factor that is triangular with the states in order of falling variance.
 
-    The square-root form keeps its factor so. A huge state that loads on every source would be
-    left, once measured, with the rounding errors of all those loadings.
+    The square-root form keeps its factor so. If a huge state loaded on every source, measuring
+    it would leave the rounding errors of all those loadings.
     """
     factor = factor_semidefinite(cov)
     spread = np.sqrt(np.maximum(diagonal(cov), 0.0))
@@ -88,7 +88,11 @@ def is_well_conditioned(cov: Array, fraction: float) -> bool:
 
 @np.errstate(all="ignore")
 def is_positive(stack: Array, floor: Array | float) -> bool:
-    """Whether each of the matrices, less diag(floor), is finite and positive definite."""
+    """Whether each of the matrices, less diag(floor), is finite and positive definite.
+
+    Short records ask this at every call, so it is one Cholesky factorisation. The tests in
+    `linalg.definite` take eigenvalues.
+    """
     shifted = stack.copy()
     shifted.reshape(len(stack), -1)[:, :: stack.shape[-1] + 1] -= floor
     try:
@@ -109,8 +113,8 @@ def agree(first: Moments, second: Moments, tolerance: float = SCANNED_JOIN_RTOL)
 @np.errstate(all="ignore")
 def means_agree(belief: Moments, mean: Array, tolerance: float) -> Mask:
     """The same for the means alone."""
-    # The rounding of a state that is far from zero reaches another as any error of it would: by
-    # the regression of that one on it. An independent state gets no allowance from it.
+    # A state that is far from zero has a large rounding error, and passes it on to the states that
+    # are correlated with it, by their regression on it. Independent states get none of it.
     spread, size = np.sqrt(diagonal(belief.cov)), np.abs(belief.mean)
     unit = np.where(spread > 0, spread, np.inf)
     inherited = matvec(np.abs(belief.cov) / unit[..., None, :], size / unit)
@@ -145,7 +149,8 @@ def joined_series(beliefs: Sequence[Moments | Root | Diffuse]) -> Root | Diffuse
 
 
 def _put(whole: Any, part: Any, start: int) -> None:
-    """Write a diffuse part from series `start` on. Its numbers become the last of δ."""
+    """Write a diffuse part from series `start` on. If it has fewer diffuse numbers than the whole,
+    they go to the end of δ."""
     if isinstance(part, np.ndarray):
         whole[(slice(start, start + len(part)), *(slice(-n, None) for n in part.shape[1:]))] = part
     else:

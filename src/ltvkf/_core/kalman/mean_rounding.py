@@ -34,7 +34,7 @@ def may_add_up(belief: Moments | Root, steps: int) -> bool:
 
 
 class RoundingMemory(NamedTuple):
-    """What becomes of the rounding errors in each state, with axes of series, sample and state."""
+    """How long each state keeps its rounding errors, with axes of series, sample and state."""
 
     #: See `spacings`.
     spacing: Array
@@ -49,7 +49,7 @@ class RoundingMemory(NamedTuple):
     @np.errstate(all="ignore")
     def of(cls, block: Block, mean: Array, cov: Array, elapsed: int) -> "RoundingMemory":
         """From beliefs with axes of series and sample, after at most `elapsed` steps."""
-        A, C, W, R, drift = (_sample(M) for M in (*block[:4], block.drift))
+        A, C, W, R, drift = (_sample(M) for M in (block.A, block.C, block.W, block.R, block.drift))
         variances, n = diagonal(cov), cov.shape[-1]
         # A state forgets at the rate at which steps renew its variance, or outputs reduce it.
         grown = (A[:, -1:] @ cov * A[:, -1:]).sum(axis=-1) - variances
@@ -90,8 +90,7 @@ def _sample(array: Array) -> Array:
 
 
 def _persistence(A: Array) -> Array:
-    """The largest fraction of itself that each state gets back, per step, over any number of
-    steps."""
+    """How much of itself each state keeps per step: the largest |Aᵏ[i, i]| to the power 1 / k."""
     power, best = A, np.abs(diagonal(A))
     for count in range(2, min(A.shape[-1], _SAMPLES) + 1):
         power = power @ A
@@ -101,9 +100,11 @@ def _persistence(A: Array) -> Array:
 
 @np.errstate(all="ignore")
 def recentred(block: Block, path: Array) -> Block:
-    """The block for x − path, where `path` has a row for each step and for each that follows one.
+    """The block for x − path, where `path` has a row for each step and one after the last
+    transition.
 
-    What the path leaves of each equation is small, and is worked out in twice the precision.
+    The new drift and measurements are small differences of large numbers, so they are computed in
+    twice the precision.
     """
     moves, length = block.moves, block.y.shape[1]
     A, drift = (over_steps(M, 0, moves) for M in (block.A, block.drift))

@@ -60,6 +60,11 @@ class History(NamedTuple):
     nis: Array
 
 
+#: The places of those fields, for compiled code. It gets plain tuples, which are quicker to pass.
+PREDICTED_MEAN, PREDICTED_COV, FILTERED_MEAN, FILTERED_COV = range(4)
+INNOVATIONS, INNOVATION_COV, GAIN, LOGLIK_TERMS, NIS = range(4, 9)
+
+
 class Smoothed(NamedTuple):
     """The smoother's results. Row k of `cross_cov` is cov(x[k], x[k+1])."""
 
@@ -161,14 +166,14 @@ def with_diffuse(finite: Moments | Root, columns: Array) -> Moments | Root | Dif
 
 
 class Guard(NamedTuple):
-    """When the covariance form gives up: the smallest fraction of a variance that a step may
-    leave."""
+    """The limits of the covariance form. See `reference.is_accurate`."""
 
+    #: The smallest fraction of its terms that a variance may be.
     fraction: float
     #: Whether that holds in every direction, or only for each state by itself.
     every_direction: bool
-    #: The fraction of its variances that W is known to hold in every direction. A prediction holds
-    #: at least W, so this often saves factoring it.
+    #: A fraction f for which W ⪰ f diag(W) is known. A predicted covariance is at least W, so this
+    #: often proves it accurate without factoring it.
     noise_fraction: float = 0.0
 
 

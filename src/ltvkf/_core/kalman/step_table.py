@@ -1,6 +1,11 @@
-"""The terms and data of a stream's step in one array, which stays in place from call to call.
+"""The flat arrays in which a single step travels, so that a call has few arguments to unpack.
 
-The caller writes only what has changed, and a compiled call has few arguments to unpack.
+A step's *values* are the fields of a `History`, then the next mean and covariance. So the end
+of one step's values is all that the next step needs.
+
+Its terms come in one of two layouts. The unrolled step takes *inputs*: A, C, W, R, drift, shift, B
+and D, one after another. An engine's single step takes a `StepTable`, which stays in place from
+call to call, so that a stream writes only what has changed.
 """
 
 import functools

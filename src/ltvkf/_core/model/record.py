@@ -154,14 +154,14 @@ def _block(
 ) -> Block:
     """`W` is G Q Gᵀ, if that is known."""
     m, n = terms["C"].shape[-2:]
-    no_X, no_drift, no_shift = _absent_terms(n, m)
-    X, G = terms.get("S"), terms.get("G")
+    no_GS, no_drift, no_shift = _absent_terms(n, m)
+    GS, G = terms.get("S"), terms.get("G")
     drift, shift = terms.get("state_offset"), terms.get("output_offset")
-    if u is not None or (G is not None and (W is None or X is not None)):
+    if u is not None or (G is not None and (W is None or GS is not None)):
         with np.errstate(all="ignore"):  # The filter reports an overflow, with its step.
             if G is not None:
                 W = congruence(G, terms["Q"]) if W is None else W
-                X = None if X is None else G @ X
+                GS = None if GS is None else G @ GS
             drift = _known_part(drift, terms.get("B"), u, moves)
             shift = _known_part(shift, terms.get("D"), u, y.shape[1])
     return Block(
@@ -169,7 +169,7 @@ def _block(
         _read_only(terms["C"]),
         _read_only(terms["Q"] if W is None else W),
         _read_only(terms["R"]),
-        no_X if X is None else _read_only(X),
+        no_GS if GS is None else _read_only(GS),
         no_drift if drift is None else _read_only(drift),
         no_shift if shift is None else _read_only(shift),
         _read_only(y),
@@ -185,7 +185,7 @@ def _read_only(array: Array) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _absent_terms(n: int, m: int) -> tuple[Array, Array, Array]:
-    """The X, drift and shift of a model that has none."""
+    """The GS, drift and shift of a model that has none."""
     return frozen(np.empty((1, 0, n, m))), frozen(np.zeros((1, 1, n))), frozen(np.zeros((1, 1, m)))
 
 

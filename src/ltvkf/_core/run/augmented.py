@@ -26,7 +26,8 @@ from ltvkf.errors import NumericalError
 
 
 def prepared(belief: Diffuse, steps: Steps) -> tuple[Diffuse, Steps]:
-    """The belief and the steps as the filter that takes δ as known needs them."""
+    """The belief and the steps for the filter that takes δ as 0: without a gate or rounded angles,
+    and with `diffuse.padding` where it is needed."""
     block = steps.block
     if block.gated:
         block = block._replace(gate=frozen(no_gate(block.y.shape[2])))
@@ -52,7 +53,7 @@ class AugmentedPass(NamedTuple):
 
     @classmethod
     def filtered(cls, start: Diffuse, steps: Steps, like: Run) -> Self:
-        """Filter the `prepared` belief and steps, from where another filter stands."""
+        """Filter the `prepared` belief and steps, with the settings and at the step of `like`."""
         (series, length, m), n = steps.block.y.shape, steps.block.C.shape[3]
         run = Run(start.finite, like.form, like.engine, like.job_steps, like.step)
         run.count_work_of(like)

@@ -29,8 +29,8 @@ AnyBelief: TypeAlias = Belief | Diffuse
 
 # A piece's working arrays hold about this many numbers each. A rejection repeats a gated piece.
 _PIECE_NUMBERS, _LONGEST_GATED_PIECE = 1 << 18, 32
-# Trying to fold δ in takes about as long as compiled steps with this many products in all. Beside
-# its products, a step of each engine costs as much as this many more.
+# Costs in multiplications, fitted to timings of short records: one attempt to fold δ in, and the
+# overhead of a step in each engine.
 _FOLDING_COST, _STEP_COST = 50_000, {"numba": 200, "numpy": 3000}
 
 
@@ -75,7 +75,8 @@ class DiffuseRun(Run):
     resolved: tuple[int, Belief] | None = None
     #: Whether the data determine some direction of δ, but to fewer than five digits.
     faint: bool = False
-    #: The first belief as it was prepared and what the first piece made of it.
+    #: For the smoother and the gradient: the first belief after `prepared`, and the first piece
+    #: with the posterior of δ after it.
     start: Diffuse | None = None
     first_piece: tuple[AugmentedPass, Posterior] | None = None
     _next_rows: int = 0

@@ -23,6 +23,7 @@ from ltvkf._core.model.record import Record, Steps
 from ltvkf._core.run.engines import CHOOSER, Engine, EngineName, numpy_seconds
 from ltvkf._core.run.far_means import (
     CHECK_INTERVAL,
+    Destination,
     about_own_means,
     rounding_memory,
     warn_of_rounding,
@@ -39,7 +40,8 @@ GUARDS = {
     "auto": Guard(AUTO_FRACTION, every_direction=True),
     "covariance": Guard(FORCED_FRACTION, every_direction=False),
 }
-# The number of steps that make a change of form worth its overhead.
+# These only tune speed, and were fitted to records that fail at regular intervals. A change of form
+# takes about as long as this many steps.
 _WORTHWHILE_RUN = 32
 _SHORT_LOOKAHEAD, _LONGEST_SQRT_RUN = 64, 1 << 14
 # The numbers in one block's inputs and results, which bounds the working memory.
@@ -145,7 +147,8 @@ class Run:
         length, first, before = steps.block.y.shape[1], self.belief, self.sqrt_steps
         self._in_quickest_forms(steps, history, row, conditionals)
         if self._far_from_zero or self.step % CHECK_INTERVAL + length >= CHECK_INTERVAL:
-            self._mend_rounding(first, steps, history, row, conditionals, self.sqrt_steps > before)
+            out = Destination(history, row, conditionals)
+            self._mend_rounding(first, steps, out, needed_sqrt=self.sqrt_steps > before)
         self.step += length
         if self.form == "sqrt":
             self.sqrt_steps, self.sqrt_end = before + length, self.step
@@ -154,19 +157,18 @@ class Run:
         self,
         first: Belief,
         steps: Steps,
-        history: History,
-        row: int,
-        conditionals: Array,
-        ill_conditioned: bool,
+        out: Destination,
+        *,
+        needed_sqrt: bool,
     ) -> None:
         """If rounding may have added up in the means, filter the block again about those means."""
         block, length = steps.block, steps.block.y.shape[1]
-        memory = rounding_memory(block, self.belief, self.step + length, history, row)
+        memory = rounding_memory(block, self.belief, self.step + length, out.history, out.row)
         self._far_from_zero = memory is not None
         if memory is None:
             return
         # About another origin, exact outputs that repeat each other would seem to contradict.
-        if length < FEWEST_ROUNDINGS or (ill_conditioned and _is_singular(block.R)):
+        if length < FEWEST_ROUNDINGS or (needed_sqrt and _is_singular(block.R)):
             self.warned = self.warned or warn_of_rounding(memory, self.job_steps, 1)
             return
 
@@ -176,7 +178,7 @@ class Run:
             self.sqrt_end = max(self.sqrt_end, run.sqrt_end)
             return run.belief
 
-        self.belief = about_own_means(again, first, self.belief, steps, history, row, conditionals)
+        self.belief = about_own_means(again, first, self.belief, steps, out)
         self.warned = self.warned or warn_of_rounding(memory, self.job_steps, length)
 
     def _in_quickest_forms(
@@ -265,6 +267,7 @@ class Run:
             self.engine_used = other.engine_used
 
     def _note_failure(self, steps: Steps, k: int) -> None:
+        """Warn if a forced covariance form has failed at step k of the block."""
         if self.form != "covariance" or self.warned:
             return
         # An exact measurement leaves a variance of zero, which is no loss of digits.

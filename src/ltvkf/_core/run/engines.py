@@ -31,27 +31,38 @@ from ltvkf._core.run import numba_loader
 EngineName: TypeAlias = Literal["auto", "numpy", "numba"]
 ENGINES: tuple[EngineName, ...] = ("auto", "numpy", "numba")
 
-# In seconds inside NumPy's kernels, which is a fraction of the calls' whole time. Numba is imported
-# once all work has cost the first. A kernel that is not cached is then compiled once its own work
-# has cost the second, to which each call adds at least the third.
-_IMPORT_COST, _LARGE_JOB, _SHORTEST_CALL = 0.15, 0.02, 1e-3
-# A first search compiles nothing until it has cost the first of these, unless it is expected to
-# cost the second, which is about as long as compiling takes.
+# These are seconds inside NumPy's kernels, which is a fraction of the calls' whole time. They were
+# fitted to the times that importing numba and compiling a kernel take on a desktop processor.
+# Numba is imported once all work has cost this much.
+_IMPORT_COST = 0.15
+# A kernel that is not on disk is compiled once its own work has cost this much.
+_LARGE_JOB = 0.02
+# Each call counts as at least this long, so that many small jobs add up to a large one.
+_SHORTEST_CALL = 1e-3
+# A process's first fit compiles nothing until it has cost `_PATIENCE`, unless one pass is expected
+# to take as long as compiling does.
 _PATIENCE, _COMPILING_COST = 5.0, 30.0
-# A kernel has shared the work of another if it has cost this fraction as much.
+# When one kernel is compiled, so is any other that has cost this fraction as much.
 _COMPANION = 0.125
-# For each kind of work, the name of its compiled kernel, and the most states at which that is
-# as fast as NumPy's, which has BLAS.
+
+
+class _CompiledKernel(NamedTuple):
+    #: The function to look for in numba's cache.
+    name: str
+    #: With more states, NumPy's kernel is quicker, because it has BLAS.
+    most_states: int
+
+
 _KERNELS = {
-    "covariance": ("filter_sparse", 400),
-    "smoother": ("smooth_sparse", 400),
-    "sqrt_smoother": ("_smooth_factors", 64),
-    "adjoint": ("_pull_back", 400),
-    "factored": ("filter_series", 400),
-    "sqrt": ("filter_block", 64),
-    "diffuse": ("_update_delta", 400),
-    "short": ("_short_loglik", 400),
-    "sampling": ("_simulate_errors", 400),
+    "covariance": _CompiledKernel("filter_sparse", 400),
+    "smoother": _CompiledKernel("smooth_sparse", 400),
+    "sqrt_smoother": _CompiledKernel("_smooth_factors", 64),
+    "adjoint": _CompiledKernel("_pull_back", 400),
+    "factored": _CompiledKernel("filter_series", 400),
+    "sqrt": _CompiledKernel("filter_block", 64),
+    "diffuse": _CompiledKernel("_update_delta", 400),
+    "short": _CompiledKernel("_short_loglik", 400),
+    "sampling": _CompiledKernel("_simulate_errors", 400),
 }
 
 
@@ -69,7 +80,8 @@ class Engine(NamedTuple):
     single_step: Callable[[StepTable, Guard], TableStep]
     #: The backward pass of the gradient.
     adjoint: Callable[..., None]
-    #: The kernels of a diffuse start. The first may leave a block to the second.
+    #: The kernels of a diffuse start. `quick_propagate` returns None for a block that needs
+    #: `propagate`.
     quick_propagate: Callable[..., PropagatedColumns | None]
     propagate: Callable[..., PropagatedColumns]
     update_delta: Callable[..., DeltaUpdate]
@@ -80,23 +92,27 @@ class Engine(NamedTuple):
     short_loglik: Callable[..., tuple[float, int, Moments] | None]
 
 
+def _declines(*_: Any) -> None:
+    """Stands for a shortcut that an engine lacks. The caller then takes the general path."""
+
+
 NUMPY = Engine(
-    "numpy",
-    covariance_filter,
-    factored_filter,
-    sqrt_filter,
-    covariance_smoother,
-    sqrt_smoother,
-    factor_semidefinite,
-    blas_step,
-    adjoint,
-    lambda *_: None,
-    propagate,
-    update_delta,
-    move_backward,
-    add_determined,
-    simulate_errors,
-    lambda *_: None,
+    name="numpy",
+    covariance_filter=covariance_filter,
+    factored_filter=factored_filter,
+    sqrt_filter=sqrt_filter,
+    covariance_smoother=covariance_smoother,
+    sqrt_smoother=sqrt_smoother,
+    factor=factor_semidefinite,
+    single_step=blas_step,
+    adjoint=adjoint,
+    quick_propagate=_declines,
+    propagate=propagate,
+    update_delta=update_delta,
+    move_backward=move_backward,
+    add_determined=add_determined,
+    simulate_errors=simulate_errors,
+    short_loglik=_declines,
 )
 
 
@@ -113,8 +129,11 @@ class Chooser:
 
     @contextlib.contextmanager
     def search(self) -> Iterator[None]:
-        """The many passes of one fit. They are no sign that the process has more work to come, so
-        the first fit, which may be the only one, stays with NumPy if that is done in seconds."""
+        """Mark the many passes of one fit.
+
+        They are no sign that the process has more work to come. So the first fit, which may be the
+        only one, stays with NumPy if that takes only seconds.
+        """
         if self._searched:
             yield
             return
@@ -127,7 +146,7 @@ class Chooser:
 
     def pick(self, name: EngineName, kernel: str, n: int, m: int, seconds: float) -> Engine:
         """The engine for a job on `kernel` that would take NumPy about this long."""
-        if name == "numpy" or (name == "auto" and n > _KERNELS[kernel][1]):
+        if name == "numpy" or (name == "auto" and n > _KERNELS[kernel].most_states):
             return NUMPY
         if name == "auto" and not (self._pays(kernel, seconds) and numba_loader.works()):
             return self._timed[kernel]
@@ -141,6 +160,7 @@ class Chooser:
         return compiled() if name == "numba" else None
 
     def _pays(self, kernel: str, seconds: float) -> bool:
+        """Whether the compiled kernel is worth what it costs to load, or to compile."""
         if self._ready.get(kernel):
             return True
         spent = sum(self._spent.values())
@@ -150,8 +170,8 @@ class Chooser:
         ):
             return False
         if kernel not in self._ready:
-            self._ready[kernel] = numba_loader.is_cached(_KERNELS[kernel][0])
-        # NumPy has no kernel for short records, which stands in for all the others.
+            self._ready[kernel] = numba_loader.is_cached(_KERNELS[kernel].name)
+        # The kernel for short records replaces all of NumPy's, so all their work counts for it.
         own = total if kernel == "short" else self._spent[kernel] + seconds
         if self._ready[kernel] or waits or own < _LARGE_JOB:
             return self._ready[kernel]
@@ -185,7 +205,7 @@ def read_engine(engine: object) -> EngineName:
 
 
 def numpy_seconds(series: int, steps: int, n: int, m: int, *, sqrt: bool = False) -> float:
-    """A rough estimate of NumPy's time for a job."""
+    """A rough estimate of NumPy's time for a job, fitted to timings on a desktop processor."""
     size = n + m
     if sqrt:
         return steps * size * (60e-6 + series * 20e-9 * size**2)
@@ -209,22 +229,22 @@ def compiled(*, fall_back: bool = False) -> Engine:
     from ltvkf._core.kalman.numba import sqrt_smoother as compiled_smoother
 
     engine = Engine(
-        "numba",
-        calls.covariance_filter,
-        factored.factored_filter,
-        calls.sqrt_filter,
-        calls.covariance_smoother,
-        compiled_smoother.sqrt_smoother,
-        calls.factor_semidefinite,
-        single_step.single_step,
-        compiled_adjoint.adjoint,
-        diffuse_columns.propagate,
-        propagate,
-        diffuse_information.update_delta,
-        diffuse_columns.move_backward,
-        diffuse_columns.add_determined,
-        sampling.simulate_errors,
-        short_loglik.short_loglik,
+        name="numba",
+        covariance_filter=calls.covariance_filter,
+        factored_filter=factored.factored_filter,
+        sqrt_filter=calls.sqrt_filter,
+        covariance_smoother=calls.covariance_smoother,
+        sqrt_smoother=compiled_smoother.sqrt_smoother,
+        factor=calls.factor_semidefinite,
+        single_step=single_step.single_step,
+        adjoint=compiled_adjoint.adjoint,
+        quick_propagate=diffuse_columns.propagate,
+        propagate=propagate,
+        update_delta=diffuse_information.update_delta,
+        move_backward=diffuse_columns.move_backward,
+        add_determined=diffuse_columns.add_determined,
+        simulate_errors=sampling.simulate_errors,
+        short_loglik=short_loglik.short_loglik,
     )
     return Engine._make(
         numba_loader.guarded(ours, theirs if fall_back else None) if callable(ours) else ours

@@ -80,8 +80,14 @@ def _merge(parts: Sequence[Any], name: str, job: Job) -> Any:
         fields = {each: _merge([getattr(p, each) for p in parts], each, job) for each in names}
         kind: Any = type(first)
         return kind(**fields)
-    # A form or an engine counts as used if any part used it.
-    return {"form": max, "sqrt_steps": max, "engine": min}.get(name, lambda _: first)(parts)
+    if name == "sqrt_steps":
+        return max(parts)
+    # The square-root form and the compiled engine count as used if any part used them.
+    if name == "form" and "sqrt" in parts:
+        return "sqrt"
+    if name == "engine" and "numba" in parts:
+        return "numba"
+    return first
 
 
 def _merge_origins(parts: Sequence[Origin], job: Job) -> Origin:

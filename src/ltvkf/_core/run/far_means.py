@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,14 @@ CHECK_INTERVAL = 128
 _STREAM_INTERVAL = 1024
 # In a long block they are also checked at a few steps on the way, if those are kept.
 _LONG_BLOCK, _SAMPLES = 4096, 8
+
+
+class Destination(NamedTuple):
+    """Where a block's results are: in these arrays, from `row` on."""
+
+    history: History
+    row: int
+    conditionals: Array
 
 
 def rounding_memory(
@@ -48,15 +56,13 @@ def about_own_means(
     first: Moments | Root,
     last: Moments | Root,
     steps: Steps,
-    history: History,
-    row: int,
-    conditionals: Array,
+    out: Destination,
 ) -> Moments | Root:
     """Filter a block again, for the state less the means that `run` has found, and add those back.
 
     The differences are small, and so are their rounding errors. Return the new `last` belief.
     """
-    block = steps.block
+    block, (history, row, conditionals) = steps.block, out
     (series, length, m), n = block.y.shape, block.C.shape[3]
     rows, path = np.s_[:, row : row + length], np.empty((series, length + 1, n))
     means = [M[rows] for M in (history.predicted_mean, history.filtered_mean)]

@@ -22,8 +22,9 @@ from ltvkf._core.system.limits import check_memory
 # `loglik` works in blocks of at most this many steps and numbers, whatever the record's length.
 _LOGLIK_STEPS = 1 << 14
 _LOGLIK_NUMBERS = 1 << 20
-# One kernel does a whole record if its steps hold no more than this many products, and otherwise
-# looks for the end of a diffuse start in this many steps.
+# `short_loglik` takes a whole record of up to `_SHORT_RECORD` multiplications, beyond which the
+# general kernels were measured to be quicker. In a longer one it takes only a diffuse start, of up
+# to `_LONGEST_START` steps.
 _SHORT_RECORD, _LONGEST_START = 20_000, 512
 
 
@@ -117,7 +118,7 @@ def read_gate(gate: object, m: int) -> Array:
 
 
 class Arguments(NamedTuple):
-    """Those of a filter or smoother, checked."""
+    """The arguments of a filter or smoother, checked."""
 
     record: Record
     prior: Prior
@@ -152,7 +153,10 @@ def read_arguments(
 
 
 def loglik_of_one(arguments: Arguments) -> float:
-    """With no gate. The first steps, or all of a short record, may be done in a single call."""
+    """The log-likelihood of one series without a gate, which optimisers ask for many times over.
+
+    The first steps, or all of a short record, may be done in a single compiled call.
+    """
     record, prior, form, name, _ = arguments
     (_, length, m), n = record.y.shape, prior.mean.shape[1]
     short = length * m * (n * n + 32) <= _SHORT_RECORD

@@ -1,4 +1,9 @@
-"""The columns X, forward through a finished filter's gains and backward through its smoother."""
+"""The columns X: forward through a finished filter's gains, and backward through its smoother.
+
+In a gap, repeated transitions turn all columns towards the dominant mode, and the other directions
+that they span would be lost in rounding. While nothing is known of some numbers in δ, rotating
+them changes no result. So they are rotated to keep X triangular, with each mode in its own column.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -173,7 +178,7 @@ def make_triangular(columns: Array, unmeasured: Mask) -> Mask:
 
 
 class PropagatedColumns(NamedTuple):
-    """The diffuse part through a block."""
+    """The columns X at each step of a block, and the least-squares rows for δ that they give."""
 
     columns: Columns
     rows: Rows
@@ -196,10 +201,10 @@ def propagate(
     *,
     ill_conditioned: bool,
 ) -> PropagatedColumns:
-    """`whitened` is [Λ e | Λ]. The filter was `ill_conditioned` if it needed the pivoted
-    square-root form.
+    """Move the columns through a block, given the gains of the filter that took δ as 0.
 
-    δ is rotated before each of the steps in `rotations`. See `gap`.
+    `whitened` is [Λ e | Λ]. `ill_conditioned` says whether that filter needed the square-root form.
+    δ is rotated before each of the steps in `rotations`.
     """
     z, whitener = whitened[..., :1], np.ascontiguousarray(whitened[..., 1:])
     (series, n, q), (length, m) = part.columns.shape, block.y.shape[1:]
@@ -248,10 +253,10 @@ def _rotate(C: Array, columns: Columns, s: int, stop: int, unmeasured: Mask) -> 
 
 
 def _fill_sizes(sizes: Array, columns: Array) -> None:
-    """From the first step's, the size that each entry of X is rounded at.
+    """Fill in the size at which each entry of X has been rounded, given that at the first step.
 
-    An entry that has cancelled, as the cosine of a right angle does, keeps the rounding of the
-    largest that it has been. That shrinks only as its whole column does.
+    An entry that has cancelled, as the cosine of a right angle does, keeps the rounding error of
+    its largest value so far. That error shrinks only as the whole column does.
     """
     magnitudes = np.abs(columns)
     if (magnitudes == sizes[:, :1]).all():

@@ -175,7 +175,8 @@ class DeltaUpdate(NamedTuple):
 
 
 def update_delta(given: History, propagated: PropagatedColumns, *, each_step: bool) -> DeltaUpdate:
-    """`given` holds the results of the filter that took δ as 0."""
+    """Add a block's rows to the information about δ. `given` holds the results of the filter that
+    took δ as 0."""
     before = propagated.part.information
     if each_step:
         stack = after_each(before, propagated.rows)

@@ -16,8 +16,8 @@ from ltvkf._core.tolerances import PADDING_FRACTION
 
 
 def is_plain_regression(block: Block) -> bool:
-    """Whether A = I and every output has ample noise. That needs no padding, and without process
-    noise it is then plain least squares, which is the most accurate."""
+    """Whether A = I and every output has noise of its own. That needs no padding, and without
+    process noise it is then plain least squares, which is the most accurate."""
     if not is_identity(block.A[:, : block.moves]):
         return False
     variances, m = diagonal(block.R), block.R.shape[-1]

@@ -27,14 +27,23 @@ from ltvkf._core.kalman.numba.launch import (
     Pair,
     Span,
     estimated_seconds,
-    in_parts,
+    in_segments,
     new_arena,
     plan,
-    time_parts,
+    split_series,
 )
 from ltvkf._core.kalman.numba.parts.algebra import symmetrize, whiten
 from ltvkf._core.kalman.numpy.adjoint import Seeds, Slopes
-from ltvkf._core.kalman.records import Block, History
+from ltvkf._core.kalman.records import (
+    FILTERED_COV,
+    FILTERED_MEAN,
+    GAIN,
+    INNOVATION_COV,
+    INNOVATIONS,
+    PREDICTED_MEAN,
+    Block,
+    History,
+)
 from ltvkf._core.linalg.stacks import Array, diagonal
 from ltvkf._core.system.threads import run_all, split
 from ltvkf._core.tolerances import WARM_START_RTOL
@@ -61,22 +70,22 @@ def adjoint(
         run_all(lambda some: call(some, steps, state, out), split(0, series, threads))
         return
     # As in the filter, each earlier part starts from a guess that a stable predictor forgets.
-    parts, early = time_parts(*steps, threads)
+    segments, warm_steps = split_series(*steps, threads)
     sums: dict[Span, list[Array]] = {}
 
     def run(span: Span, moved: Pair) -> None:
         sums[span] = [field if field.shape[1] > 1 else np.zeros_like(field) for field in out]
         call((0, 1), span, moved, sums[span])
 
-    def run_in(span: Span, moved: Pair) -> bool:
+    def warm_up(span: Span, moved: Pair) -> bool:
         moved[0][:], moved[1][:] = 0.0, 0.0
-        call((0, 1), (span[1], span[1] + early), moved, [field[:, :1].copy() for field in out])
+        call((0, 1), (span[1], span[1] + warm_steps), moved, [field[:, :1].copy() for field in out])
         return True
 
-    state[0][:], state[1][:] = in_parts(parts[::-1], state, run_in, run, _same)[1]
+    state[0][:], state[1][:] = in_segments(segments[::-1], state, warm_up, run, _same)[1]
     for index, field in enumerate(out):
         if field.shape[1] == 1:
-            field += sum(sums[span][index] for span in parts)
+            field += sum(sums[span][index] for span in segments)
 
 
 def _same(a: Pair, b: Pair) -> bool:
@@ -111,6 +120,7 @@ def _pull_back(
 ) -> None:
     n, m = size_of(sizes[0]), size_of(sizes[1])
     As, Cs, GSs, seeds = arrays
+    dAs, dCs, dWs, dRs, dGSs, d_drifts, d_shifts = out
     arena = piece(work, 0, 1, 1)
     dx, dP, pulled = scratch(arena, 1, n), scratch(arena, n, n), scratch(arena, 1, n)
     whitener, precision, dF = scratch(arena, m, m), scratch(arena, m, m), scratch(arena, m, m)
@@ -130,16 +140,16 @@ def _pull_back(
             errors, now = view(seeds, s, k, 1, m), history_at(history, s, k, C)
             counted = 1.0 if k >= first else 0.0
             expect(A, -1)
-            expect(now[5], -1)
-            whiten(whitener, now[5], now[4], arena)
+            expect(now[INNOVATION_COV], -1)
+            whiten(whitener, now[INNOVATION_COV], now[INNOVATIONS], arena)
             multiply(precision, whitener.T, whitener)
             for i in range(m):
-                e[0, i] = 0.0 if math.isnan(now[4][0, i]) else now[4][0, i]
+                e[0, i] = 0.0 if math.isnan(now[INNOVATIONS][0, i]) else now[INNOVATIONS][0, i]
             multiply(z, e, precision)
-            transpose(Kt, now[6])
-            multiply(L, A, now[6])
-            expect(now[3], -1)
-            multiply(cross, A, now[3])
+            transpose(Kt, now[GAIN])
+            multiply(L, A, now[GAIN])
+            expect(now[FILTERED_COV], -1)
+            multiply(cross, A, now[FILTERED_COV])
             if GSs.shape[1]:
                 GS = view(GSs, s, k, n, m)
                 add_product(L, L, GS, precision)
@@ -150,29 +160,29 @@ def _pull_back(
             multiply(through, dx, L)
             expect(C, -1)
             multiply(dPL, dP, L)
-            expect(now[6], -1)
+            expect(now[GAIN], -1)
             multiply(dGS, dx.T, z)
             add_scaled(dGS, -2.0, dPL, dGS)
 
-            dA, dC = _target(out[0], s, k, A), _target(out[1], s, k, C)
+            dA, dC = _target(dAs, s, k, A), _target(dCs, s, k, C)
             multiply(product, dP, cross)
             add_scaled(dA, 2.0, product, dA)
-            add_product(dA, dA, dx.T, now[2])
+            add_product(dA, dA, dx.T, now[FILTERED_MEAN])
             add_scaled(de, -counted, z, through)
             add_product(dC, dC, dGS.T, cross)
-            subtract_product(dC, dC, de.T, now[2])
-            subtract_product(dC, dC, errors.T, now[0])
+            subtract_product(dC, dC, de.T, now[FILTERED_MEAN])
+            subtract_product(dC, dC, errors.T, now[PREDICTED_MEAN])
             add_scaled(dC, -counted, Kt, dC)
-            dW, dR = _target(out[2], s, k, dP), _target(out[3], s, k, dF)
+            dW, dR = _target(dWs, s, k, dP), _target(dRs, s, k, dF)
             add_scaled(dW, 1.0, dP, dW)
             add_scaled(dR, 1.0, dF, dR)
             add_product(dR, dR, L.T, dPL)
             subtract_product(dR, dR, through.T, z)
             symmetrize(dR, dR, arena)
-            total, drift = _target(out[4], s, k, dGS), _target(out[5], s, k, dx)
+            total, drift = _target(dGSs, s, k, dGS), _target(d_drifts, s, k, dx)
             add_scaled(total, 1.0, dGS, total)
             add_scaled(drift, 1.0, dx, drift)
-            shift = _target(out[6], s, k, de)
+            shift = _target(d_shifts, s, k, de)
             add_scaled(de, 1.0, errors, de)
             add_scaled(shift, -1.0, de, shift)
 

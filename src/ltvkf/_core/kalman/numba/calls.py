@@ -21,14 +21,14 @@ from ltvkf._core.kalman.numba.launch import (
     as_moments,
     estimated_seconds,
     has_diagonal_noise,
-    in_parts,
+    in_segments,
     is_sparse,
     new_arena,
     new_padded_arena,
     own_discards,
     plan,
     sizes_for,
-    time_parts,
+    split_series,
 )
 from ltvkf._core.kalman.numba.sqrt_filter import filter_block
 from ltvkf._core.kalman.records import (
@@ -78,9 +78,9 @@ def covariance_filter(
         reached = call((0, 1), steps, state, outputs())
         return reached if reached < steps[1] else None
 
-    def run_in(steps: Span, state: Pair) -> bool:
+    def warm_up(steps: Span, state: Pair) -> bool:
         discarded = tuple(new_history(1, 1, n, m))
-        return call((0, 1), (steps[0] - early, steps[0]), state, discarded) == steps[0]
+        return call((0, 1), (steps[0] - warm_steps, steps[0]), state, discarded) == steps[0]
 
     def same(a: Pair, b: Pair) -> bool:
         return bool(agree(as_moments(a), as_moments(b), WARM_START_RTOL).all())
@@ -93,8 +93,8 @@ def covariance_filter(
                 return start, belief
             return covariance_filter(task, start, reached, belief)
         return stop, as_moments(state)
-    parts, early = time_parts(start, stop, threads)
-    unsafe, state = in_parts(parts, state, run_in, run, same)
+    segments, warm_steps = split_series(start, stop, threads)
+    unsafe, state = in_segments(segments, state, warm_up, run, same)
     return stop if unsafe is None else unsafe, as_moments(state)
 
 
@@ -119,10 +119,10 @@ def covariance_smoother(
         unsafe = call((0, 1), steps, state, tuple(out))
         return unsafe if unsafe >= 0 else None
 
-    def run_in(steps: Span, state: Pair) -> bool:
+    def warm_up(steps: Span, state: Pair) -> bool:
         state[0][:], state[1][:] = 0.0, 0.0
         discarded = tuple(np.empty((1, 1, *field.shape[2:])) for field in out)
-        return call((0, 1), (steps[1], steps[1] + early), state, discarded) < 0
+        return call((0, 1), (steps[1], steps[1] + warm_steps), state, discarded) < 0
 
     def same(a: Pair, b: Pair) -> bool:
         # N is the covariance of r, so the two compare as a belief does.
@@ -136,8 +136,8 @@ def covariance_smoother(
         groups = split(0, series, threads)
         last = max(run_all(lambda some: call(some, (0, length), state, tuple(out)), groups))
     else:
-        parts, early = time_parts(0, length, threads)
-        unsafe, state = in_parts(parts[::-1], state, run_in, run, same)
+        segments, warm_steps = split_series(0, length, threads)
+        unsafe, state = in_segments(segments[::-1], state, warm_up, run, same)
         last = -1 if unsafe is None else unsafe
     information[:, None, :, n], information[:, None, :, :n] = state
     return last

@@ -1,4 +1,4 @@
-"""Copying a model's stacks and checking them in one pass, compiled."""
+"""Compiled passes over stacks of matrices: checking while copying, and factoring."""
 
 from __future__ import annotations
 

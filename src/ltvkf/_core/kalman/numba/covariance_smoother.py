@@ -1,6 +1,9 @@
-"""The backward pass of the covariance form, compiled. See `covariance_smoother`.
+"""The backward pass of the covariance form, compiled. It follows `reference.backward_step`.
 
-Compiled for all sizes, it uses a diagonal R of many outputs, and terms that are constant.
+Compiled for all sizes, it uses terms that are constant. It takes many outputs with a diagonal R
+*in turn*, in O(m n²) instead of O(m³). That is the Cholesky factorisation F = L Lᵀ without forming
+F or L. It leaves U = L⁻¹ C P, and as `roots` the diagonal of L⁻¹, which is 0 for a missing output.
+
 `sparse_smoother` takes models with a sparse A and few outputs.
 """
 
@@ -28,6 +31,14 @@ from ltvkf._core.kalman.numba.ir.vector import (
 from ltvkf._core.kalman.numba.parts import sparse
 from ltvkf._core.kalman.numba.parts.algebra import count_observed, standardize, symmetrize, whiten
 from ltvkf._core.kalman.numba.parts.settling import are_equal, steady_steps
+from ltvkf._core.kalman.records import (
+    FILTERED_COV,
+    FILTERED_MEAN,
+    GAIN,
+    INNOVATION_COV,
+    INNOVATIONS,
+    PREDICTED_COV,
+)
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.tolerances import SETTLING_STEPS
 
@@ -126,7 +137,8 @@ def smooth_steps(
     Return the last unsafe step of any series, or −1. `structure` is as for the filter.
     """
     n, m = size_of(sizes[0]), size_of(sizes[1])
-    As, Cs, Rs, GSs, moves = block[0], block[1], block[3], block[4], block[9]
+    As, Cs, _, Rs, GSs, _, _, _, _, moves = block
+    (start, stop), (rs, Ns), (means, covs, cross_covs) = steps, information, smoothed
     arena = piece(work, 0, 1, 1)
     r, pulled, mean = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
     N, earlier, cov = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
@@ -141,61 +153,66 @@ def smooth_steps(
     may_go_in_turn = m >= max(_FEWEST_IN_TURN, 2 * n) and not correlated
     used, unsafe = arena[0, 0], -1
     for s in range(series[0], series[1]):
-        copy(r, view(information[0], s, 0, 1, n))
-        copy(N, view(information[1], s, 0, n, n))
+        copy(r, view(rs, s, 0, 1, n))
+        copy(N, view(Ns, s, 0, n, n))
         steady, in_turn = 0, False
-        for k in range(steps[1] - 1, max(steps[0] - 1, unsafe), -1):
+        for k in range(stop - 1, max(start - 1, unsafe), -1):
             arena[0, 0] = used
             A, C, at = view(As, s, k, n, n), view(Cs, s, k, m, n), offset + k
             now = history_at(history, s, at, C)
-            Pf, e, K = now[3], now[4], now[6]
-            out_mean, out_cov = view(smoothed[0], s, at, 1, n), view(smoothed[1], s, at, n, n)
-            cross, following = view(smoothed[2], s, at, n, n), view(history[1], s, at + 1, n, n)
+            Pf, e, K = now[FILTERED_COV], now[INNOVATIONS], now[GAIN]
+            out_mean, out_cov = view(means, s, at, 1, n), view(covs, s, at, n, n)
+            cross, following = (
+                view(cross_covs, s, at, n, n),
+                view(history[PREDICTED_COV], s, at + 1, n, n),
+            )
             count = count_observed(e)
             # A step of a constant model repeats the one after it if the filter had settled.
             if structure is not None and steady:
-                later = view(history[3], s, at + 1, n, n)
-                same = count == m and are_equal(now[1], following) and are_equal(Pf, later)
+                later = view(history[FILTERED_COV], s, at + 1, n, n)
+                same = (
+                    count == m and are_equal(now[PREDICTED_COV], following) and are_equal(Pf, later)
+                )
                 steady = steady if same else 0
             settled = steady >= SETTLING_STEPS
 
             # The step's own backward information, L⁻¹ C and L⁻¹ e.
             if structure is not None and may_go_in_turn:
                 R = view(Rs, s, k, m, m)
-                if k == steps[1] - 1 or Rs.shape[1] > 1:
+                if k == stop - 1 or Rs.shape[1] > 1:
                     in_turn = sparse.is_diagonal(R)
                 if in_turn:
                     if not settled:
-                        _condition_in_turn(spare, now[1], C, R, e, U, roots)
+                        _condition_in_turn(spare, now[PREDICTED_COV], C, R, e, U, roots)
                         _substitute_in_turn(white_C, C, U, roots, arena)
                     _standardize_in_turn(z, pulled, C, e, U, roots)
             if not in_turn and (exact or count or k >= moves):
                 if not settled:
                     expect(C, -1)
-                    expect(now[5], -1)
-                    whiten(whitener, now[5], e, arena)
+                    expect(now[INNOVATION_COV], -1)
+                    whiten(whitener, now[INNOVATION_COV], e, arena)
                     multiply(white_C, whitener, C)
                 standardize(z, whitener, e)
             if k >= moves:
-                copy(out_mean, now[2])
+                copy(out_mean, now[FILTERED_MEAN])
                 copy(out_cov, Pf)
                 multiply(r, z, white_C)
                 multiply(N, white_C.T, white_C)
                 continue
 
             # The covariances, and the N before this step.
-            safe, informed = True, exact or count > 0
+            safe, measured = True, exact or count > 0
             if structure is not None and settled:
                 copy(out_cov, cov)
-                copy(cross, view(smoothed[2], s, at + 1, n, n))
+                copy(cross, view(cross_covs, s, at + 1, n, n))
             else:
                 copy(Phi, A)
                 multiply(Bt, A, Pf)
-                if informed:
+                if measured:
                     expect(K, -1)
                     multiply(AK, A, K)
                     subtract_product(Phi, Phi, AK, C)
-                if informed and correlated:
+                if measured and correlated:
                     GS = view(GSs, s, k, n, m)
                     transpose(GSt, GS)
                     multiply(V, whitener, GSt)
@@ -216,11 +233,11 @@ def smooth_steps(
                 multiply_symmetric(earlier, Phi.T, spare)
                 copy(out_cov, cov)
                 safe = _kept_digits(cov, Pf, Bt, N, fraction, arena)
-                if informed:
+                if measured:
                     add_symmetric(earlier, earlier, white_C.T, white_C)
 
             # The mean, and the r before this step.
-            add_product(mean, now[2], r, Bt)
+            add_product(mean, now[FILTERED_MEAN], r, Bt)
             copy(out_mean, mean)
             for i in range(n):
                 safe &= math.isfinite(mean[0, i])
@@ -228,7 +245,7 @@ def smooth_steps(
                 unsafe = k
                 break
             multiply(pulled, r, Phi)
-            if informed:
+            if measured:
                 add_product(r, pulled, z, white_C)
             else:
                 copy(r, pulled)
@@ -236,6 +253,6 @@ def smooth_steps(
                 steady = steady_steps(steady, earlier, N, anchor, arena)
             if steady < SETTLING_STEPS:
                 copy(N, earlier)
-        copy(view(information[0], s, 0, 1, n), r)
-        copy(view(information[1], s, 0, n, n), N)
+        copy(view(rs, s, 0, 1, n), r)
+        copy(view(Ns, s, 0, n, n), N)
     return unsafe

@@ -1,4 +1,4 @@
-"""The columns X of a diffuse part, compiled. See `diffuse.rows` and `diffuse.columns`."""
+"""The columns X of a diffuse part, compiled. See `diffuse.columns`."""
 
 import math
 from typing import Any
@@ -32,7 +32,7 @@ from ltvkf._core.tolerances import (
 
 
 def propagate(block: Block, history: History, start: DiffusePart) -> PropagatedColumns | None:
-    """As `rows.propagate` without rotations; None if an innovation covariance is ill
+    """As `columns.propagate` without rotations; None if an innovation covariance is ill
     conditioned."""
     (series, n, q), (length, m), empty = start.columns.shape, block.y.shape[1:], np.empty
     steps = (series, length)
@@ -41,7 +41,7 @@ def propagate(block: Block, history: History, start: DiffusePart) -> PropagatedC
     )
     rows = Rows(empty((*steps, m, q + 1)), empty((*steps, q)), empty((*steps, q)))
     whitened = empty((*steps, m, m)), empty(steps, dtype=np.intp), empty(steps)
-    moved = (
+    moved = last, peak, age, _ = (
         start.columns.copy(),
         start.peak.copy(),
         start.age.copy(),
@@ -53,7 +53,7 @@ def propagate(block: Block, history: History, start: DiffusePart) -> PropagatedC
         terms, filtered, moved, (*columns, *rows, *whitened), new_arena(max(n, m, q))
     ):
         return None
-    after = DiffusePart(moved[0], start.information, moved[1], moved[2], start.padded)
+    after = DiffusePart(last, start.information, peak, age, start.padded)
     return PropagatedColumns(columns, rows, after, *whitened)
 
 
@@ -92,7 +92,7 @@ def _propagate(terms: Any, filtered: Any, moved: Any, out: Any, work: Array) -> 
             subtract_product(Xf, X, view(Ks, s, k, n, m), Y)
             clear_cancelled(Xf, X, CANCELLATION_RTOL)
 
-            for j in range(q):  # As `rows._fill_sizes`.
+            for j in range(q):  # As `columns._fill_sizes`.
                 shrinkage, forgotten = 0.0, measured[s, j] > 0.0
                 for i in range(n):
                     if size[i, j] > shrinkage * peak[i, j]:
@@ -173,16 +173,16 @@ def move_backward(
 @kernel
 def _move_backward(terms: Any, known: Any, out: Any, work: Array) -> None:
     As, Cs, GSs, moves = terms
-    Ps, Ks, whiteners, Xfs, Ys = known
+    (Ps, Ks, whiteners, Xfs, Ys), (states, rs, us) = known, out
     series, length, m, q = Ys.shape
     n, arena = Ks.shape[2], piece(work, 0, 1, 1)
     pulled, told, white = scratch(arena, n, q), scratch(arena, m, q), scratch(arena, m, q)
     for s in range(series):
         for k in range(length - 1, -1, -1):
-            later, K = view(out[1], s, k + 1, n, q), view(Ks, s, k, n, m)
+            later, K = view(rs, s, k + 1, n, q), view(Ks, s, k, n, m)
             x, u, L = (
-                view(out[0], s, k, n, q),
-                view(out[2], s, k, m, q),
+                view(states, s, k, n, q),
+                view(us, s, k, m, q),
                 view(whiteners, s, k, m, m),
             )
             if k < moves:
@@ -199,7 +199,7 @@ def _move_backward(terms: Any, known: Any, out: Any, work: Array) -> None:
             multiply(u, L.T, white)
             add_product(u, u, K.T, pulled)
             scale(u, -1.0, u)
-            add_product(view(out[1], s, k, n, q), pulled, view(Cs, s, k, m, n).T, u)
+            add_product(view(rs, s, k, n, q), pulled, view(Cs, s, k, m, n).T, u)
 
 
 def add_determined(out: Smoothed, columns: Array, posterior: Posterior) -> None:
@@ -211,6 +211,7 @@ def add_determined(out: Smoothed, columns: Array, posterior: Posterior) -> None:
 
 @kernel
 def _add_determined(out: Any, columns: Array, delta: Any, work: Array) -> None:
+    delta_mean, delta_factor = delta
     (means, covs, cross_covs), (series, length, n, q) = out, columns.shape
     arena = piece(work, 0, 1, 1)
     F, Ft, added = scratch(arena, n, q), scratch(arena, q, n), scratch(arena, n, n)
@@ -218,8 +219,8 @@ def _add_determined(out: Any, columns: Array, delta: Any, work: Array) -> None:
     for s in range(series):
         for k in range(length):
             X, mean = view(columns, s, k, n, q), view(means, s, k, n, 1)
-            add_product(mean, mean, X, view(delta[0], s, 0, q, 1))
-            multiply(F, X, view(delta[1], s, 0, q, q))
+            add_product(mean, mean, X, view(delta_mean, s, 0, q, 1))
+            multiply(F, X, view(delta_factor, s, 0, q, q))
             transpose(Ft, F)
             multiply(added, F, Ft)
             for i in range(n):

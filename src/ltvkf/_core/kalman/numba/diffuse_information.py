@@ -1,7 +1,7 @@
-"""The least-squares problem for δ, compiled. See `diffuse.information` and `diffuse.report`.
+"""The least-squares problem for δ, compiled. See `diffuse.information` and `diffuse.estimates`.
 
-The rank is read by a pivoted QR factorisation, and only where it is beyond doubt. Everything else
-is left to the singular values of the NumPy version.
+The rank is read by a pivoted QR factorisation, and only where it is clear. Everything else is left
+to the singular values of the NumPy version.
 """
 
 import math
@@ -17,7 +17,19 @@ from ltvkf._core.kalman.numba.ir.jit import kernel, part
 from ltvkf._core.kalman.numba.ir.matrix import Matrix, piece, scratch, view
 from ltvkf._core.kalman.numba.ir.vector import copy, fill, multiply, subtract_product, transpose
 from ltvkf._core.kalman.numba.launch import new_arena
-from ltvkf._core.kalman.records import History, Information
+from ltvkf._core.kalman.records import (
+    FILTERED_COV,
+    FILTERED_MEAN,
+    GAIN,
+    INNOVATION_COV,
+    INNOVATIONS,
+    LOGLIK_TERMS,
+    NIS,
+    PREDICTED_COV,
+    PREDICTED_MEAN,
+    History,
+    Information,
+)
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.tolerances import (
     CLEAR_SINGULAR_VALUE,
@@ -29,6 +41,11 @@ from ltvkf._core.tolerances import (
     ROW_ROUNDING,
     SMALLEST_VARIANCE,
 )
+
+# The rows of the kernel's `factors` and `numbers`, and the three estimates of a step.
+_SOLUTION, _NULL, _HIDDEN = range(3)
+_RANK, _LOG_VOLUME, _SQUARES, _LOGLIK = range(4)
+_FILTERED, _PREDICTED, _OUTPUTS = range(3)
 
 
 def update_delta(given: History, propagated: PropagatedColumns, *, each_step: bool) -> DeltaUpdate:
@@ -47,17 +64,19 @@ def update_delta(given: History, propagated: PropagatedColumns, *, each_step: bo
     ):
         return estimates.update_delta(given, propagated, each_step=each_step)
     posterior = Posterior(
-        mean=factors[0, :, :q, q],
-        factor=factors[0, :, :q, :q],
+        mean=factors[_SOLUTION, :, :q, q],
+        factor=factors[_SOLUTION, :, :q, :q],
         faint=np.zeros((series, q), dtype=bool),
-        null=factors[1, :, :q, :q],
-        hidden=factors[2, :, :q, :q],
+        null=factors[_NULL, :, :q, :q],
+        hidden=factors[_HIDDEN, :, :q, :q],
         unmeasured=information.terms == 0,
-        rank=numbers[0],
-        log_volume=numbers[1],
-        squares=numbers[2],
+        rank=numbers[_RANK],
+        log_volume=numbers[_LOG_VOLUME],
+        squares=numbers[_SQUARES],
     )
-    return DeltaUpdate(information, posterior, numbers[3], results if each_step else None, degrees)
+    return DeltaUpdate(
+        information, posterior, numbers[_LOGLIK], results if each_step else None, degrees
+    )
 
 
 @part
@@ -118,7 +137,7 @@ def _pivoted_qr(columns: Matrix, order: Matrix, noise: float) -> int:
 @part
 def _solve(U: Matrix, sizes: Any, out: Any, arena: Matrix) -> tuple[int, float, float]:
     """Fill [factor | mean], null and hidden. Return the rank, the log of the volume and the sum of
-    squares; or a rank of −1 if that is in doubt."""
+    squares; or a rank of −1 if the rank is not clear."""
     (terms, rounding), (solution, null, hidden), q = sizes, out, U.rows - 1
     columns, solved = scratch(arena, q + 1, q), scratch(arena, q + 1, q)
     scale, order, errors = scratch(arena, 1, q), scratch(arena, 1, q), scratch(arena, 1, q)
@@ -250,16 +269,20 @@ def _update_delta(
 ) -> bool:
     Xs, Xfs, Ys, rows, row_terms, row_rounding, whiteners, log_densities = known
     results, degrees, factors, numbers = out
+    triangles, all_terms, all_rounding = information
     series, length, n, q = Xfs.shape
     m, arena, width = Ys.shape[2], piece(work, 0, 1, 1), q + 1
     new, room = scratch(arena, 1, width), scratch(arena, max(n, m), width)
     weights, pulled = scratch(arena, m, width), scratch(arena, m, width)
     used = arena[0, 0]
     for s in range(series):
-        U = piece(information[0], s * width * width, width, width)
-        terms, rounding = piece(information[1], s * q, 1, q), piece(information[2], s * q, 1, q)
-        solution, null = view(factors, 0, s, width, width), view(factors, 1, s, width, width)
-        hidden = view(factors, 2, s, width, width)
+        U = piece(triangles, s * width * width, width, width)
+        terms, rounding = piece(all_terms, s * q, 1, q), piece(all_rounding, s * q, 1, q)
+        solution, null = (
+            view(factors, _SOLUTION, s, width, width),
+            view(factors, _NULL, s, width, width),
+        )
+        hidden = view(factors, _HIDDEN, s, width, width)
         rank, log_volume, squares, loglik, pending = 0, 0.0, 0.0, 0.0, 0.0
         # The posterior after step k serves its filtered results and the next predicted ones.
         for k in range(-1, length):
@@ -277,40 +300,73 @@ def _update_delta(
             if k < 0 or (count > 0 if each_step else k == length - 1):
                 arena[0, 0] = used
                 found = _solve(U, (terms, rounding), (solution, null, hidden), arena)
-                if found[0] < 0:
+                new_rank, new_volume, new_squares = found
+                if new_rank < 0:
                     return False
                 if k >= 0:
-                    term = pending - (found[1] - log_volume) - (found[2] - squares) / 2
-                    free = count - min(max(found[0] - rank, 0), count)
-                    nis = max(found[2] - squares, 0.0) if free else 0.0
+                    term = pending - (new_volume - log_volume) - (new_squares - squares) / 2
+                    free = count - min(max(new_rank - rank, 0), count)
+                    nis = max(new_squares - squares, 0.0) if free else 0.0
                 (rank, log_volume, squares), loglik, pending = found, loglik + term, 0.0
             if not each_step:
                 continue
             if k >= 0:
-                results[7][s, k], results[8][s, k], degrees[s, k] = term, nis, free
-            for which in range(0 if k >= 0 else 1, 3 if k + 1 < length else 1):
+                results[LOGLIK_TERMS][s, k], results[NIS][s, k], degrees[s, k] = term, nis, free
+            first = _FILTERED if k >= 0 else _PREDICTED
+            last = _OUTPUTS if k + 1 < length else _FILTERED
+            for which in range(first, last + 1):
                 arena[0, 0] = used
-                at, size = k + (which > 0), m if which == 2 else n
+                at, size = k + (which != _FILTERED), m if which == _OUTPUTS else n
                 X = view((Xfs, Xs, Ys)[which], s, at, size, q)
-                mean = view((results[2], results[0], results[4])[which], s, at, 1, size)
-                cov = view((results[3], results[1], results[5])[which], s, at, size, size)
-                copy(mean, view((given[2], given[0], given[4])[which], s, at, 1, size))
-                copy(cov, view((given[3], given[1], given[5])[which], s, at, size, size))
+                mean = view(
+                    (results[FILTERED_MEAN], results[PREDICTED_MEAN], results[INNOVATIONS])[which],
+                    s,
+                    at,
+                    1,
+                    size,
+                )
+                cov = view(
+                    (results[FILTERED_COV], results[PREDICTED_COV], results[INNOVATION_COV])[which],
+                    s,
+                    at,
+                    size,
+                    size,
+                )
+                copy(
+                    mean,
+                    view(
+                        (given[FILTERED_MEAN], given[PREDICTED_MEAN], given[INNOVATIONS])[which],
+                        s,
+                        at,
+                        1,
+                        size,
+                    ),
+                )
+                copy(
+                    cov,
+                    view(
+                        (given[FILTERED_COV], given[PREDICTED_COV], given[INNOVATION_COV])[which],
+                        s,
+                        at,
+                        size,
+                        size,
+                    ),
+                )
                 effect = piece(room, 0, size, width)
                 _join(X, (solution, null, hidden, rank), terms, cov, effect, arena)
                 for i in range(size):
-                    mean[0, i] += -effect[i, q] if which == 2 else effect[i, q]
-                if which == 0:
+                    mean[0, i] += -effect[i, q] if which == _OUTPUTS else effect[i, q]
+                if which == _FILTERED:
                     # The last row of `solution` is zero, so the innovations take no part.
                     multiply(weights, view(rows, s, k, m, width), solution)
                     multiply(pulled, view(whiteners, s, k, m, m).T, weights)
                     for i in range(n):
                         for t in range(m):
-                            total = given[6][s, k, i, t]
+                            total = given[GAIN][s, k, i, t]
                             for j in range(q):
                                 total += effect[i, j] * pulled[t, j]
-                            results[6][s, k, i, t] = total
-        numbers[0, s], numbers[1, s], numbers[2, s], numbers[3, s] = (
+                            results[GAIN][s, k, i, t] = total
+        numbers[_RANK, s], numbers[_LOG_VOLUME, s], numbers[_SQUARES, s], numbers[_LOGLIK, s] = (
             rank,
             log_volume,
             squares,

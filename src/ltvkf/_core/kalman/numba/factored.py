@@ -39,7 +39,7 @@ def _work_size(n: int, m: int, g: int) -> int:
 
 
 def _cholesky(out: Tensor, rest: Tensor, weights: Tensor, size: Number) -> Number:
-    """As `factors.factor_stack`, with a row of `out` for each source. Return their number."""
+    """As `checks.factor_stack`, with a row of `out` for each source. Return their number."""
     tolerance, rank = Variable(rank_tolerance(0)), Variable(size)
     for i in loop(size):
         weights[i] = where(rest[i, i] > 0.0, 1.0 / rest[i, i], 0.0)
@@ -111,8 +111,9 @@ class _Sources:
                         self.loadings[j, m + i] += self._G.at(s, k)[i, r] * self.root[j, m + r]
 
     def add_to(self, factor: Factor, rows: Number, *, reaching_outputs: bool) -> None:
-        """Give columns to the sources that reach the outputs, in the noises' rows; or to the
-        others, in the states' rows."""
+        """Add sources to the factor as new columns. Those that reach the outputs go into its rows
+        for the noises, before the update. The others go into its rows for the states, after the
+        transition."""
         n, skipped = self._n, 0 if reaching_outputs else self.outputs
         first, last = (n + 1, rows) if reaching_outputs else (0, n)
         for source in loop(self.rank):
@@ -134,19 +135,24 @@ class _FactoredFilter:
         self.block: Any = Block(*block)
         self.history = history
         self.squared, self.keep_states, self.keep_outputs, self.keep_gain = options
-        arena, (m, n) = Arena(work), block[1].shape[2:]
+        arena, (m, n) = Arena(work), self.block.C.shape[2:]
         self.n, self.m, self.most_sources = n, m, n + larger(n, SPARE_COLUMNS)
-        rows, columns = 2 * n + m + 1, (self.most_sources + 2 * (m + noise[0].shape[2]) + 8) & -4
+        rows, columns = (
+            2 * n + m + 1,
+            (self.most_sources + 2 * (m + Noise(*noise).Q.shape[2]) + 8) & -4,
+        )
         self.factor, self.A = Factor(arena, n, rows, columns), Sparse(arena, n)
-        self.sources = _Sources(arena, noise, block[3], n)
+        R: Any = self.block.R
+        self.sources = _Sources(arena, noise, R, n)
         #: Each state's lowest variance since the factor was compressed.
         self.lowest = arena.take(n)
-        #: The terms of each output's variance: now, and when last measured or at most since.
+        #: The terms of each output's variance: now, and their largest since it was last measured.
         self.sizes, self.earlier_sizes = arena.take(m), arena.take(m)
         #: For each output: its loadings, the source that it removed, and its part of the gain.
         self.outputs, self.removed = arena.take(m, columns), arena.take(m, n)
         self.gains = arena.take(m, rows)
-        #: It ends below `LARGEST_VARIANCE` unless a step is ill-conditioned.
+        #: A sum of the step's sizes. It turns infinite or NaN if the step overflows or is ill
+        #: conditioned.
         self.trouble = Variable(0.0)
 
     def run(self, s: Number, start: Number, stop: Variable, row: Number, first: Any) -> None:
@@ -342,9 +348,10 @@ class _FactoredFilter:
 def _filter_series(
     block: Any, noise: Any, first: Any, last: Any, history: Any, work: Any, span: Any, options: Any
 ) -> Number:
-    each, stop = _FactoredFilter(block, noise, history, work, options), Variable(span[3])
-    for s in loop(span[0], span[1]):
-        each.run(s, span[2], stop, span[4], first)
+    first_series, end_series, start, end, offset = span
+    each, stop = _FactoredFilter(block, noise, history, work, options), Variable(end)
+    for s in loop(first_series, end_series):
+        each.run(s, start, stop, offset, first)
         each.write_belief(s, *last)
     return stop
 
@@ -353,9 +360,9 @@ def _filter_series(
 def filter_series(arguments: Any) -> int:
     """Filter from the belief `first` to `last`, each as (offset, factor, center).
 
-    `span` has the series, the steps and the history's row. The options are the guard's fraction,
-    whether `first` holds a covariance instead of a factor, and what is kept. Return the first
-    ill-conditioned step of any series; if there is one, `last` means nothing.
+    `span` has the series, the steps and the history's offset. The options say whether `first` holds
+    a covariance instead of a factor, and which results are kept. Return the first ill-conditioned
+    step of any series; if there is one, `last` means nothing.
     """
     return _filter_series(arguments)  # type: ignore[no-any-return]
 

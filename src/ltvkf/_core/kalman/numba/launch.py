@@ -1,8 +1,10 @@
 """How a compiled kernel is launched: for which sizes, with what room, and on how many threads.
 
-Series are simply shared out. One long series is cut in time: each later part starts early, from
-a wrong belief that a stable filter forgets. It is accepted only if it then starts where the part
-before it ended, and is otherwise done again from there.
+Many series are divided among the threads. One long series is split into segments, each with a warm
+start. A segment's results count only if it began where the segment before it ended. Otherwise it is
+computed again from there.
+
+The times and sizes here only tune speed. They were fitted to timings on a desktop processor.
 """
 
 from __future__ import annotations
@@ -19,14 +21,14 @@ from ltvkf._core.system.threads import run_all, split, thread_count
 
 Span: TypeAlias = tuple[int, int]
 Pair: TypeAlias = tuple[Array, Array]
-# Compiling for exact sizes takes seconds. A dense record gets that if one pass of the general
-# kernel would take the first of these times, and other work once it has taken the second in all.
+# Compiling for exact sizes takes seconds. It is done for a dense record on which one pass of the
+# general kernel would take `_LONG_RECORD`, or once passes have taken `_WORTH_SPECIALISING` in all.
 _LONG_RECORD, _WORTH_SPECIALISING = 0.02, 5.0
 # Beyond this size the shared routines are as fast.
 _LARGEST_SPECIALISED = 12
 # In seconds. A job below this does not repay even a look at its model.
 _SMALL_JOB = 2e-4
-_SHORTEST_RUN_IN = 96
+_SHORTEST_WARM_START = 96
 # Up to this many states, even a dense A is quicker in the kernels for sparse ones.
 _MOST_ALWAYS_SPARSE = 6
 _spent: dict[tuple[Any, ...], float] = {}
@@ -49,7 +51,7 @@ def plan(kernel: str, block: Block, seconds: float) -> tuple[tuple[Size, ...], b
         return (n, m), True, 1
     sizes = (n, m) if _has_structure(block) else sizes_for(kernel, seconds, n, m)
     general = sizes == (n, m)
-    # Exact sizes take a third of the time. Cutting one series costs a run-in and a comparison.
+    # Exact sizes take a third of the time. Splitting one series adds warm starts and comparisons.
     worth_sharing = seconds / (1 if general else 3) / (3 if len(block.y) == 1 else 1)
     return sizes, True if general else None, thread_count(worth_sharing)
 
@@ -57,7 +59,7 @@ def plan(kernel: str, block: Block, seconds: float) -> tuple[tuple[Size, ...], b
 def _has_structure(block: Block) -> bool:
     """Whether the general kernel will save enough of the work to leave little to gain."""
     m, n = block.C.shape[2:]
-    if max(term.shape[1] for term in block[:5]) == 1:
+    if max(term.shape[1] for term in (block.A, block.C, block.W, block.R, block.GS)) == 1:
         return True
     nonzeros = np.count_nonzero(block.A[:1, -1:])
     return bool(m > 2 * n + 4 or nonzeros <= max(n * n / 4, n if n > 1 else 0))
@@ -98,7 +100,8 @@ def new_padded_arena(n: int, m: int) -> Array:
 
 
 def own_discards(fields: tuple[Array, ...]) -> tuple[Array, ...]:
-    """The results, with room of the thread's own for those that are discarded."""
+    """The results, with private arrays for the discarded ones, so that threads do not write to the
+    same memory."""
     return tuple(np.empty(field.shape) if field.shape[:2] == (1, 1) else field for field in fields)
 
 
@@ -110,33 +113,37 @@ def as_moments(state: Pair) -> Moments:
     return Moments(state[0][:, 0], state[1][:, 0])
 
 
-def in_parts(
-    parts: Sequence[Span],
+def in_segments(
+    segments: Sequence[Span],
     first: Pair,
-    run_in: Callable[[Span, Pair], bool],
+    warm_up: Callable[[Span, Pair], bool],
     run: Callable[[Span, Pair], int | None],
     same: Callable[[Pair, Pair], bool],
 ) -> tuple[int | None, Pair]:
-    """Run consecutive parts at once. `run` moves a state in place, and returns any unsafe step."""
+    """Run consecutive segments at once. Return the first step that failed, or None, and the state.
+
+    `warm_up` turns a guess into the state at a segment's start, and `run` moves a state through the
+    segment and returns any step that failed. Both work in place.
+    """
 
     def attempt(index: int) -> tuple[Pair, Pair, int | None] | None:
         state = copy_pair(first)
-        if index and not run_in(parts[index], state):
+        if index and not warm_up(segments[index], state):
             return None
-        return copy_pair(state), state, run(parts[index], state)
+        return copy_pair(state), state, run(segments[index], state)
 
     state = first
-    for index, tried in enumerate(run_all(attempt, range(len(parts)))):
+    for index, tried in enumerate(run_all(attempt, range(len(segments)))):
         if tried is not None and (not index or same(state, tried[0])):
             _, state, unsafe = tried
         else:
-            unsafe = run(parts[index], state)
+            unsafe = run(segments[index], state)
         if unsafe is not None:
             return unsafe, state
     return None, state
 
 
-def time_parts(start: int, stop: int, threads: int) -> tuple[list[Span], int]:
-    """The parts of one series, and for how many steps each runs in."""
-    parts = split(start, stop, min(threads, (stop - start) // (4 * _SHORTEST_RUN_IN)))
-    return parts, max(_SHORTEST_RUN_IN, (stop - start) // len(parts) // 24)
+def split_series(start: int, stop: int, threads: int) -> tuple[list[Span], int]:
+    """The segments of one series, and the number of steps in each warm start."""
+    segments = split(start, stop, min(threads, (stop - start) // (4 * _SHORTEST_WARM_START)))
+    return segments, max(_SHORTEST_WARM_START, (stop - start) // len(segments) // 24)

@@ -20,12 +20,13 @@ def simulate_errors(block: Block, gain: Array, whitener: Array, out: Columns) ->
 @kernel
 def _simulate_errors(terms: Any, gains: Array, whiteners: Array, out: Any, work: Array) -> None:
     (As, Cs, GSs, moves), (series, length, n, m) = terms, gains.shape
-    draws, arena = out[0].shape[3], piece(work, 0, 1, 1)
+    predicted, all_filtered, outputs = out
+    draws, arena = predicted.shape[3], piece(work, 0, 1, 1)
     white, told = scratch(arena, m, draws), scratch(arena, m, draws)
     for s in range(series):
         for k in range(length):
-            X, following = view(out[0], s, k, n, draws), view(out[0], s, k + 1, n, draws)
-            filtered, Y = view(out[1], s, k, n, draws), view(out[2], s, k, m, draws)
+            X, following = view(predicted, s, k, n, draws), view(predicted, s, k + 1, n, draws)
+            filtered, Y = view(all_filtered, s, k, n, draws), view(outputs, s, k, m, draws)
             add_product(Y, Y, view(Cs, s, k, m, n), X)
             subtract_product(filtered, X, view(gains, s, k, n, m), Y)
             if k < moves:

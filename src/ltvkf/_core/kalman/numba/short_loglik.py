@@ -33,9 +33,10 @@ def short_loglik(
 ) -> tuple[float, int, Moments] | None:
     """For one series without S or a gate: the log-likelihood of some first steps, their number,
     and the belief after them."""
-    mean, cov, work = prior[0].copy(), prior[1].copy(), new_arena(len(prior[2][0]) + 1)
+    mean, cov, diffuse = prior
+    mean, cov, work = mean.copy(), cov.copy(), new_arena(mean.shape[1] + 1)
     terms = block.A, block.C, block.W, block.R, block.drift, block.shift, block.y, block.moves
-    loglik, steps = _short_loglik(terms, mean, cov, prior[2].copy(), to_the_end, work)
+    loglik, steps = _short_loglik(terms, mean, cov, diffuse.copy(), to_the_end, work)
     return (loglik, steps, Moments(mean, cov)) if math.isfinite(loglik) else None
 
 

@@ -37,6 +37,7 @@ from ltvkf._core.kalman.step_table import (
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.tolerances import STEP_COVARIANCE_RTOL
 
+# The `Guard.noise_fraction` that a new Q is tested for. It only decides what is factored.
 _STREAM_NOISE_FRACTION = 1e-2
 
 
@@ -60,9 +61,9 @@ def _bound(table: StepTable, guard: Guard) -> TableStep:
 
 @part
 def _held_fraction(M: Matrix, hopeful: bool, arena: Matrix) -> float:
-    """A fraction of its variances that M holds in every direction; −1 if it is no covariance.
+    """A fraction f for which M ⪰ f diag(M), or −1 if M is not a covariance.
 
-    Unless it is diagonal, more than 0 is tried only if `hopeful`.
+    For a matrix that is not diagonal, an f above 0 is tried only if `hopeful`.
     """
     n = M.rows
     spread, floor = scratch(arena, 1, n), scratch(arena, 1, n)
@@ -173,12 +174,13 @@ def _step(
     at_u, at_y, at_gate, at_W, at_noise_share = layout[15:]
     arena = piece(work, 0, 1, 1)
     used, belief, safe, loglik = arena[0, 0], n * (n + 1), True, 0.0
-    floor, clear, u = scratch(arena, 1, n), scratch(arena, 1, n), piece(table, at_u, 1, p)
+    floor, next_floor, u = scratch(arena, 1, n), scratch(arena, 1, n), piece(table, at_u, 1, p)
 
     for new, valid, at, size in ((NEW_Q, VALID_Q, at_Q, g), (NEW_R, VALID_R, at_R, m)):
         if flags & new:
-            # A prediction holds at least W, so a Q that holds enough saves factoring it. Once a Q
-            # has not, later ones are unlikely to, and the table has a negative fraction.
+            # A prediction is at least W, so a well-conditioned Q saves factoring it. Once one Q has
+            # failed that test, later ones probably would too: the table's fraction turns negative,
+            # and they are not tested.
             hopeful = new == NEW_Q and not has_G and table[at_noise_share] >= 0.0
             held = _held_fraction(piece(table, at, size, size), hopeful, arena)
             safe &= held >= 0.0 or flags & valid != 0
@@ -216,11 +218,11 @@ def _step(
         _affine(xn, At, x, piece(table, at_B, n, p), u, piece(table, at_drift, 1, n))
         _add_congruence(Pn, W, At, P, arena)
         square(At, At)
-        multiply(clear, floor, At)
+        multiply(next_floor, floor, At)
         for i in range(n):
-            clear[0, i] += fraction * W[i, i]
-            noise_suffices &= clear[0, i] <= table[at_noise_share] * W[i, i]
-        floor = clear
+            next_floor[0, i] += fraction * W[i, i]
+            noise_suffices &= next_floor[0, i] <= table[at_noise_share] * W[i, i]
+        floor = next_floor
     else:
         copy(piece(values, end, 1, belief), piece(values, belief, 1, belief))
     for i in range(n):

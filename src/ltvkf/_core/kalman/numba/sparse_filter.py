@@ -1,7 +1,7 @@
-"""The covariance form for a diagonal R and no S, traced. It checks as `covariance.filter_steps`.
+"""The covariance form for a diagonal R and no S, traced. It follows `reference`.
 
-It takes the outputs one at a time, as `sequential` does, and multiplies only by the nonzeros of A
-and C. A step of a seasonal, regression or inertial model then costs O(n²).
+It takes the outputs one at a time, and multiplies only by the nonzeros of A and C. A step of a
+seasonal, regression or inertial model then costs O(n²).
 """
 
 import math
@@ -36,10 +36,10 @@ class _SparseFilter:
         self.history, (self.fraction, self.every_direction, self.noise_fraction) = history, guard
         # A field is discarded if it has no room for the last step.
         self.keeps: Any = History(*(field.shape[1] > last_row for field in history))
-        arena, (m, n) = Arena(work), block[1].shape[2:]
+        arena, (m, n) = Arena(work), self.block.C.shape[2:]
         self.n, self.m, self.width = n, m, (width := (n + 3) & -4)
-        self.constant = (block[0].shape[1] | block[1].shape[1]) == 1
-        self.constant &= (block[2].shape[1] | block[3].shape[1]) == 1
+        self.constant = (self.block.A.shape[1] | self.block.C.shape[1]) == 1
+        self.constant &= (self.block.W.shape[1] | self.block.R.shape[1]) == 1
         self.squares, self.vectors = arena.take(8, width, width), arena.take(6, width)
         self.P, self.Pn, self.Pf = (Movable(self.squares[i]) for i in range(3))
         self.updated, self.W, self.half, self.turned, self.anchor = (
@@ -124,7 +124,7 @@ class _SparseFilter:
                 self.P.swap(self.Pn)
 
     def _condition(self, R: Tensor) -> None:
-        """Find Pf, and as `floor` the variances below which its own would be lost."""
+        """Find Pf, and as `floor` the least variances that it may have."""
         P, Pf, C, width = self.P, self.Pf, self.C, self.width
         exponent, factor, cancellation = Variable(0.0), Variable(1.0), Variable(1.0)
         Pf.point_to(P)
@@ -148,7 +148,7 @@ class _SparseFilter:
                         self.updated[j, q] = Pf[j, q] - u[j] * part
                 Pf.point_to(self.updated)
                 self.clearance.measure(C, i, R[i, i])
-                # A logarithm costs as much as a small step, so the factors share one.
+                # A logarithm costs as much as a small step, so it is taken of a product.
                 with when((factor < 1 / LARGEST_PRODUCT) | (factor > LARGEST_PRODUCT)):
                     exponent += apply("log", factor)
                     factor.set(1.0)
@@ -178,7 +178,7 @@ class _SparseFilter:
         return nis
 
     def _find_gain(self) -> None:
-        """Kᵀ = L⁻ᵀ U, as in `sequential.substitute`."""
+        """Kᵀ = L⁻ᵀ U, by back substitution. Below its diagonal, L is C Uᵀ."""
         done, later = self.squares[7], Variable(0)
         for turn in loop(self.m):
             i = self.m - 1 - turn
@@ -223,7 +223,7 @@ class _SparseFilter:
         for i in loop(self.n):
             count -= where(self.W[i, i] > 0.0, 1.0, 0.0)
         self.diagonal_noise.set(count == 0.0)
-        # A prediction holds at least W, which saves factoring it if W is ample.
+        # A prediction is at least W, which saves factoring it if W is well conditioned.
         self.proved_fraction.set(where(self.diagonal_noise, 0.5, self.noise_fraction))
         with when(~self.diagonal_noise & (self.block.W.shape[1] == 1)):
             for i in loop(self.n):
@@ -279,16 +279,18 @@ class _SparseFilter:
 
 @traced
 def _filter_sparse(block: Any, belief: Any, history: Any, work: Any, span: Any, guard: Any) -> Any:
+    first_series, end_series, start, end, offset = span
     each, stop = (
-        _SparseFilter(block, history, work, guard, span[4] + span[3] - 1),
-        Variable(span[3]),
+        _SparseFilter(block, history, work, guard, offset + end - 1),
+        Variable(end),
     )
-    for s in loop(span[0], span[1]):
-        each.run(s, span[2], stop, span[4], belief)
+    for s in loop(first_series, end_series):
+        each.run(s, start, stop, offset, belief)
     return stop
 
 
 @kernel
 def filter_sparse(arguments: Any) -> int:
-    """As `covariance.filter_steps`. `span` has the series, the steps and the history's offset."""
+    """As `covariance_filter.filter_steps`. `span` has the series, the steps and the history's
+    offset."""
     return _filter_sparse(arguments)  # type: ignore[no-any-return]

@@ -33,10 +33,10 @@ class _Smoother:
         self.block: Any = Block(*block)
         self.history: Any = History(*history)
         self.out: Any = Smoothed(*out)
-        arena, (m, n) = Arena(work), block[1].shape[2:]
+        arena, (m, n) = Arena(work), self.block.C.shape[2:]
         self.n, self.m, self.width, self.fraction = n, m, (width := (n + 3) & -4), fraction
-        self.constant = (block[0].shape[1] | block[1].shape[1]) == 1
-        self.constant &= (block[2].shape[1] | block[3].shape[1]) == 1
+        self.constant = (self.block.A.shape[1] | self.block.C.shape[1]) == 1
+        self.constant &= (self.block.W.shape[1] | self.block.R.shape[1]) == 1
         self.rows = arena.take(9 * width + 4 * m + 4, width)
         squares = [Tensor(self.rows[i * width].data, width, width) for i in range(9)]
         self.N, self.earlier, self.Bt = map(Movable, squares[:3])
@@ -223,13 +223,15 @@ def _keep_if_equal(steady: Variable, a: Tensor, b: Tensor) -> None:
 def _smooth_sparse(
     block: Any, information: Any, history: Any, out: Any, work: Any, span: Any, fraction: Any
 ) -> Number:
+    first_series, end_series, start, end, offset = span
     each, unsafe = _Smoother(block, history, out, work, fraction), Variable(-1)
-    for s in loop(span[0], span[1]):
-        each.run(s, span[2:], unsafe, information)
+    for s in loop(first_series, end_series):
+        each.run(s, (start, end, offset), unsafe, information)
     return unsafe
 
 
 @kernel
 def smooth_sparse(arguments: Any) -> int:
-    """As `smoother.smooth_steps`. `span` has the series, the steps and the history's offset."""
+    """As `covariance_smoother.smooth_steps`. `span` has the series, the steps and the history's
+    offset."""
     return _smooth_sparse(arguments)  # type: ignore[no-any-return]

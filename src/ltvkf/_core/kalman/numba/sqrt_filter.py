@@ -1,8 +1,10 @@
-"""The square-root form, compiled. The steps and the table are those of `sqrt_filter`.
+"""The square-root form, compiled. `numpy.sqrt_filter` describes the method and the table.
 
 Sources: the offset, its m derivatives by y, n of ξ, and the noise. Targets: m of y, n of the state,
 n of the next state, the sources' own means, and ξ as it was before the step.
-Factors are held transposed, one source in each row.
+
+Factors are held transposed, one source in each row. `terms` is as wide as `loadings`, and is NaN
+for the targets that need no test for cancellation.
 """
 
 import math
@@ -23,7 +25,19 @@ from ltvkf._core.kalman.numba.ir.vector import (
     transpose,
 )
 from ltvkf._core.kalman.numba.parts.algebra import symmetrize
-from ltvkf._core.kalman.records import LOG_2PI, Status
+from ltvkf._core.kalman.records import (
+    FILTERED_COV,
+    FILTERED_MEAN,
+    GAIN,
+    INNOVATION_COV,
+    INNOVATIONS,
+    LOG_2PI,
+    LOGLIK_TERMS,
+    NIS,
+    PREDICTED_COV,
+    PREDICTED_MEAN,
+    Status,
+)
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.tolerances import (
     CANCELLATION_RTOL,
@@ -144,8 +158,9 @@ def add_loadings(table: Any, j: int, to: int, source: Matrix, Mt: Matrix, arena:
     squares, squared = scratch(arena, 1, Mt.rows), scratch(arena, Mt.rows, Mt.cols)
     square(squares, source)
     square(squared, Mt)
-    loadings = piece(row(table[0], j), to, 1, Mt.cols)
-    terms = piece(row(table[1], j), to, 1, Mt.cols)
+    all_loadings, all_terms = table
+    loadings = piece(row(all_loadings, j), to, 1, Mt.cols)
+    terms = piece(row(all_terms, j), to, 1, Mt.cols)
     square(terms, loadings)
     add_product(loadings, loadings, source, Mt)
     add_product(terms, terms, squares, squared)
@@ -216,7 +231,7 @@ def condition(
 ) -> tuple[float, float, int, bool, bool]:
     """Observe y. Return the log-density, the NIS and its degrees, and (contradicted, doubtful)."""
     loadings, terms = table
-    C, noise, shift = terms_now
+    (C, noise, shift), (_, factor, center) = terms_now, root
     fill(whitened, 0.0)
     m, n = C.rows, C.cols
     finite = (1 + m, 1 + m + n + noise.cols)
@@ -251,7 +266,7 @@ def condition(
             size = abs(y[0, t]) + abs(shift[0, t]) + math.sqrt(residual_terms)
             for i in range(n):
                 for j in range(n):
-                    size += abs(C[t, i] * root[1][j, i]) * (abs(root[2][0, j]) + 0.1)
+                    size += abs(C[t, i] * factor[j, i]) * (abs(center[0, j]) + 0.1)
             contradicted |= abs(residual) > CONTRADICTION_RTOL * size
     return loglik, nis, degrees, contradicted, inaccurate
 
@@ -267,27 +282,27 @@ def _report(
     Ct, seen, F = scratch(arena, n, m), scratch(arena, n, m), scratch(arena, m, m)
     predicted = scratch(arena, 1, m)
     add_product(x, offset, center, factor)
-    copy(out[0], x)
-    multiply(out[1], factor.T, factor)
+    copy(out[PREDICTED_MEAN], x)
+    multiply(out[PREDICTED_COV], factor.T, factor)
     copy(xf, piece(loadings, m, 1, n))
     fill(Pf, 0.0)
     for j in range(1 + m, loadings.rows):
         state = piece(row(loadings, j), m, 1, n)
         add_scaled(xf, loadings[j, m + 2 * n], state, xf)
         add_product(Pf, Pf, state.T, state)
-    copy(out[2], xf)
-    copy(out[3], Pf)
+    copy(out[FILTERED_MEAN], xf)
+    copy(out[FILTERED_COV], Pf)
     transpose(Ct, C)
     multiply(predicted, x, Ct)
-    add_scaled(out[4], -1.0, predicted, y)
+    add_scaled(out[INNOVATIONS], -1.0, predicted, y)
     multiply(seen, factor, Ct)
     add_product(F, R, seen.T, seen)
-    symmetrize(out[5], F, arena)
+    symmetrize(out[INNOVATION_COV], F, arena)
     total = 0.0
     for i in range(m):
         total += F[i, i] + predicted[0, i]
         for j in range(n):
-            out[6][j, i] = loadings[1 + i, m + j]
+            out[GAIN][j, i] = loadings[1 + i, m + j]
     for i in range(n):
         total += xf[0, i]
     return total
@@ -353,29 +368,31 @@ def filter_block(
     `sizes` are n, m, the table's shape and a backward conditional's. `optional` is `conditionals`
     and `whitened`. Return the fields of an `Outcome`.
     """
+    states, outputs, table_rows, table_cols, kept_rows, kept_cols = sizes
     n, m, sources, targets = (
-        size_of(sizes[0]),
-        size_of(sizes[1]),
-        size_of(sizes[2]),
-        size_of(sizes[3]),
+        size_of(states),
+        size_of(outputs),
+        size_of(table_rows),
+        size_of(table_cols),
     )
+    (offsets, factors, centers), (noise_factors, first_noise) = roots, noises
     As, Cs, _, Rs, _, drifts, shifts, ys, gate, moves = block
     (conditionals, all_whitened), inaccurate = optional, -1
-    conditional_rows, conditional_cols = size_of(sizes[4]), size_of(sizes[5])
+    conditional_rows, conditional_cols = size_of(kept_rows), size_of(kept_cols)
     arena = piece(work, 0, 1, 1)
-    table = (scratch(arena, sources, targets), scratch(arena, sources, targets))
+    table = loadings, _ = (scratch(arena, sources, targets), scratch(arena, sources, targets))
     y, centred, At = scratch(arena, 1, m), scratch(arena, 1, m), scratch(arena, n, n)
     whitened = scratch(arena, m, 1 + m)
     used = arena[0, 0]
     for s in range(series[0], series[1]):
         root = (
-            view(roots[0], s, 0, 1, n),
-            view(roots[1], s, 0, n, n),
-            view(roots[2], s, 0, 1, n),
+            view(offsets, s, 0, 1, n),
+            view(factors, s, 0, n, n),
+            view(centers, s, 0, 1, n),
         )
         for k in range(steps[0], steps[1]):
             C, shift = view(Cs, s, k, m, n), view(shifts, s, k, 1, m)
-            noise = view(noises[0], s, k - noises[1], m + n, sources - 1 - m - n)
+            noise = view(noise_factors, s, k - first_noise, m + n, sources - 1 - m - n)
             out = history_at(history, s, offset + k, C)
             copy(y, view(ys, s, k, 1, m))
             first_nis = 0.0
@@ -391,10 +408,10 @@ def filter_block(
             if contradicted:
                 return _CONTRADICTION, k, s, -1
             add_scaled(centred, -1.0, shift, y)
-            size = _report(table[0], root, C, view(Rs, s, k, m, m), centred, out, arena)
+            size = _report(loadings, root, C, view(Rs, s, k, m, m), centred, out, arena)
             if not math.isfinite(size + loglik):
                 return _OVERFLOW, k, s, -1
-            out[7][0, 0], out[8][0, 0] = loglik, nis + first_nis
+            out[LOGLIK_TERMS][0, 0], out[NIS][0, 0] = loglik, nis + first_nis
             if all_whitened.shape[1]:
                 copy(view(all_whitened, s, offset + k, m, 1 + m), whitened)
             if faint and not 0 <= inaccurate <= k:
@@ -407,9 +424,9 @@ def filter_block(
                 for i in range(n):
                     At[i, i] = 1.0
             for j in range(sources):
-                add_loadings(table, j, m + n, piece(row(table[0], j), m, 1, n), At, arena)
+                add_loadings(table, j, m + n, piece(row(loadings, j), m, 1, n), At, arena)
             if k < moves:
-                following = piece(table[0], m + n, 1, n)
+                following = piece(loadings, m + n, 1, n)
                 add_scaled(following, 1.0, view(drifts, s, k, 1, n), following)
             conditional = view(conditionals, s, offset + k, conditional_rows, conditional_cols)
             if not math.isfinite(_reduce(table, root, m, conditional, arena)):

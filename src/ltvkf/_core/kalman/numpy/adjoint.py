@@ -23,6 +23,7 @@ from ltvkf._core.linalg.batch_last import (
     whiten,
 )
 from ltvkf._core.linalg.stacks import Array, symmetrize
+from ltvkf._core.scan.maps import AffineMap, compose_backward
 from ltvkf._core.scan.scans import concatenate, suffix_scan, take
 
 # The numbers in one matrix of a piece, few enough for the temporaries to stay in the cache.
@@ -48,18 +49,6 @@ class Slopes(NamedTuple):
     GS: Array
     drift: Array
     shift: Array
-
-
-class Pullback(NamedTuple):
-    """A stack of maps Z ↦ own + Φᵀ Z Φ."""
-
-    Phi: Array
-    own: Array
-
-
-def chain(early: Pullback, late: Pullback) -> Pullback:
-    """The map across two stretches in a row."""
-    return Pullback(late.Phi @ early.Phi, early.own + early.Phi.mT @ late.own @ early.Phi)
 
 
 def padded_rows(array: Array, start: int, stop: int) -> Array:
@@ -91,23 +80,17 @@ def adjoint(
         length = 1 if count * series <= 256 else min(count, int((count * series / 24) ** 0.5))
         count -= count % length
         stop -= count
-        Z = _in_segments(block, history, seeds, stop, count // length, length, Z, out)
+        Z = _in_segments(block, history, seeds, range(stop, stop + count, length), Z, out)
     state[0][:, 0], state[1][:, 0] = 2 * Z[:, :n, n], symmetrize(Z[:, :n, :n])
 
 
 def _in_segments(
-    block: Block,
-    history: History,
-    seeds: Seeds,
-    start: int,
-    segments: int,
-    length: int,
-    end: Array,
-    out: Slopes,
+    block: Block, history: History, seeds: Seeds, starts: range, end: Array, out: Slopes
 ) -> Array:
     """Do segments × length steps, all held in one last axis in the order (step, segment,
     series)."""
-    series, n, stop = len(end), end.shape[1] - 1, start + segments * length
+    start, stop, length, segments = starts.start, starts.stop, starts.step, len(starts)
+    series, n = len(end), end.shape[1] - 1
     blas = n >= BLAS_SIZE
 
     def batched(array: Array) -> Array:
@@ -195,12 +178,14 @@ def _recur(Phi: Array, own: Array, end: Array, segments: int, blas: bool) -> tup
     across, total = Phi[backward[0]], own[backward[0]]
     for step in backward[1:]:
         across, total = multiply(across, Phi[step], blas), pull(total, step)
-    maps = Pullback(*(from_batch(M).reshape(segments, series, size, size) for M in (across, total)))
-    known = Pullback(np.zeros_like(end[None]), end[None])
-    edges = suffix_scan(concatenate([maps, known]), chain)
+    maps = AffineMap(
+        *(from_batch(M).reshape(segments, series, size, size) for M in (across, total))
+    )
+    known = AffineMap(np.zeros_like(end[None]), end[None])
+    edges = suffix_scan(concatenate([maps, known]), compose_backward)
     after = np.empty_like(own)
-    Z = to_batch(take(edges, np.s_[1:]).own.reshape(-1, size, size), blas)
+    Z = to_batch(take(edges, np.s_[1:]).W.reshape(-1, size, size), blas)
     for step in backward[:-1]:
         after[step], Z = Z, pull(Z, step)
     after[backward[-1]] = Z
-    return after, edges.own[0]
+    return after, edges.W[0]

@@ -1,7 +1,7 @@
-"""The smoother's recursion in many segments at once, a chunk of steps at a time.
+"""`reference.backward_step` for a batch of segments, a chunk of steps at a time.
 
-See `covariance_smoother` for the equations. The backward information is one array Z whose rows are
-those of N, then r, then any extra rows, which are only multiplied by Φ.
+The backward information is one array Z whose rows are those of N, then r, then any extra rows,
+which are only multiplied by Φ.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ from ltvkf._core.linalg.stacks import Array, Mask
 
 
 class BackwardInputs:
-    """The terms of the chunk in hand that the backward information depends on."""
+    """The model's terms and the filter's results, for the current chunk."""
 
     def __init__(self, block: Block, history: History, segments: Segments) -> None:
         """Row k of the history is step k of the block."""

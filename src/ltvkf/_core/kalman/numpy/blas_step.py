@@ -1,8 +1,8 @@
 """One step of one series in covariance form, in as few calls of BLAS and LAPACK as will do it.
 
-It follows `covariance_step`, and checks as `covariance_report` does. Up to some thirty states a
-call, or even a slice, costs more than its arithmetic. So the work is done in place, on arrays and
-views that are made once. A belief is one array Z, whose rows are the mean and then those of P.
+It follows `reference`. Up to some thirty states a call, or even a slice, costs more than its
+arithmetic. So the work is done in place, on arrays and views that are made once. A belief is one
+array Z, whose rows are the mean and then those of P.
 """
 
 import importlib
@@ -188,11 +188,11 @@ class _BlasStep:
         belief = values[-self.size :]
         if not self.dot(belief, belief) < math.inf:
             return math.nan
-        if self._stands_clear(lost, 0.0):
+        if self._exceeds_floor(lost, 0.0):
             return loglik
         # A state that is known exactly has a row of zeros, which is no loss of digits.
         self.last_flat[...] = values[-n * n :]
-        return loglik if self._stands_clear(lost, TINY) else math.nan
+        return loglik if self._exceeds_floor(lost, TINY) else math.nan
 
     def _adopt(self, flags: int) -> bool:
         """Check the covariances that are new, and fold G into Q."""
@@ -204,7 +204,8 @@ class _BlasStep:
         return bool(not flags & NEW_R or flags & VALID_R or self.check_R.passes())
 
     def _update(self, gaps: bool) -> tuple[float, float]:
-        """The log-likelihood or NaN, and the fraction of the prior variances that is in doubt."""
+        """The log-likelihood, and the fraction of the prior variances that must remain. Both are
+        NaN if the update is not accurate."""
         whitener, count, unsafe = self.whitener, self.shape.m, (math.nan, math.nan)
         for call in self.compare:
             call()
@@ -243,8 +244,8 @@ class _BlasStep:
                 return unsafe
         return loglik, lost
 
-    def _stands_clear(self, lost: float, slack: float) -> bool:
-        """Whether the last covariance exceeds the rounding that made it. This overwrites it."""
+    def _exceeds_floor(self, lost: float, slack: float) -> bool:
+        """Whether the last covariance exceeds its floor. The test overwrites it."""
         n, P = self.shape.n, self.last_flat
         if self.shape.g:
             self.gemv(-lost, self.squares, self.Z, 1.0, P, n, n + 1, 0, n + 1, 1, 1)

@@ -1,4 +1,4 @@
-"""One step's operations on segments, recorded once and replayed for each step of chunk after chunk.
+"""The NumPy calls of one step on a batch, recorded once and replayed for every step.
 
 A step of a small model is a few dozen NumPy calls of a microsecond or two each. Making their
 views, choosing their routines and allocating their results every time would cost as much again.
@@ -17,7 +17,8 @@ from ltvkf._core.linalg.batch_last import transpose
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.system.allocation import aligned
 
-# Below this many segments, one call of `einsum` beats forming the terms of a product.
+# These sizes only tune speed, and were fitted to timings of single products. In a batch narrower
+# than this, one call of `einsum` beats forming the terms of a product.
 _WIDE_BATCH = 256
 # The most terms to form at once; more would leave the processor's cache.
 _CACHED_NUMBERS = 50_000

@@ -1,8 +1,8 @@
 """The covariance form over a block, in NumPy.
 
-Many series run side by side as segments. One long series is cut into segments too: a first pass
-finds a belief in each segment, and a second is the ordinary filter from there. Each segment must
-then arrive at the belief from which the next one set out, or we go step by step.
+Many series run side by side as one batch. A long series is split into segments for the same gain:
+`segment_starts` finds a belief inside each, and the ordinary filter runs on from there. The results
+count only as far as each segment arrives at the belief from which the next one set out.
 """
 
 import itertools
@@ -31,7 +31,8 @@ from ltvkf._core.kalman.step_table import (
 from ltvkf._core.linalg.batch_last import LAPACK_SIZE, batch_arithmetic
 from ltvkf._core.scan.scans import concatenate, take
 
-# Below this many steps, or from this many series on, cutting time into segments does not pay.
+# Splitting time does not pay below this many steps, or from this many series on. Both were fitted
+# to timings of small models.
 SHORTEST_SPLIT = 32
 ENOUGH_SERIES = 256
 _UNROLLED_STEPS = 128
@@ -40,18 +41,16 @@ _UNROLLED_STEPS = 128
 def covariance_filter(
     task: FilterTask, start: int, stop: int, belief: Moments
 ) -> tuple[int, Moments]:
-    """Filter from `start` up to `stop` or the first unsafe step. Return it, and the belief there.
-
-    Step k of the block is written to row `offset` + k of the history.
-    """
+    """Filter from `start` up to `stop`, or to the first step that fails the guard. Return the step
+    that was reached, and the belief there."""
     block = task.block
     splittable = len(belief.mean) < ENOUGH_SERIES and not (block.gated or _mostly_predicts(block))
     # A few steps come first, so that an ill-conditioned start is noticed before any segment is
     # computed.
-    k, alone = start, 4
+    k, single_steps = start, 4
     with batch_arithmetic():
         while k < stop:
-            until = min(stop, k + alone) if splittable else stop
+            until = min(stop, k + single_steps) if splittable else stop
             k, belief = step_by_step(task, k, until, belief)
             if k < until:
                 break
@@ -61,15 +60,15 @@ def covariance_filter(
             if segments.per_series < 4 or segments.stop - k < SHORTEST_SPLIT * (
                 8 if can_unroll(block) else 1
             ):
-                alone = stop
+                single_steps = stop
                 continue
             k, belief = _in_segments(task, segments, belief)
-            alone = 0 if k == segments.stop else max(4 * alone, segments.length)
+            single_steps = 0 if k == segments.stop else max(4 * single_steps, segments.length)
     return k, belief
 
 
 def _mostly_predicts(block: Block) -> bool:
-    """Whether measurements are so rare, in a model so large, that cutting time would double the
+    """Whether measurements are so rare, in a model so large, that splitting time would double the
     work of the products and save few calls."""
     if block.C.shape[3] < LAPACK_SIZE:
         return False
@@ -77,14 +76,14 @@ def _mostly_predicts(block: Block) -> bool:
 
 
 def _in_segments(task: FilterTask, segments: Segments, belief: Moments) -> tuple[int, Moments]:
-    """Return the step after the last segment that passed, and the belief there."""
+    """Return the step after the last segment that passed its checks, and the belief there."""
     series, inputs = segments.series, ForwardInputs(task.block, segments)
     try:
-        middle, held = warm_start(inputs, belief)
+        middle, at_middle = warm_start(inputs, belief)
     except np.linalg.LinAlgError:
         return segments.start, belief
     batch, writer = (
-        BatchFilter(inputs, to_array(held)),
+        BatchFilter(inputs, to_array(at_middle)),
         ChunkWriter(segments, task.history, task.offset),
     )
     safe = np.ones(segments.width, dtype=bool)
@@ -95,11 +94,12 @@ def _in_segments(task: FilterTask, segments: Segments, belief: Moments) -> tuple
             np.logical_and(safe, report(batch, steps, writer, task.guard).all(axis=0), out=safe)
         return to_belief(batch.before())
 
-    # From its warm_start each segment runs to its end, and on through the next segment up to that
-    # one's.
+    # Each segment's belief is known at its step `middle`. First filter the second halves, whose
+    # ends give the next segments' starts. Then filter the first halves from those starts. Each must
+    # arrive at the belief that its second half began with.
     starts = concatenate([belief, filter_segments(middle, segments.length)])
     batch.restart(to_array(take(starts, np.s_[:-series])))
-    safe &= agree(filter_segments(0, middle), held)
+    safe &= agree(filter_segments(0, middle), at_middle)
     passed = segments.per_series if safe.all() else int(safe.argmin()) // series
     return segments.start + passed * segments.length, take(
         starts, np.s_[passed * series : (passed + 1) * series]

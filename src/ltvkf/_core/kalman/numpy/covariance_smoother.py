@@ -1,15 +1,15 @@
-"""The backward pass of the covariance form over a block, in NumPy.
+"""`reference.backward_step` over a block, in NumPy, for the smoother and the fixed-lag smoother.
 
-The future's backward information about the predicted state is a vector r and a matrix N (de Jong,
-1989):
+The backward information is a vector r and a matrix N (de Jong, 1989), at_middle as [N | r]:
 
-    r ← Cᵀ F⁻¹ e + Φᵀ r        N ← Cᵀ F⁻¹ C + Φᵀ N Φ        Φ = A (I − K C) − GS F⁻¹ C
+    r ← Cᵀ F⁻¹ e + Φᵀ r        N ← Cᵀ F⁻¹ C + Φᵀ N Φ        Φ = A (I − K C) − G S F⁻¹ C
 
-With B = cov(x[k], x[k+1] | y up to k), the smoothed moments are the filtered ones plus B r and
-less B N Bᵀ. Neither A nor a covariance of the state is inverted. The recursion is affine, so
-long records are cut into segments, as in the filter.
+With B = cov(x[k], x[k+1] | y up to k), the smoothed mean is the filtered one plus B r, and the
+covariance is the filtered one less B N Bᵀ. The recursion is affine, so its steps compose: a long
+record is split into segments, and a fixed lag is a sliding product.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,14 +35,14 @@ from ltvkf._core.tolerances import PROBED_JOIN_RTOL, WARM_START_RTOL
 
 
 class InformationMap(NamedTuple):
-    """A stack of maps on [N | r], which becomes `own` + Φᵀ [N Φ | r]."""
+    """What some steps do to [N | r], going backward: it becomes `own` + Φᵀ [N Φ | r]."""
 
     Phi: Array
     own: Array
 
 
 def chain(early: InformationMap, late: InformationMap) -> InformationMap:
-    """The map across two stretches in a row."""
+    """The map across two ranges of steps in a row."""
     n = early.Phi.shape[-1]
     pulled = early.Phi.mT @ late.own
     pulled[..., :n] = pulled[..., :n] @ early.Phi
@@ -58,9 +58,10 @@ class _StepMaps(NamedTuple):
 
 
 def _step_maps(
-    A: Array, C: Array, GS: Array | None, P: Array, e: Array, F: Array, K: Array, blas: bool
+    A: Array, C: Array, GS: Array | None, results: Iterable[Array], blas: bool
 ) -> _StepMaps:
     """From the model and the filter's results: the filtered P, the innovation and the gain."""
+    P, e, F, K = results
     missing = np.isnan(e)
     whitener = whiten(F, ~missing if missing.any() else None, blas)
     white_C = multiply(whitener, C, blas)
@@ -93,9 +94,13 @@ def covariance_smoother(
             if series >= ENOUGH_SERIES or segments.per_series < 4 or stop < SHORTEST_SPLIT:
                 segments = Segments.of(0, 1, stop, series, size)
             stop -= segments.stop
-            safe = _in_segments(
-                block, segments._replace(start=stop), history, offset, information, out, fraction
+            segments = segments._replace(start=stop)
+            rows = History(*(field[:, offset:] for field in history))
+            inputs, writer = (
+                BackwardInputs(block, rows, segments),
+                ChunkWriter(segments, out, offset),
             )
+            safe = _in_segments(inputs, writer, information, fraction)
             if not safe.all():
                 return int(stop + np.flatnonzero(~safe)[-1])
     return -1
@@ -116,23 +121,16 @@ def _last_step(
     )
     C = to_batch(block.C[:, -1], True)
     # The step's own backward information does not depend on A, for which P stands in.
-    information[:] = from_batch(_step_maps(P, C, None, P, e, F, K, True).own)
+    information[:] = from_batch(_step_maps(P, C, None, (P, e, F, K), True).own)
     out.mean[:, row], out.cov[:, row] = history.filtered_mean[:, row], history.filtered_cov[:, row]
 
 
 def _in_segments(
-    block: Block,
-    segments: Segments,
-    history: History,
-    offset: int,
-    information: Array,
-    out: Smoothed,
-    fraction: float,
+    inputs: BackwardInputs, writer: ChunkWriter, information: Array, fraction: float
 ) -> Mask:
-    """Smooth the steps of the segments, and say which of them are safe."""
-    series, n, _ = information.shape
-    inputs = BackwardInputs(block, History(*(field[:, offset:] for field in history)), segments)
-    batch = BatchSmoother(inputs, ChunkWriter(segments, out, offset), fraction)
+    """Smooth the steps of the segments, and say which of them are accurate."""
+    segments, (series, n, _) = inputs.segments, information.shape
+    batch = BatchSmoother(inputs, writer, fraction)
     safe = np.empty((segments.length, segments.width), dtype=bool)
 
     def smooth_segments(Z: Array, start: int, stop: int) -> Array:
@@ -142,13 +140,16 @@ def _in_segments(
         return batch.information().copy()
 
     last = information.mT
-    middle, held = _warm_start(inputs, last) if segments.per_series > 1 else (segments.length, last)
-    starts = smooth_segments(held, 0, middle)
+    middle, at_middle = (
+        _warm_start(inputs, last) if segments.per_series > 1 else (segments.length, last)
+    )
+    starts = smooth_segments(at_middle, 0, middle)
     if middle < segments.length:
-        # Each segment goes on through the end of the one before it, down to that one's warm_start.
+        # The first halves are done, and each gives the information at the end of the segment before
+        # it. Smooth the second halves from there. Each must arrive at its own warm start.
         arrivals = smooth_segments(np.concatenate([starts[series:], last]), middle, segments.length)
         # N is the covariance of r, so the two compare as a belief does.
-        first, second = (Moments(Z[:, n], symmetrize(Z[:, :n])) for Z in (arrivals, held))
+        first, second = (Moments(Z[:, n], symmetrize(Z[:, :n])) for Z in (arrivals, at_middle))
         if not agree(first, second, PROBED_JOIN_RTOL).all():
             starts = smooth_segments(_by_scanning(inputs, last), 0, segments.length)
     information[:] = starts[:series].mT
@@ -156,11 +157,12 @@ def _in_segments(
 
 
 def _warm_start(inputs: BackwardInputs, last: Array) -> tuple[int, Array]:
-    """A step, and the backward information about it in each segment, given that about the end of
-    the last."""
+    """A step of the segments, and the backward information there in each of them. `last` is that at
+    the end of the last segment."""
     segments, n = inputs.segments, last.shape[-1]
     if segments.length >= SHORTEST_FORGETTING:
-        # The far future is forgotten as the past is. One more row follows what is left of it.
+        # Start from zero, and go back until that guess is forgotten. An extra row holds a probe: an
+        # error in the guess, in no special direction.
         batch, first = BatchBackwardPass(inputs, extra=1), np.zeros((segments.width, n + 2, n))
         ahead = segments.over_time(inputs.history.predicted_cov[:, 1:])[:, :, -1]
         first[:, n + 1] = np.cos(np.arange(n)) / units(ahead.reshape(n, n, -1)).T
@@ -201,9 +203,9 @@ def information_maps(block: Block, history: History, offset: int) -> tuple[Infor
         return to_batch(full.reshape(steps * series, *array.shape[2:]), blas)
 
     results = (history.filtered_cov, history.innovations, history.innovation_cov, history.gain)
-    P, e, F, K = (flatten(array[:, offset:], steps) for array in results)
+    flat = (flatten(array[:, offset:], steps) for array in results)
     GS = flatten(block.GS, block.moves) if block.GS.shape[1] else None
-    step = _step_maps(flatten(block.A, block.moves), flatten(block.C, steps), GS, P, e, F, K, blas)
+    step = _step_maps(flatten(block.A, block.moves), flatten(block.C, steps), GS, flat, blas)
     Phi, own, B = (from_batch(M).reshape(steps, series, *M.shape[:2]) for M in step)
     return InformationMap(Phi, own), B
 
@@ -211,8 +213,8 @@ def information_maps(block: Block, history: History, offset: int) -> tuple[Infor
 def corrected(
     filtered: Moments, B: Array, information: Array, fraction: float
 ) -> tuple[Moments, Mask]:
-    """The moments given the backward information [N | r], and where no variance fell below
-    `fraction` of its terms."""
+    """The smoothed moments, given [N | r]; and where every variance is at least `fraction` of its
+    terms."""
     N, r = information[..., :-1], information[..., -1]
     mean, cov = filtered.mean + matvec(B, r), symmetrize(filtered.cov - B @ N @ B.mT)
     terms = diagonal(filtered.cov) + matvec(B * B, diagonal(N))

@@ -1,8 +1,8 @@
-"""The recursion of the covariance form, in many segments at once, a chunk of steps at a time.
+"""`reference.update`, `predict` and `is_accurate` for a batch of segments, a chunk at a time.
 
-The segments may be series, stretches of one record, or a single one. The belief is one array Z
-whose rows are those of P, then the mean, then any extra rows, which move as differences of means
-do. Only what the next step needs is done here; `covariance_report` does the rest for a whole chunk.
+The belief is one array Z whose rows are those of P, then the mean, then any extra rows. An extra
+row moves as the difference of two means does. `BatchFilter` computes only what the next step
+needs. `report` then finds the other results, and checks the accuracy, for the whole chunk at once.
 """
 
 from functools import partial
@@ -27,7 +27,7 @@ from ltvkf._core.linalg.stacks import Array, Mask
 
 
 class ForwardInputs:
-    """The terms of the chunk in hand."""
+    """The model's terms and the data, for the current chunk."""
 
     def __init__(self, block: Block, segments: Segments) -> None:
         self.segments = segments
@@ -242,10 +242,7 @@ def _check_update(
     guard: Guard,
     blas: bool,
 ) -> tuple[Mask, Array]:
-    """Which steps kept their digits, and the variances below which an update's would be lost.
-
-    Rounding errors are about eps times the prior variances, times the cancellation in F.
-    """
+    """Which updates kept their digits, and the floor that their variances had to reach."""
     variances = diagonal(P)
     size = magnitude(terms["C"], variances, blas)
     size += diagonal(terms["R"])
@@ -259,7 +256,7 @@ def _check_update(
 def _check_prediction(
     Z: Array, floor: Array, terms: dict[str, Array], guard: Guard, blas: bool
 ) -> Mask:
-    """Which predicted covariances stand clear of the rounding errors that made them."""
+    """Which predicted covariances exceed the floor that the transition has carried on."""
     n = len(floor)
     variances, noise = diagonal(Z[:n]), diagonal(terms["W"])
     floor = magnitude(terms["A"], floor, blas)

@@ -5,10 +5,10 @@ number of columns. A transition is L ← [A L, noise]. Each output is one Househ
 the sources, and an exact one removes a column. L is compressed to n columns only when it has twice
 as many, or when a variance has grown so much that its columns may be turning parallel.
 
-A sum within a few roundings of its terms is zero, so a state that is known exactly has a row of
-zeros. Nothing else is decided here. A step is ill-conditioned, and left to `sqrt_filter`, if an
-output's variance is below the guard's fraction of its terms, at this step or since it was last
-measured. The smoother and the gradient can therefore take all other steps in covariance form.
+A sum within a few roundings of its terms is set to zero, so a state that is known exactly has a row
+of zeros. All other rank decisions are left to `sqrt_filter`. It gets each step at which an output's
+variance is below `AUTO_FRACTION` of its largest terms since it was last measured. The smoother and
+the gradient can therefore take all the steps of this form in covariance form.
 """
 
 import math
@@ -18,6 +18,9 @@ import numpy as np
 
 from ltvkf._core.kalman.beliefs import to_root
 from ltvkf._core.kalman.records import (
+    GAIN,
+    INNOVATION_COV,
+    INNOVATIONS,
     LOG_2PI,
     Block,
     FilterTask,
@@ -60,7 +63,7 @@ class Noise(NamedTuple):
 def kept_fields(history: History, series: int, rows: int) -> tuple[bool, bool, bool]:
     """Whether there is room for results about the states, about the outputs, and for the gain."""
     kept = [field.shape[1] >= rows and len(field) == series for field in history]
-    return any(kept[:4]), kept[4] or kept[5], kept[6]
+    return any(kept[:INNOVATIONS]), kept[INNOVATIONS] or kept[INNOVATION_COV], kept[GAIN]
 
 
 def factored_filter(
@@ -102,10 +105,11 @@ def _flush(factor: Array) -> None:
 
 
 def _eliminate(factor: Array, v: Array, spread: float, own: float) -> tuple[Array, Array, int]:
-    """Reflect the sources so that only one loads on a variable, and remove that one.
+    """Reflect the sources so that only one loads on a variable, and remove that source.
 
-    The variable has loadings v, and `own` on a source of its own. Return the removed column, the
-    multiple of v that left each row, and the column that the own source took over, or −1.
+    The variable has loadings v, noise of standard deviation `own`, and a total standard deviation
+    `spread`. Return the removed column; the multiple of v / spread that was subtracted from each
+    row; and the column that now holds the noise's source, or −1.
     """
     L, terms = factor[0], factor[1]
     u = v / spread
@@ -192,7 +196,9 @@ class _SeriesFilter:
     def run(self, start: int, stop: int, history: History, row: int) -> int:
         """Filter up to `stop` or the first ill-conditioned step, and return that."""
         block, moves = self.block, min(stop, self.block.moves)
-        C, R, shift, y = (self._over(M, start, stop) for M in (block.C, block.R, *block[6:8]))
+        C, R, shift, y = (
+            self._over(M, start, stop) for M in (block.C, block.R, block.shift, block.y)
+        )
         y = y - shift
         rows, noises = _padded(C, 0, 1), diagonal(R).tolist()
         squares = rows * rows
@@ -267,23 +273,26 @@ class _SeriesFilter:
     def _report(
         self, steps: list[Any], C: Array, R: Array, y: Array, out: History, at: slice
     ) -> None:
-        n, series, parts = self.n, len(self.block.y), list(zip(*steps, strict=True))
+        n, series = self.n, len(self.block.y)
+        Ls, offsets, filtered_Ls, filtered_offsets, gains, logliks, nis, rejected = zip(
+            *steps, strict=True
+        )
         states, outputs, gain = kept_fields(out, series, at.stop)
-        results: dict[str, Any] = {"loglik_terms": parts[5], "nis": parts[6]}
+        results: dict[str, Any] = {"loglik_terms": logliks, "nis": nis}
         if states or outputs:
-            L = np.array(parts[0])
-            mean = np.array(parts[1])[:, :n] + matvec(L[:, :n], L[:, n])
+            L = np.array(Ls)
+            mean = np.array(offsets)[:, :n] + matvec(L[:, :n], L[:, n])
             results["innovations"] = np.where(
-                np.array(parts[7])[:, None], np.nan, y - matvec(C, mean)
+                np.array(rejected)[:, None], np.nan, y - matvec(C, mean)
             )
             results["innovation_cov"] = gram(C @ L[:, :n]) + R
         if states:
             results |= {"predicted_mean": mean, "predicted_cov": gram(L[:, :n])}
-            L = np.array(parts[2])
-            results["filtered_mean"] = np.array(parts[3])[:, :n] + matvec(L[:, :n], L[:, n])
+            L = np.array(filtered_Ls)
+            results["filtered_mean"] = np.array(filtered_offsets)[:, :n] + matvec(L[:, :n], L[:, n])
             results["filtered_cov"] = gram(L[:, :n])
         if gain:
-            K = np.array(parts[4])[:, :, :n]
+            K = np.array(gains)[:, :, :n]
             for i in range(1, K.shape[1]):  # Later outputs undo a part of what earlier ones did.
                 K[:, :i] -= matvec(K[:, :i], C[:, i])[:, :, None] * K[:, i, None]
             results["gain"] = K.mT

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ltvkf._core.kalman.numpy.adjoint import Pullback, chain, padded_rows
+from ltvkf._core.kalman.numpy.adjoint import padded_rows
 from ltvkf._core.kalman.records import Block, History, over_steps
 from ltvkf._core.linalg.batch_last import from_batch, to_batch, whiten
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, matvec
+from ltvkf._core.scan.maps import AffineMap, compose_backward
 from ltvkf._core.scan.scans import suffix_scan
 from ltvkf._core.tolerances import MOST_CANCELLATION
 
@@ -51,8 +52,8 @@ def ill_conditioned_ranges(block: Block, history: History, suspects: int) -> lis
     correction = A @ history.gain[:, :stop] @ C
     if block.GS.shape[1]:
         correction += padded_rows(block.GS, 0, stop) @ whitener.mT @ white_C
-    maps = Pullback((A - correction).swapaxes(0, 1), (white_C.mT @ white_C).swapaxes(0, 1))
-    information = diagonal(suffix_scan(maps, chain).own).swapaxes(0, 1)
+    maps = AffineMap((A - correction).swapaxes(0, 1), (white_C.mT @ white_C).swapaxes(0, 1))
+    information = diagonal(suffix_scan(maps, compose_backward).W).swapaxes(0, 1)
     reached = matvec(A * A + correction * correction, variances)
     safe[:, :-1] &= (information[:, 1:] * reached[:, :-1]).sum(axis=-1) < MOST_CANCELLATION
     ill_conditioned = np.asarray((diffuse | ~safe).any(axis=0))

@@ -1,12 +1,12 @@
-"""The gradient across ill-conditioned steps: vague priors and repeated measurements.
+"""The gradient across ill-conditioned steps, such as vague priors and repeated measurements.
 
 The filter is run again on the joint vector (x, v, G w), one output at a time, with the diffuse
-directions as a factor of their own, and each operation is then reversed. That needs only the four
-rules and a square root, so the same code runs in float64 and in decimal numbers of many digits.
+directions as a factor of their own. Each operation is then differentiated in reverse. That needs
+only +, −, ×, ÷ and a square root, so the same code runs in float64 and in long decimal numbers.
 
-Diffuse steps come here only beside ill-conditioned ones, or for the squared error. Their directions
-have then been chosen on the whole record, so the order in which outputs resolve them changes no
-result.
+Diffuse steps come here only beside ill-conditioned ones, or for the squared-error criterion. The
+diffuse directions have then been chosen on the whole record, so the order in which outputs
+resolve them changes no result.
 """
 
 import decimal
@@ -35,7 +35,7 @@ _CONTEXT = decimal.Context(prec=DECIMAL_DIGITS, traps=[])
 
 class _Arithmetic(NamedTuple):
     lift: Callable[[Any], Any]
-    #: The fraction of its terms below which a variance is the debris of a cancellation.
+    #: A variance below this fraction of its terms has cancelled, and is zero.
     cancelled: Any
     dependent: Any
 

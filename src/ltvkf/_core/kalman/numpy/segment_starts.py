@@ -1,7 +1,7 @@
-"""A correct belief somewhere in each segment of a record that has been cut in time.
+"""A correct belief somewhere in each segment of a long record, without filtering up to it.
 
-The general way is to reduce each segment to its window, and scan those for the segments' starts.
-But most filters forget within a few dozen steps, and then any belief becomes the right one.
+Most filters forget a wrong start within a few dozen steps, so a warm start from any guess is tried
+first. Otherwise each segment is reduced to its `Window`, and a scan of those gives the starts.
 """
 
 from typing import NamedTuple
@@ -29,13 +29,13 @@ class WarmStart(NamedTuple):
 
 
 def warm_start(inputs: ForwardInputs, belief: Moments) -> WarmStart:
-    """From the belief before the first segment."""
+    """Find a belief in each segment, given the belief before the first."""
     if (found := _by_forgetting(inputs, belief)) is not None:
         return found
     series, n = belief.mean.shape
     windows = _windows(inputs, n)
     windows = map_arrays(lambda array: array.reshape(-1, series, *array.shape[1:]), windows)
-    # A belief is the window that forgets whatever came before it.
+    # A known belief is a window with F = 0, whose result does not depend on its input.
     mean, cov = belief.mean[None, :, :, None], belief.cov[None]
     known = Window(np.zeros_like(cov), cov, np.zeros_like(cov), mean, np.zeros_like(mean))
     scanned = prefix_scan(concatenate([known, take(windows, np.s_[:-1])]), compose)
@@ -49,7 +49,8 @@ def _by_forgetting(inputs: ForwardInputs, guess: Moments) -> WarmStart | None:
     if segments.length < SHORTEST_FORGETTING:
         return None
     spread = np.sqrt(np.diagonal(guess.cov, axis1=1, axis2=2))
-    # One more row follows an error of about one standard deviation, in no special direction.
+    # An extra row holds a probe: an error of about one standard deviation, in no special direction.
+    # The guess is forgotten when the probe has died out.
     probe = (spread * np.cos(np.arange(n)))[:, None]
     first = np.tile(np.concatenate([to_array(guess), probe], axis=1), (segments.per_series, 1, 1))
     batch, start = BatchFilter(inputs, first), first[:, n].T
@@ -69,13 +70,14 @@ def _by_forgetting(inputs: ForwardInputs, guess: Moments) -> WarmStart | None:
 
 
 def units(P: Array) -> Array:
-    """The standard deviations in each segment, to divide by: inf for those that are 0."""
+    """The standard deviations in each segment, to divide by. A zero becomes inf."""
     spread = np.sqrt(diagonal(P))
     return np.where(spread > 0, spread, np.inf)
 
 
 def is_hopeless(left: Array, steps: int, length: int) -> bool:
-    """Whether most segments, with this much left after these steps, will not forget in `length`."""
+    """Whether most segments forget too slowly to be done within `length` steps, given what is
+    `left` of the probe after `steps`."""
     on_course = int(np.count_nonzero(left <= WARM_START_RTOL ** (steps / length)))
     return steps >= 8 and 2 * on_course < len(left)
 

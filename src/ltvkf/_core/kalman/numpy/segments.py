@@ -1,4 +1,10 @@
-"""Cutting time into segments. `size` is the number of states or of outputs, whichever is larger."""
+"""Splitting a record into segments, and moving their steps into and out of a batch.
+
+Steps move in chunks, since fetching each by itself would wait on memory for a third of the
+filter's time. A chunk has axes (…, step, segment). `size` is the larger of n and m.
+
+The numbers here only tune speed. They were fitted to timings of models of 1 to 32 states.
+"""
 
 import math
 from collections.abc import Container, Iterator
@@ -20,7 +26,7 @@ _SHORTEST_ROW = 16
 
 
 class Segments(NamedTuple):
-    """`per_series` stretches of `length` steps in a row, from step `start` of each series."""
+    """`per_series` segments of `length` steps in a row, from step `start` of each series."""
 
     start: int
     per_series: int
@@ -80,8 +86,8 @@ def split_time(start: int, steps: int, series: int, size: int) -> Segments:
     More segments spread NumPy's cost per call, but each must find its own starting belief.
     """
     steps = max(steps, 0)
-    # Segments squared per step: the cost of a step's calls over that of the extra work in each
-    # segment.
+    # The best count is about √(steps × density), where the density is the cost of one step's calls
+    # over that of starting one more segment.
     density = (40 if size < BLAS_SIZE else 60) / (size * size + 8) if size < _LARGEST_SPLIT else 0.0
     if steps * series < density * USUAL_MEMORY**2:
         density *= 8  # They are too short to forget anyway, and a scan costs less for each.
@@ -90,7 +96,8 @@ def split_time(start: int, steps: int, series: int, size: int) -> Segments:
 
     def waste(count: int) -> float:
         """Roughly, in steps of one segment."""
-        # Rows of whole cache lines are quickest, unless all the segments map onto the same sets.
+        # A batch should fill whole cache lines. A length that is a multiple of four makes the
+        # segments compete for the same cache sets.
         ragged, aliased = size < BLAS_SIZE and count * series % 8 > 0, steps // count % 4 == 0
         misfit = 0.04 * ragged + 0.1 * aliased
         return steps % count * count / 6 + misfit * steps
@@ -154,7 +161,7 @@ class ChunkWriter:
             self._targets[name][..., steps.start : steps.stop, :, :] = source
 
     def _adjoining(self, chunk: Array) -> Array:
-        """The chunk with no gaps between its steps, if they must make one row to be copied fast."""
+        """The chunk, copied so that its steps are contiguous if that makes storing it quicker."""
         shape, gaps = chunk.shape[:-2], chunk.strides[-2] > chunk[..., 0, :].nbytes
         if self._segments.blas or not gaps or math.prod(shape) >= _SHORTEST_ROW:
             return chunk

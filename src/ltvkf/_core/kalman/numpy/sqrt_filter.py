@@ -2,6 +2,13 @@
 
 It copes with all that the covariance form cannot: exact and repeated measurements, and variances
 that are many orders of magnitude apart.
+
+A step is an array algorithm on one table. Row j holds the loadings of source j on each *target*:
+the outputs, the state and the next state. Householder reflections of the rows change no
+distribution, and can leave a target with a single source, which a measurement then fixes.
+
+Beside each entry we keep the sum of the squares of its terms, which tells a small number from
+what a cancellation has left. All rank decisions come from that, so none depends on units.
 """
 
 from dataclasses import dataclass
@@ -11,7 +18,9 @@ import numpy as np
 
 from ltvkf._core.kalman.beliefs import to_moments
 from ltvkf._core.kalman.records import (
+    FILTERED_MEAN,
     LOG_2PI,
+    PREDICTED_MEAN,
     FilterTask,
     Outcome,
     Root,
@@ -101,6 +110,7 @@ class TableLayout(NamedTuple):
     n: int
     m: int
     noises: int
+    for_smoother: bool
 
     @property
     def values(self) -> slice:
@@ -124,6 +134,8 @@ class TableLayout(NamedTuple):
 
 
 class Conditioned(NamedTuple):
+    """The table after a measurement update, and what the update found."""
+
     table: LoadingTable
     loglik: Array
     nis: Array
@@ -135,14 +147,12 @@ class Conditioned(NamedTuple):
     whitened: Array
 
 
-def _tabulate(
-    at: TableLayout, root: Root, C: Array, noise: Array, y: Array, for_smoother: bool
-) -> LoadingTable:
+def _tabulate(at: TableLayout, root: Root, C: Array, noise: Array, y: Array) -> LoadingTable:
     """The joint distribution, with y subtracted so that observing it sets those targets to 0."""
     n, m = at.n, at.m
     own = slice(at.finite.start, at.finite.start + n)
     noises = slice(own.stop, at.finite.stop)
-    loadings = np.zeros((len(y), at.finite.stop, at.mean + 1 + for_smoother * n))
+    loadings = np.zeros((len(y), at.finite.stop, at.mean + 1 + at.for_smoother * n))
     state = loadings[:, :, at.state]
     state[:, 0], state[:, own] = root.offset, root.factor.mT
     loadings[:, :, :m] = state @ C.mT
@@ -155,7 +165,7 @@ def _tabulate(
     terms[:, 0, :m] += y * y
     loadings[:, 1 : 1 + m, :m] = -np.eye(m)
     loadings[:, own, at.mean] = root.center
-    if for_smoother:
+    if at.for_smoother:
         loadings[:, own, at.mean + 1 : at.mean + 1 + n] = np.eye(n)
     table = LoadingTable(loadings, terms)
     table.flush()
@@ -163,18 +173,12 @@ def _tabulate(
 
 
 def condition(
-    at: TableLayout,
-    root: Root,
-    C: Array,
-    noise: Array,
-    y: Array,
-    shift: Array,
-    for_smoother: bool,
+    at: TableLayout, root: Root, C: Array, noise: Array, y: Array, shift: Array
 ) -> Conditioned:
     """Observe the outputs one at a time."""
     waiting = ~np.isnan(y)
     y = np.where(waiting, y, shift)
-    table = _tabulate(at, root, C, noise, y - shift, for_smoother)
+    table = _tabulate(at, root, C, noise, y - shift)
     whitened = np.zeros((len(y), at.m, 1 + at.m))
     each = np.arange(len(y))
     loglik, nis, degrees = np.zeros((3, len(y)))
@@ -213,9 +217,9 @@ def condition(
 
 
 def conditional_shape(n: int, noises: int) -> tuple[int, int]:
-    """The shape of a backward conditional: how (x, ξ) at a step follow from the next step's ξ.
+    """The shape of a backward conditional, which gives (x, ξ) at a step from the next ξ.
 
-    Its rows are the offset, the loadings of the next ξ, those of sources that no later
+    Its rows are the offset, the loadings on the next ξ, the loadings on sources that no later
     measurement sees, and last the mean of the next ξ.
     """
     return 2 + 2 * n + noises, 2 * n
@@ -224,30 +228,30 @@ def conditional_shape(n: int, noises: int) -> tuple[int, int]:
 def sqrt_filter(
     task: FilterTask, noise: Array, start: int, stop: int, root: Root
 ) -> tuple[Outcome, Root]:
-    """Filter steps `start` to `stop`, and fill `conditionals` and `whitened` if they are wanted.
-
-    `noise` is a factor of the covariance of (v, G w); its row 0 over time is step `start`.
-    `whitened` gets each output's standardised innovation, and the derivatives of that by y.
-    """
+    """Filter steps `start` to `stop`. `noise` is a factor of the covariance of (v, G w), and its
+    first row over time is step `start`."""
     block, history, offset, _, conditionals, whitened = task
     n, m = root.offset.shape[1], block.y.shape[2]
-    at = TableLayout(n, m, noise.shape[-1])
-    for_smoother = conditionals.shape[1] > 0
+    at = TableLayout(n, m, noise.shape[-1], for_smoother=conditionals.shape[1] > 0)
     inaccurate = -1
     with np.errstate(all="ignore"):
         for k in range(start, stop):
             C, shift, y = at_step(block.C, k), at_step(block.shift, k), block.y[:, k]
             factor = at_step(noise, k - start)
-            new = condition(at, root, C, factor, y, shift, for_smoother)
+            new = condition(at, root, C, factor, y, shift)
             nis = new.nis
             if (rejected := nis > block.gate[new.degrees.astype(np.intp)]).any():
                 y = np.where(rejected[:, None], np.nan, y)
-                new = condition(at, root, C, factor, y, shift, for_smoother)
+                new = condition(at, root, C, factor, y, shift)
             results = _results(at, root, new, C, factor, y - shift)
             if new.contradicted.any():
                 return Outcome(Status.CONTRADICTION, k, int(new.contradicted.argmax()), -1), root
-            outputs = diagonal(gram(C @ root.factor)).sum(axis=1) + matvec(C, results[0]).sum(1)
-            if not (finite := np.isfinite(new.loglik + outputs + results[2].sum(1))).all():
+            outputs = diagonal(gram(C @ root.factor)).sum(axis=1) + matvec(
+                C, results[PREDICTED_MEAN]
+            ).sum(1)
+            if not (
+                finite := np.isfinite(new.loglik + outputs + results[FILTERED_MEAN].sum(1))
+            ).all():
                 return Outcome(Status.OVERFLOW, k, int(finite.argmin()), -1), root
             if inaccurate < 0 and new.inaccurate.any():
                 inaccurate = k
@@ -259,7 +263,7 @@ def sqrt_filter(
                 _move(at, new.table, at_step(block.A, k), at_step(block.drift, k))
             else:
                 new.table.loadings[:, :, at.following] = new.table.loadings[:, :, at.state]
-            root = _reduce(at, new.table, conditionals[:, offset + k] if for_smoother else None)
+            root = _reduce(at, new.table, conditionals[:, offset + k] if at.for_smoother else None)
             size = (root.factor**2).sum(axis=(1, 2))
             if not (finite := np.isfinite(size + root.offset.sum(axis=1))).all():
                 return Outcome(Status.OVERFLOW, k + 1, int(finite.argmin()), -1), root

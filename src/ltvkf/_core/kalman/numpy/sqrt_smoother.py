@@ -1,9 +1,9 @@
 """The backward pass of the square-root form.
 
-Each step of the square-root filter is an orthogonal change of the independent sources behind the
-state. Read backward, it gives this step's coordinates ξ as an affine function of the next
-step's, plus noise that no later measurement sees: a backward conditional. Links multiply
-associatively, and smoothing with them neither inverts nor subtracts a covariance.
+The filter holds the state as x = offset + L ξ, and each of its steps is an orthogonal change of the
+sources. Read backward, that gives this step's ξ as an affine function of the next step's, plus
+noise that no later measurement sees: a backward conditional. These compose associatively, and
+smoothing with them neither inverts nor subtracts a covariance.
 
 Arrays here have time as their first axis and series as their second.
 """
@@ -19,7 +19,7 @@ from ltvkf._core.scan.scans import concatenate, map_arrays, sliding_scan, suffix
 
 
 class BackwardConditional(NamedTuple):
-    """A stack of variables b + T ξ + Z ζ, where ζ ~ N(0, I) is independent of the rest."""
+    """A stack of variables b + T ξ + Z ζ, given a later ξ. The noise ζ ~ N(0, I) is independent."""
 
     b: Array
     T: Array
@@ -27,7 +27,7 @@ class BackwardConditional(NamedTuple):
 
 
 def unpack(conditionals: Array, n: int) -> tuple[BackwardConditional, Array]:
-    """The kernels' backward conditionals, whose targets are (x, ξ), and the mean of each next ξ."""
+    """The filter's conditionals of (x, ξ), and the mean of each next ξ."""
     table = conditionals.swapaxes(0, 1).mT
     size = table.shape[-2] - n
     conditional = BackwardConditional(
@@ -37,13 +37,12 @@ def unpack(conditionals: Array, n: int) -> tuple[BackwardConditional, Array]:
 
 
 def states(conditional: BackwardConditional) -> BackwardConditional:
-    """The part of a kernel's backward conditional that gives x."""
+    """The rows of a conditional that give x."""
     return take(conditional, np.s_[..., : -conditional.T.shape[-1], :])
 
 
 def coordinates(conditional: BackwardConditional) -> BackwardConditional:
-    """The part of a kernel's backward conditional that gives ξ, square so that it can be
-    scanned."""
+    """The rows of a conditional that give ξ, with a square Z so that they can be scanned."""
     b, T, Z = take(conditional, np.s_[..., -conditional.T.shape[-1] :, :])
     return BackwardConditional(b, T, _compress(Z))
 
@@ -66,7 +65,10 @@ def repeated(conditional: BackwardConditional, count: int) -> BackwardConditiona
 
 
 def apply(early: BackwardConditional, late: BackwardConditional) -> BackwardConditional:
-    """`early` with `late` put in for its coordinates. The sources of both stay apart."""
+    """Substitute `late` for the ξ in `early`.
+
+    The two noises are independent, so the result's Z has the columns of both side by side.
+    """
     pushed = clean_product(early.T, late.Z)
     return BackwardConditional(
         early.b + early.T @ late.b,
@@ -76,13 +78,13 @@ def apply(early: BackwardConditional, late: BackwardConditional) -> BackwardCond
 
 
 def chain(early: BackwardConditional, late: BackwardConditional) -> BackwardConditional:
-    """The backward conditional across two stretches in a row."""
+    """The conditional across two ranges of steps in a row, with a square Z."""
     b, T, Z = apply(early, late)
     return BackwardConditional(b, T, _compress(Z))
 
 
 def moments(early: BackwardConditional, closed: BackwardConditional) -> Moments:
-    """The distribution of the targets of `early`, given that of its coordinates."""
+    """The mean and covariance of `early`, where `closed` is the distribution of its ξ."""
     b, _, Z = apply(early, closed)
     return Moments(b[..., 0], gram(Z))
 
@@ -90,7 +92,8 @@ def moments(early: BackwardConditional, closed: BackwardConditional) -> Moments:
 def cross_covariance(
     early: BackwardConditional, across: BackwardConditional, factor: Array
 ) -> Array:
-    """The covariance of the targets of `early` with the state `factor` ξ that follows `across`."""
+    """The covariance of `early` with a later state `factor` ξ. `across` gives the ξ of `early` from
+    that later ξ."""
     return apply(early, across).T @ factor.mT
 
 
@@ -136,8 +139,7 @@ def lag_conditionals(
 
 
 def drawn(conditional: BackwardConditional, normals: Array) -> BackwardConditional:
-    """The backward conditional with values put in for its sources: one column of `normals` and of b
-    per draw."""
+    """The conditional with its noise ζ drawn. `normals` and b have one column for each draw."""
     return BackwardConditional(
         conditional.b + conditional.Z @ normals, conditional.T, conditional.Z[..., :0]
     )

@@ -1,8 +1,11 @@
-"""One step of the covariance form for a small model, written out as arithmetic on Python floats.
+"""One step of the filter or smoother for a small model, as generated code on Python floats.
 
-A NumPy call costs as much as fifty such operations, and a step needs dozens of calls. So for one
-small series, straight-line code is ten to twenty times faster. It follows `covariance_step`, with
-F = L D Lᵀ, and checks as `covariance_report` does. The arguments are laid out as in `step_table`.
+A NumPy call costs as much as fifty operations on floats, and a step needs dozens of calls. So for
+one small series, straight-line code is ten to twenty times faster. It follows `reference`, with
+F = L D Lᵀ. Inputs and values are laid out as in `step_table`.
+
+For the smoother, an *element* is an `InformationMap` (Φ, [N | r]), and a *head* is (filtered mean,
+filtered covariance, B). Each is one tuple of floats, row by row.
 """
 
 import functools
@@ -10,16 +13,21 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
-from ltvkf._core.kalman.records import LOG_2PI, Guard
+from ltvkf._core.kalman.records import (
+    FILTERED_MEAN,
+    GAIN,
+    LOG_2PI,
+    Guard,
+)
 from ltvkf._core.kalman.step_table import value_slices
 from ltvkf._core.tolerances import TINY
 
-#: The largest n + m for which this beats NumPy.
+#: The largest n + m at which the filter's step was measured to beat NumPy's.
 LARGEST = 12
 
 #: (inputs, y, u, previous values) ↦ values, or None if the step is not safe.
 Step: TypeAlias = Callable[[Any, Sequence[float], Sequence[float], Any], Any]
-#: The most states for which this beats NumPy.
+#: The same for the smoother's steps, in states.
 MOST_STATES = 8
 
 _Matrix: TypeAlias = list[list[str]]
@@ -138,7 +146,7 @@ def _finish(n: int, m: int) -> Iterable[str]:
 @functools.cache
 def unrolled_information(n: int, m: int) -> Callable[[Any, Any], tuple[Any, Any]]:
     """(a step's inputs, its values) ↦ (head, element), both laid out as in `step_table`."""
-    return define(f"backward information {n}, {m}", "inputs, values", _information(n, m))
+    return define(f"information {n}, {m}", "inputs, values", _information(n, m))
 
 
 @functools.cache
@@ -188,9 +196,9 @@ def _information(n: int, m: int) -> Iterator[str]:
     )
     f, Pf, e, F = _matrix("f", n, 1), _matrix("Pf", n, n), _matrix("e", m, 1), _matrix("F", m, m)
     Phi, B, own = _matrix("Phi", n, n), _matrix("B", n, n), _matrix("N", n, n + 1, True)
-    places = value_slices(n, m)
+    places = [place for place, _ in value_slices(n, m)]
     yield f"{_listed(A, C)}= inputs[:{n * (n + m)}]"
-    yield f"{_listed(f, Pf, e, F, K)}= values[{places[2][0].start}:{places[6][0].stop}]"
+    yield f"{_listed(f, Pf, e, F, K)}= values[{places[FILTERED_MEAN].start}:{places[GAIN].stop}]"
     yield from _product(AK, A, K)
     yield from _product(Phi, AK, C, A, "-")
     yield from _product(B, Pf, _transposed(A))
@@ -210,7 +218,7 @@ def _information(n: int, m: int) -> Iterator[str]:
 
 def _chain(n: int) -> Iterator[str]:
     early, late, Phi, right = (_matrix(letter, n, n) for letter in "ELPM")
-    first, second = _matrix("Pf", n, n + 1), _matrix("F", n, n + 1)
+    first, second = _matrix("U", n, n + 1), _matrix("V", n, n + 1)
     own = _matrix("N", n, n + 1, True)
     yield f"{_listed(early, first)}= early"
     yield f"{_listed(late, second)}= late"

@@ -1,8 +1,8 @@
-"""Showing that each prediction stands clear of its rounding errors, without factoring each one.
+"""Proving that each predicted covariance exceeds its floor, without factoring each one.
 
 One factorisation with a margin shows that P ⪰ B, for a diagonal B. Then P ⪰ level × B at later
 steps, where the level falls by a known rate. Only when that is too low is P factored again. There
-are two rates, and both need W ⪰ 0, which is beyond doubt if it is diagonal.
+are two rates. Both need W ⪰ 0, which is certain if W is diagonal.
 
 - An update divides the level by at most 1 + level × Σ c B cᵀ / r, over its outputs. A transition
   multiplies it by at least (1 − ‖A − I‖)², with the norm taken in the units of B.
@@ -27,7 +27,8 @@ from ltvkf._core.kalman.numba.ir.tracing import (
 from ltvkf._core.kalman.numba.parts.padded import Compressed, flat
 from ltvkf._core.tolerances import TINY
 
-#: The fraction of its variances that a constant W is tested for. See `Guard.noise_fraction`.
+#: The `Guard.noise_fraction` that a constant W is tested for. Like the other numbers here, it only
+#: decides how often a matrix is factored.
 CONSTANT_NOISE_FRACTION = 1e-3
 # The margin and θ are guesses, which grow bolder with each success. These are their limits.
 _WIDEST_MARGIN = 4096.0

@@ -175,7 +175,7 @@ class Compressed:
 def count_steady(
     steady: Variable, new: Tensor, old: Tensor, anchor: Tensor, spread: Tensor, n: Number
 ) -> None:
-    """As `settling.calm_steps`. `spread` is spare room."""
+    """As `settling.steady_steps`. `spread` is spare room."""
     reference, rows = Tensor(where(steady > 0, anchor.data, old.data), *old.shape), Variable(n)
     for i in loop(rows):
         rows.set(where(abs(new[i, i] - reference[i, i]) <= SETTLED_RTOL * new[i, i], rows, 0))
