@@ -29,7 +29,7 @@ from ltvkf._core.run.forecast import Forecast, Origin, forecast_from
 from ltvkf._core.run.results import FilterResult
 from ltvkf._core.stream.general import advance, check_covered, read_data, run_block
 from ltvkf._core.stream.planned import CheckedTerms, Plans
-from ltvkf._core.stream.state import Event, QuickEvent, Settings, State, Stream, read_start
+from ltvkf._core.stream.state import Event, PlannedEvent, Settings, State, Stream, read_start
 from ltvkf._core.stream.unrolled import NOT_UNROLLED, Unrolled, plain_numbers, unroll_model
 from ltvkf._core.system import files
 from ltvkf.errors import InputError
@@ -346,7 +346,7 @@ class KalmanFilter(Stream):
         self._values, self._loglik_since_commit = values, self._loglik_since_commit + loglik
         self._k, self._phase = k + plans.moves, "predicted" if plans.moves else "updated"
         for listener in self._listeners:
-            listener(QuickEvent(k, plan.table, previous, values))
+            listener(PlannedEvent(k, plan.table, previous, values))
         return k, self._n, plan.m, values
 
     def _general(self, plans: Plans, y: Any, u: Any, given: Mapping[str, Any]) -> StepData:

@@ -18,7 +18,7 @@ from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf._core.run.innovations import plain
 from ltvkf._core.stream.state import (
     Event,
-    QuickEvent,
+    PlannedEvent,
     add_listener,
     awaits_measurement,
     remove_listener,
@@ -184,8 +184,8 @@ class Monitor:
             f"Monitor(steps={self._steps}, alarms={sum(self._counts.values())}, active={failing})"
         )
 
-    def _listen(self, event: Event | QuickEvent) -> None:
-        raised = self._screen(event) if isinstance(event, QuickEvent) else self._check(event)
+    def _listen(self, event: Event | PlannedEvent) -> None:
+        raised = self._screen(event) if isinstance(event, PlannedEvent) else self._check(event)
         # Last, so that the monitor is up to date whatever the callback does.
         if self._on_alarm is not None:
             for alarm in raised:
@@ -212,7 +212,7 @@ class Monitor:
         return raised
 
     @np.errstate(all="ignore")
-    def _screen(self, event: QuickEvent) -> list[Alarm]:
+    def _screen(self, event: PlannedEvent) -> list[Alarm]:
         """Give a single step to the screens."""
         step = self._gatherer.take_quick(event)
         if step is None or step.first < self._options.first:

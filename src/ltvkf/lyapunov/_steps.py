@@ -16,7 +16,7 @@ from ltvkf._core.kalman.step_table import value_slices
 from ltvkf._core.linalg.stacks import Array, Indices, Mask
 from ltvkf._core.model.step_terms import Part
 from ltvkf._core.run.innovations import standardize, undo_gate
-from ltvkf._core.stream.state import Event, QuickEvent
+from ltvkf._core.stream.state import Event, PlannedEvent
 from ltvkf._core.tolerances import EPS
 from ltvkf.lyapunov._loop import LoopFactor, chain, correction, revealed_noise, transition
 
@@ -80,9 +80,9 @@ class Gatherer:
     def __init__(self, n: int, outputs: int, gate: float | None) -> None:
         self._outputs, self._gate, self._identity = outputs, gate, np.eye(n)
         self._flags = {flag: np.full(outputs, flag) for flag in (False, True)}
-        #: The bytes of the latest C of a `QuickEvent`, and what depends on that alone.
+        #: The bytes of the latest C of a `PlannedEvent`, and what depends on that alone.
         self._sensor: tuple[Any, ...] = (b"",)
-        #: The measurements so far. After a `QuickEvent`, they have no axes of time and series.
+        #: The measurements so far. After a `PlannedEvent`, they have no axes of time and series.
         self._open: tuple[int, Measured] | None = None
 
     def take(self, event: Event) -> Iterator[WatchedSteps]:
@@ -97,7 +97,7 @@ class Gatherer:
         if moves < length:
             self._open = event.step + moves, self._measure(event, moves, length)
 
-    def take_quick(self, event: QuickEvent) -> WatchedSteps | None:
+    def take_quick(self, event: PlannedEvent) -> WatchedSteps | None:
         """The step that this event completes, if any, without axes of time and series."""
         measured = None
         if self._open is not None and self._open[0] == event.step:
@@ -116,7 +116,7 @@ class Gatherer:
             event.step, measured, A, LoopFactor(A.dot(kept.value), np.abs(A).dot(kept.size))
         )
 
-    def _measure_quick(self, event: QuickEvent) -> Measured:
+    def _measure_quick(self, event: PlannedEvent) -> Measured:
         """As `_measure`. The step has passed the filter's guard, so no output repeats others."""
         n, m = event.table.shape[:2]
         cov, identity = event.previous[-n * n :].reshape(n, n).copy(), self._identity

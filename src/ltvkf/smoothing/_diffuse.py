@@ -197,7 +197,7 @@ def smoothed_effect(augmented: Augmented) -> tuple[Smoothed, Effect]:
 def smoothed_columns(augmented: Augmented) -> Array:
     """X given the whole record."""
     forward, given = augmented.forward, augmented.given
-    if not (forward.links.shape[1] or forward.sqrt_rows):
+    if not (forward.conditionals.shape[1] or forward.sqrt_rows):
         return given.smoothed(given.propagated.columns).states
     steps = np.arange(forward.job.record.length)
     return augmented.each_column(lambda each: _passes.smooth_interval(each).mean, steps)
@@ -250,22 +250,26 @@ def _in_two_parts(filtered: Forward) -> Smoothed | None:
     if 2 * later > record.length or filtered.sqrt_rows:
         return None
     out = _passes.new_smoothed(filtered.history)
-    left, evidence = _passes.covariance_pass(filtered, later, out)
+    left, backward_info = _passes.covariance_pass(filtered, later, out)
     if left > later:
         return None
     if later == 2 * first and (piece := run.piece_of(first)):
-        left, earlier = _passes.covariance_pass(filtered, first, out, (later, evidence))
+        left, earlier = _passes.covariance_pass(filtered, first, out, (later, backward_info))
         if left == first and _smooth_start(run, *piece, earlier, out):
             return out
     assert run.start is not None
     start, steps = prepared(run.start, filtered_steps(filtered, later))
     like = Run(start.finite, "auto", run.engine, run.job_steps, record.first, warned=run.warned)
     given = AugmentedPass.filtered(start, steps, like)
-    return out if _smooth_start(run, given, given.delta_update().posterior, evidence, out) else None
+    return (
+        out
+        if _smooth_start(run, given, given.delta_update().posterior, backward_info, out)
+        else None
+    )
 
 
 def _smooth_start(
-    run: Run, given: AugmentedPass, posterior: Posterior, evidence: Array, out: Smoothed
+    run: Run, given: AugmentedPass, posterior: Posterior, backward_info: Array, out: Smoothed
 ) -> bool:
     """Smooth the first steps, given the backward information [N | r] about the state after them.
 
@@ -278,12 +282,12 @@ def _smooth_start(
 
     # The later steps tell of δ too. With δ = mean + factor ζ and F = X factor, they leave ζ with
     # the mean Fᵀ r and the covariance I − Fᵀ N F.
-    N, r, F = symmetrize(evidence[..., :-1]), evidence[..., -1], X @ posterior.factor
+    N, r, F = symmetrize(backward_info[..., :-1]), backward_info[..., -1], X @ posterior.factor
     zeta_cov = np.eye(F.shape[-1]) - F.mT @ N @ F
     if not is_positive(zeta_cov, _DELTA_FRACTION):
         return False
     root = np.linalg.cholesky(zeta_cov)
-    # Woodbury's identity gives their evidence about the state given δ = 0.
+    # Woodbury's identity gives their [N | r] about the state given δ = 0.
     white = np.linalg.solve(root, F.mT)
     N_factor = (white @ N).mT
     N = N + gram(N_factor)
@@ -295,8 +299,8 @@ def _smooth_start(
     history, end = given.history, -N @ X
     history = history._replace(predicted_cov=np.concatenate([history.predicted_cov, P[:, None]], 1))
     smoother = run.pick("smoother", steps, run.job_steps).covariance_smoother
-    evidence = np.concatenate([N, known[..., None]], axis=-1)
-    if smoother(steps.block, history, 0, evidence, out, SMOOTHER_FRACTIONS["auto"]) >= 0:
+    backward_info = np.concatenate([N, known[..., None]], axis=-1)
+    if smoother(steps.block, history, 0, backward_info, out, SMOOTHER_FRACTIONS["auto"]) >= 0:
         return False
     back = given.engine.move_backward(steps.block, history, given.propagated.whitener, columns, end)
     states = np.concatenate([back.states, (X + P @ end)[:, None]], axis=1)
@@ -370,24 +374,29 @@ def smooth_short(job: Job) -> tuple[Forward, Smoothed] | None:
     )
     if reached < length or (length >= CHECK_INTERVAL and may_add_up(last, length)):
         return None
-    if (followed := engine.quick_propagate(block, given, part)) is None:
+    if (propagated := engine.quick_propagate(block, given, part)) is None:
         return None
-    columns = followed.columns
-    if rotation_steps(block, 0, columns.predicted, followed.rows.terms, part.information.terms):
+    columns = propagated.columns
+    if rotation_steps(block, 0, columns.predicted, propagated.rows.terms, part.information.terms):
         return None
     with np.errstate(all="ignore"):
-        information, posterior, _, history, _ = engine.update_delta(given, followed, each_step=True)
+        information, posterior, _, history, _ = engine.update_delta(
+            given, propagated, each_step=True
+        )
     if history is None or not posterior.is_determined:
         return None
 
-    out, evidence = new_smoothed(given), np.zeros((series, n, n + 1))
-    if engine.covariance_smoother(block, given, 0, evidence, out, SMOOTHER_FRACTIONS["auto"]) >= 0:
+    out, backward_info = new_smoothed(given), np.zeros((series, n, n + 1))
+    if (
+        engine.covariance_smoother(block, given, 0, backward_info, out, SMOOTHER_FRACTIONS["auto"])
+        >= 0
+    ):
         return None
     end = np.zeros(part.columns.shape)
-    smoothed = engine.move_backward(block, given, followed.whitener, columns, end)
+    smoothed = engine.move_backward(block, given, propagated.whitener, columns, end)
     engine.add_determined(out, smoothed.states, posterior)
     run = Run(last, job.form, job.engine, length, length, engine_used=engine.name)
     origin = origin_after(
-        run, record, Diffuse(last, followed.part._replace(information=information))
+        run, record, Diffuse(last, propagated.part._replace(information=information))
     )
     return Forward(job, history, run, origin, UNWANTED), out

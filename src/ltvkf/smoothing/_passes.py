@@ -39,15 +39,16 @@ from ltvkf._core.scan.scans import concatenate, prefix_scan, suffix_scan, take
 from ltvkf._core.system.allocation import empty_arrays
 from ltvkf._core.system.limits import check_memory
 from ltvkf._core.system.warn import warn
+from ltvkf._core.tolerances import AUTO_FRACTION, FORCED_FRACTION
 from ltvkf.errors import AccuracyWarning
 
 #: The smallest fraction of its terms that a smoothed variance may be, in covariance form. "auto"
 #: allows five digits to cancel, two fewer than in the filter, whose errors are in those terms
 #: already. A forced covariance form goes on until only five digits are left.
-SMOOTHER_FRACTIONS = {"auto": 1e-5, "covariance": 1e-11}
+SMOOTHER_FRACTIONS = {"auto": 1e-5, "covariance": FORCED_FRACTION}
 # The smallest eigenvalue that the predicted correlation matrix may have at a junction. The smoothed
 # covariance is divided by that matrix there, which may cost seven digits, as a filter step may.
-_JUNCTION_FRACTION = 1e-7
+_JUNCTION_FRACTION = AUTO_FRACTION
 # Where the forms cannot meet at a step, they next try this many times further on. So all the tries
 # together cost only a third more than the last.
 _JUNCTION_GROWTH = 4
@@ -55,32 +56,33 @@ _JUNCTION_GROWTH = 4
 
 @dataclass
 class Forward:
-    """A finished filter, and the links of as many leading steps as have been asked for."""
+    """A finished filter, as the backward passes read it."""
 
     job: Job
     history: History
     run: Run
     origin: Origin
-    links: Array
+    #: The backward conditionals of as many leading steps as have been asked for.
+    conditionals: Array
 
     @classmethod
     def of(cls, job: Job, *, warned: bool = False) -> "Forward":
         """Run the job's filter."""
-        linked = job.form == "sqrt" and not isinstance(job.belief, Diffuse)
-        table = new_links(job, job.record.length) if linked else UNWANTED
+        wanted = job.form == "sqrt" and not isinstance(job.belief, Diffuse)
+        table = new_conditionals(job, job.record.length) if wanted else UNWANTED
         return cls(job, *job.filter(spare_matrices=2, conditionals=table, warned=warned), table)
 
-    def link(self, steps: int) -> Root:
-        """Make the links of the first `steps` steps, and return the belief after them."""
+    def make_conditionals(self, steps: int) -> Root:
+        """Make the backward conditionals of the first steps, and return the belief after them."""
         run = self.run
         job, record = self.job, self.job.record
         if job.form != "sqrt":
             assert not isinstance(job.belief, Diffuse)
             root = job.belief if isinstance(job.belief, Root) else to_root(job.belief)
             run = Run(root, "sqrt", job.engine, steps, record.first, warned=self.run.warned)
-            self.links = new_links(job, steps)
+            self.conditionals = new_conditionals(job, steps)
             discarded = new_history(1, 1, record.model.n_states, record.model.n_outputs)
-            run.filter(record, 0, steps, discarded, self.links)
+            run.filter(record, 0, steps, discarded, self.conditionals)
             self.run.count_work_of(run)
         assert isinstance(run.belief, Root)
         return run.belief
@@ -105,8 +107,8 @@ class Forward:
             )
 
 
-def new_links(job: Job, steps: int) -> Array:
-    """Room for the links of `steps` steps."""
+def new_conditionals(job: Job, steps: int) -> Array:
+    """Room for the backward conditionals of `steps` steps."""
     sizes = sizes_of(job.record.model)
     shape = conditional_shape(sizes.states, sizes.outputs + sizes.noises)
     check_memory(
@@ -133,13 +135,13 @@ def smooth_interval(forward: Forward) -> Smoothed:
     steps, end = sqrt_rows + 1, None
     while end is None:
         steps = min(steps, length)
-        root = forward.link(steps)
+        root = forward.make_conditionals(steps)
         if steps == length:
             end = sqrt_smoother.prior_conditional(root.center[None])
         elif (end := _state_at_junction(root, out, steps)) is None:
             steps *= _JUNCTION_GROWTH
     engine = forward.run.pick("sqrt_smoother", forward.job.record.take(0, 1), steps)
-    engine.sqrt_smoother(forward.links, steps, end, out)
+    engine.sqrt_smoother(forward.conditionals, steps, end, out)
     return out
 
 
@@ -153,19 +155,24 @@ def covariance_pass(
     """
     record, run = forward.job.record, forward.run
     n = record.model.n_states
-    stop, evidence = record.length, np.zeros((record.series, n, n + 1))
+    stop, backward_info = record.length, np.zeros((record.series, n, n + 1))
     if since is not None:
-        stop, evidence = since
-        evidence = evidence.copy()
+        stop, backward_info = since
+        backward_info = backward_info.copy()
     for span in reversed(list(spans(record, first, stop))):
         steps = record.take(span.start, span.stop)
         unsafe = run.pick("smoother", steps, record.length).covariance_smoother(
-            steps.block, forward.history, span.start, evidence, out, SMOOTHER_FRACTIONS[run.form]
+            steps.block,
+            forward.history,
+            span.start,
+            backward_info,
+            out,
+            SMOOTHER_FRACTIONS[run.form],
         )
         if unsafe >= 0:
             forward.warn_of_loss(span.start + unsafe)
-            return span.start + unsafe + 1, evidence
-    return first, evidence
+            return span.start + unsafe + 1, backward_info
+    return first, backward_info
 
 
 def _state_at_junction(
@@ -219,27 +226,29 @@ def smooth_with_lag(forward: Forward, lag: int) -> Moments:
             return out
         junction *= _JUNCTION_GROWTH
     if sqrt_rows:
-        forward.link(min(length, sqrt_rows + lag))
+        forward.make_conditionals(min(length, sqrt_rows + lag))
     for start in range(0, sqrt_rows, piece):
         count = min(piece, sqrt_rows - start)
-        link, centers = sqrt_smoother.unpack(forward.links[:, start : start + count + lag], n)
-        put(out, start, sqrt_smoother.lag_conditionals(link, centers, lag, count))
+        conditional, centers = sqrt_smoother.unpack(
+            forward.conditionals[:, start : start + count + lag], n
+        )
+        put(out, start, sqrt_smoother.lag_conditionals(conditional, centers, lag, count))
     return out
 
 
 def _lag_across_junction(
     forward: Forward, count: int, junction: int, lag: int, out: Moments
 ) -> bool:
-    """Smooth `count` steps by links up to `junction` and evidence after it, if that is safe."""
-    record, root = forward.job.record, forward.link(junction)
-    link, _ = sqrt_smoother.unpack(forward.links, record.model.n_states)
-    series, size = record.series, link.T.shape[-1]
+    """Smooth `count` steps, in square-root form only up to `junction`. Say if that was safe."""
+    record, root = forward.job.record, forward.make_conditionals(junction)
+    conditional, _ = sqrt_smoother.unpack(forward.conditionals, record.model.n_states)
+    series, size = record.series, conditional.T.shape[-1]
     later = [
-        sqrt_smoother.coordinates(take(link, np.s_[1:])),
+        sqrt_smoother.coordinates(take(conditional, np.s_[1:])),
         sqrt_smoother.identity_conditional((1, series), size),
     ]
     across = take(suffix_scan(concatenate(later), sqrt_smoother.chain), np.s_[:count])
-    own = sqrt_smoother.states(take(link, np.s_[:count]))
+    own = sqrt_smoother.states(take(conditional, np.s_[:count]))
     center = np.broadcast_to(root.center, (count, *root.center.shape))
     known = sqrt_smoother.moments(
         own, sqrt_smoother.apply(across, sqrt_smoother.prior_conditional(center))
@@ -248,9 +257,9 @@ def _lag_across_junction(
     with np.errstate(all="ignore"):
         maps, _ = information_maps(record.take(junction, stop).block, forward.history, junction)
         ends = np.minimum(np.arange(count) + lag, stop - 1) - junction
-        evidence = prefix_scan(maps, chain).own[ends]
+        backward_info = prefix_scan(maps, chain).own[ends]
         B = sqrt_smoother.cross_covariance(own, across, root.factor)
-        moments, safe = corrected(known, B, evidence, SMOOTHER_FRACTIONS["auto"])
+        moments, safe = corrected(known, B, backward_info, SMOOTHER_FRACTIONS["auto"])
     put(out, 0, moments)
     return bool(safe.all())
 
@@ -283,15 +292,15 @@ def _point_in_sqrt_form(forward: Forward, step: int, stop: int, out: Moments) ->
 
     Return cov(x[step], x[stop]) given all of those.
     """
-    root, n = forward.link(stop), out.mean.shape[-1]
-    own = sqrt_smoother.states(sqrt_smoother.unpack(forward.links[:, step : step + 1], n)[0])
+    root, n = forward.make_conditionals(stop), out.mean.shape[-1]
+    own = sqrt_smoother.states(sqrt_smoother.unpack(forward.conditionals[:, step : step + 1], n)[0])
     size = own.T.shape[-1]
     across = sqrt_smoother.identity_conditional((1, len(out.mean)), size)
     # Each piece starts at a step that the product so far already covers.
     for start in range(step, stop, forward.scan_steps()):
         rows = np.s_[:, start : min(stop, start + forward.scan_steps() + 1)]
-        link, centers = sqrt_smoother.unpack(forward.links[rows], n)
-        later = sqrt_smoother.coordinates(take(link, np.s_[1:]))
+        conditional, centers = sqrt_smoother.unpack(forward.conditionals[rows], n)
+        later = sqrt_smoother.coordinates(take(conditional, np.s_[1:]))
         products = prefix_scan(concatenate([across, later]), sqrt_smoother.chain)
         given_data = sqrt_smoother.apply(products, sqrt_smoother.prior_conditional(centers))
         put(

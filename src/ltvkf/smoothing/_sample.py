@@ -132,15 +132,15 @@ def _in_sqrt_form(forward: Forward, count: int, generator: np.random.Generator) 
     series, length, n = forward.history.filtered_mean.shape
     paths = np.empty((count, series, length, n))
 
-    def drawn(link: sqrt_smoother.BackwardConditional) -> sqrt_smoother.BackwardConditional:
-        shape = (*link.Z.shape[:2], link.Z.shape[-1], count)
-        return sqrt_smoother.drawn(link, generator.standard_normal(shape))
+    def drawn(conditional: sqrt_smoother.BackwardConditional) -> sqrt_smoother.BackwardConditional:
+        shape = (*conditional.Z.shape[:2], conditional.Z.shape[-1], count)
+        return sqrt_smoother.drawn(conditional, generator.standard_normal(shape))
 
-    end = drawn(sqrt_smoother.prior_conditional(forward.link(length).center[None]))
+    end = drawn(sqrt_smoother.prior_conditional(forward.make_conditionals(length).center[None]))
     piece = max(1, forward.scan_steps() * n // (n + count))
     for stop in range(length, 0, -piece):
         start = max(0, stop - piece)
-        link, _ = sqrt_smoother.unpack(forward.links[:, start:stop], n)
-        states, end = sqrt_smoother.sample_conditionals(drawn(link), end)
+        conditional, _ = sqrt_smoother.unpack(forward.conditionals[:, start:stop], n)
+        states, end = sqrt_smoother.sample_conditionals(drawn(conditional), end)
         paths[:, :, start:stop] = states.transpose(3, 1, 0, 2)
     return paths

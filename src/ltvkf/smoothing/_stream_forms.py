@@ -22,6 +22,7 @@ from ltvkf._core.kalman.numpy.covariance_smoother import (
     information_maps,
 )
 from ltvkf._core.kalman.numpy.sqrt_filter import conditional_shape
+from ltvkf._core.kalman.numpy.sqrt_smoother import BackwardConditional
 from ltvkf._core.kalman.numpy.unrolled import (
     MOST_STATES,
     unrolled_chain,
@@ -170,9 +171,8 @@ class UnrolledCovarianceForm:
         values = unrolled.kernel(inputs, y, u, packed)
         if values is None or values[unrolled.nis_at] > unrolled.nis_limit:
             return None
-        return *unrolled_information(self._n, unrolled.m)(inputs, values), values[
-            unrolled.belief_at
-        ]
+        head, element = unrolled_information(self._n, unrolled.m)(inputs, values)
+        return head, element, values[unrolled.belief_at]
 
     def estimate(
         self, head: _Floats, product: _Floats | None, packed: _Floats
@@ -199,36 +199,30 @@ class SqrtForm:
         return packed
 
     def filter(self, packed: Root, feed: Feed, quiet: bool) -> FilteredStep:
-        steps, (series, n), m = (
-            assembled(self._settings, feed),
-            packed.offset.shape,
-            feed.y.shape[2],
-        )
+        steps = assembled(self._settings, feed)
+        (series, n), m = packed.offset.shape, feed.y.shape[2]
         shape = conditional_shape(n, m + feed.terms["Q"].shape[-1])
         table = np.empty((series, 1, *shape))
         run = Run(packed, "sqrt", self._settings.engine, 1, step=feed.step, warned=quiet)
         run.advance(steps, new_history(series, 1, n, m), 0, table)
-        link = sqrt_smoother.BackwardConditional(
+        conditional = BackwardConditional(
             *(array[0] for array in sqrt_smoother.unpack(table, n)[0])
         )
-        return FilteredStep(sqrt_smoother.states(link), sqrt_smoother.coordinates(link), run.belief)
+        return FilteredStep(
+            sqrt_smoother.states(conditional), sqrt_smoother.coordinates(conditional), run.belief
+        )
 
     def estimate(
-        self,
-        head: sqrt_smoother.BackwardConditional,
-        product: sqrt_smoother.BackwardConditional | None,
-        packed: Root,
+        self, head: BackwardConditional, product: BackwardConditional | None, packed: Root
     ) -> MeanAndCov:
         return _for_user(self._settings, self._moments(head, product, packed))
 
-    def as_evidence(
-        self,
-        head: sqrt_smoother.BackwardConditional,
-        product: sqrt_smoother.BackwardConditional | None,
-        packed: Root,
+    def in_covariance_form(
+        self, head: BackwardConditional, product: BackwardConditional | None, packed: Root
     ) -> tuple[tuple[Array, ...], InformationMap]:
-        """A head and an element in covariance form. The head takes in the `product` of the later
-        steps, so the element is the identity.
+        """A head and an element in covariance form.
+
+        The head takes in the `product` of the later steps, so the element is the identity.
         """
         series, n = packed.offset.shape
         across = (
@@ -242,10 +236,7 @@ class SqrtForm:
         return (*self._moments(head, product, packed), B), identity
 
     def _moments(
-        self,
-        head: sqrt_smoother.BackwardConditional,
-        product: sqrt_smoother.BackwardConditional | None,
-        packed: Root,
+        self, head: BackwardConditional, product: BackwardConditional | None, packed: Root
     ) -> Moments:
         end = sqrt_smoother.prior_conditional(packed.center)
         with np.errstate(all="ignore"):

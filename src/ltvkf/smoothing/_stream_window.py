@@ -110,14 +110,14 @@ class LagWindow:
 
     def in_covariance_form(self) -> "LagWindow | None":
         """This square-root window, going on in covariance form if its belief allows that."""
-        root, links = self.packed, self.form
-        assert isinstance(links, SqrtForm)
+        root, form = self.packed, self.form
+        assert isinstance(form, SqrtForm)
         with np.errstate(all="ignore"):
             if not is_well_conditioned(gram(root.factor), RETURN_FRACTION):
                 return None
         new = LagWindow(self._settings, self._lag, to_moments(root))
         pack_step = covariance_form(self._settings).pack_step
-        steps = [pack_step(*links.as_evidence(*pair, root)) for pair in self._backward()]
+        steps = [pack_step(*form.in_covariance_form(*pair, root)) for pair in self._backward()]
         for (feed, before, _, _), (head, element) in zip(self._entries, steps[::-1], strict=True):
             if new._entries:
                 new._product.push(element, new._product.extended(element))

@@ -83,7 +83,7 @@ class Event(NamedTuple):
     history: History
 
 
-class QuickEvent(NamedTuple):
+class PlannedEvent(NamedTuple):
     """A call that the planned path has just done, for those who listen to the filter."""
 
     step: int
@@ -94,7 +94,7 @@ class QuickEvent(NamedTuple):
     values: Array
 
 
-Listener: TypeAlias = Callable[[Event | QuickEvent], None]
+Listener: TypeAlias = Callable[[Event | PlannedEvent], None]
 
 
 def read_start(
