@@ -116,7 +116,7 @@ def rauch_tung_striebel(problem):
 
 @every_engine
 @pytest.mark.parametrize("P0", [1.0, np.inf])
-def test_a_long_record_in_lanes_pays_for_a_hard_start_only(engine, P0):
+def test_a_long_record_in_segments_pays_for_a_hard_start_only(engine, P0):
     problem = replace(random_problem(2, 3, 2, 3001), P0=np.diag([P0] * 3))
     result = problem.run(ltvkf.smooth, engine=engine)
     assert result.sqrt_steps < 30
