@@ -39,6 +39,8 @@ nav:
       - Lemmas: lemmas.md
   - Fit and check:
       - Identification: identification.md
+      - Models from inputs and outputs: black-box.md
+      - EM: em.md
       - Diagnostics and gating: diagnostics.md
       - Lyapunov monitors: monitors.md
       - Plots: plots.md
