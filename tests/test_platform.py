@@ -91,11 +91,11 @@ def test_the_calls_into_scipy_leave_the_filters_alone(monkeypatch):
 def test_a_step_that_lsoda_cannot_make_raises_and_does_not_warn():
     from scipy.integrate import LSODA
 
-    from ltvkf.continuous import _integrators
+    from ltvkf._core.continuous import integrators
 
     # With no absolute tolerance, a state of zero has no error weight.
     solver = LSODA(lambda t, y: y, 0.0, np.zeros(1), 1.0, atol=0.0)
-    _integrators._raise_instead_of_warning(solver)
-    with pytest.raises(_integrators._Stuck):
+    integrators._raise_instead_of_warning(solver)
+    with pytest.raises(integrators._Stuck):
         solver.step()
     assert solver.t == 0

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 
 import ltvkf
 from ltvkf import continuous
-from ltvkf.continuous import ContinuousModel, _dynamics, _stationary
+from ltvkf._core.continuous import dynamics
+from ltvkf.continuous import ContinuousModel, _stationary
 
 
 def test_lost_phase_is_reported_only_once_it_matters():
@@ -78,6 +79,6 @@ def test_a_slow_rotation_is_named_as_one():
 
 def test_repair_moves_neither_a_large_variance_nor_a_small_one():
     cancelled = np.array([[1, 1e-10, 0], [1e-10, 1e-40, 0], [0, 0, 1e-12]])
-    repaired = _dynamics.nearest_semidefinite(cancelled, np.eye(3, k=-1))
+    repaired = dynamics.nearest_semidefinite(cancelled, np.eye(3, k=-1))
     assert_allclose(repaired.diagonal()[::2], [1, 1e-12], rtol=1e-9)
-    assert not _dynamics.indefinite(repaired[None]).any()
+    assert not dynamics.indefinite(repaired[None]).any()

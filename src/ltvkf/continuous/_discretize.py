@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ltvkf._core.continuous.coefficients import CoefficientLike, read_coefficients
+from ltvkf._core.continuous.dynamics import Dynamics
+from ltvkf._core.continuous.integrators import read_integration
+from ltvkf._core.continuous.times import read_times
 from ltvkf._core.linalg.stacks import Array
-from ltvkf.continuous._coefficients import CoefficientLike, read_coefficients
-from ltvkf.continuous._dynamics import Dynamics
-from ltvkf.continuous._integrators import read_integration
-from ltvkf.continuous._times import read_times
 from ltvkf.errors import InputError
 
 

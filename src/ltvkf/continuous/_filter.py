@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltvkf._core.continuous.dynamics import Dynamics
+from ltvkf._core.continuous.flow import WARNED_ERROR, identity_like, is_finite, join
+from ltvkf._core.continuous.integrators import read_integration
+from ltvkf._core.continuous.times import read_duration, read_times
 from ltvkf._core.inputs.prior import read_prior_mean
 from ltvkf._core.linalg.stacks import Array, diagonal
 from ltvkf._core.scan.scans import take
 from ltvkf._core.scan.window import Window
 from ltvkf._core.system.warn import warn
 from ltvkf._core.tolerances import EPS
-from ltvkf.continuous._dynamics import Dynamics
-from ltvkf.continuous._flow import WARNED_ERROR, identity_like, is_finite, join
-from ltvkf.continuous._integrators import read_integration
 from ltvkf.continuous._model import (
     ContinuousModel,
     bind,
@@ -23,7 +24,6 @@ from ltvkf.continuous._model import (
     without_signals,
 )
 from ltvkf.continuous._record import closed_loop, cut_at_lag, run_filter, run_products
-from ltvkf.continuous._times import read_duration, read_times
 from ltvkf.errors import AccuracyWarning, NumericalError
 
 

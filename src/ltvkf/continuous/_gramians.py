@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltvkf._core.continuous.dynamics import Dynamics
+from ltvkf._core.continuous.flow import envelope, is_measured, speed
+from ltvkf._core.continuous.integrators import Integration, peaks, read_integration, rule, sample
+from ltvkf._core.continuous.times import Intervals, read_duration, read_times
 from ltvkf._core.inputs.arrays import read_choice
 from ltvkf._core.linalg.definite import invert_definite, is_nonsingular
 from ltvkf._core.linalg.scaling import deviations, rescale, to_correlation
@@ -14,11 +18,7 @@ from ltvkf._core.report import Judged, Reasons
 from ltvkf._core.scan.scans import take
 from ltvkf._core.scan.window import Window
 from ltvkf._core.tolerances import EPS
-from ltvkf.continuous._dynamics import Dynamics
-from ltvkf.continuous._flow import envelope, is_measured, speed
-from ltvkf.continuous._integrators import Integration, peaks, read_integration, rule, sample
 from ltvkf.continuous._model import ContinuousModel, bind, read_initial_cov, varying_terms
-from ltvkf.continuous._times import Intervals, read_duration, read_times
 from ltvkf.errors import InputError
 
 _ALL_TIME = "all time"

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltvkf._core.continuous.integrators import read_integration
+from ltvkf._core.continuous.times import read_times
 from ltvkf._core.inputs.arrays import read_array
 from ltvkf._core.linalg.definite import INVERTIBLE, is_nonsingular
 from ltvkf._core.linalg.scaling import to_correlation
 from ltvkf._core.linalg.stacks import Array, gram, matvec, symmetrize
 from ltvkf._core.scan.scans import prefix_scan
-from ltvkf.continuous._integrators import read_integration
 from ltvkf.continuous._model import ContinuousModel, bind, read_initial_cov, without_signals
 from ltvkf.continuous._record import closed_loop, efolds, run_filter, subdivide
 from ltvkf.continuous._stationary import constant_rates, stationary_filter
-from ltvkf.continuous._times import read_times
 from ltvkf.errors import InputError, NoSolutionError, NumericalError
 
 

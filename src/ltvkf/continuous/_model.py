@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ltvkf._core.continuous.coefficients import Coefficient, CoefficientLike, read_coefficients
+from ltvkf._core.continuous.dynamics import Dynamics
 from ltvkf._core.inputs.arrays import as_real, read_array
 from ltvkf._core.inputs.prior import read_prior_cov
 from ltvkf._core.linalg.stacks import Array, frozen
-from ltvkf.continuous._coefficients import Coefficient, CoefficientLike, read_coefficients
-from ltvkf.continuous._dynamics import Dynamics
 from ltvkf.errors import InputError
 
 _TERM_NAMES = "FHQRGB"

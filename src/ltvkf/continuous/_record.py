@@ -9,13 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._core.linalg.stacks import Array, Indices, diagonal
-from ltvkf._core.scan.scans import concatenate, prefix_scan, take
-from ltvkf._core.scan.window import Window
-from ltvkf._core.system.warn import warn
-from ltvkf._core.tolerances import EPS, TINY
-from ltvkf.continuous._dynamics import Dynamics
-from ltvkf.continuous._flow import (
+from ltvkf._core.continuous.dynamics import Dynamics
+from ltvkf._core.continuous.flow import (
     WARNED_ERROR,
     abscissa,
     hamiltonian,
@@ -25,10 +20,15 @@ from ltvkf.continuous._flow import (
     join,
     put,
 )
-from ltvkf.continuous._integrators import Integration, sample
+from ltvkf._core.continuous.integrators import Integration, sample
+from ltvkf._core.continuous.times import OFF_CENTRE, Intervals, TimeGrid
+from ltvkf._core.continuous.varying import MOST_EFOLDS
+from ltvkf._core.linalg.stacks import Array, Indices, diagonal
+from ltvkf._core.scan.scans import concatenate, prefix_scan, take
+from ltvkf._core.scan.window import Window
+from ltvkf._core.system.warn import warn
+from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.continuous._model import DrivenDynamics
-from ltvkf.continuous._times import OFF_CENTRE, Intervals, TimeGrid
-from ltvkf.continuous._varying import MOST_EFOLDS
 from ltvkf.errors import AccuracyWarning, LimitError, NumericalError
 
 # A window ignores the prior, so an unstable mode without noise grows unchecked within it. These

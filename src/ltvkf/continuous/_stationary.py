@@ -7,6 +7,8 @@ import numpy as np
 import scipy
 
 from ltvkf._core.bounds.hidden_modes import BACKWARD_ERROR, Mode, hidden_mode, system_of
+from ltvkf._core.continuous.dynamics import indefinite, nearest_semidefinite
+from ltvkf._core.continuous.flow import abscissa, envelope, speed
 from ltvkf._core.linalg.scaling import deviations, fill_units, power_of_two, rescale
 from ltvkf._core.linalg.stacks import (
     Array,
@@ -19,8 +21,6 @@ from ltvkf._core.linalg.stacks import (
 from ltvkf._core.scan.scans import map_arrays, take
 from ltvkf._core.scan.window import Window
 from ltvkf._core.tolerances import EPS
-from ltvkf.continuous._dynamics import indefinite, nearest_semidefinite
-from ltvkf.continuous._flow import abscissa, envelope, speed
 from ltvkf.continuous._model import ContinuousModel, bind, varying_terms
 from ltvkf.errors import InputError, NoSolutionError, NumericalError
 

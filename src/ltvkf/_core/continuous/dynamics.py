@@ -6,6 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ltvkf._core.continuous.coefficients import Coefficient
+from ltvkf._core.continuous.constant import constant_windows
+from ltvkf._core.continuous.flow import WARNED_ERROR, is_finite, is_measured, speed
+from ltvkf._core.continuous.integrators import Integration
+from ltvkf._core.continuous.rounding import checked_varying, improve_constant, warn_of_errors
+from ltvkf._core.continuous.times import Intervals
+from ltvkf._core.continuous.varying import varying_windows
 from ltvkf._core.linalg.batch_last import is_definite, to_batch
 from ltvkf._core.linalg.definite import SEMIDEFINITE
 from ltvkf._core.linalg.scaling import deviations, rescale, to_correlation
@@ -23,13 +30,6 @@ from ltvkf._core.scan.scans import map_arrays, take
 from ltvkf._core.scan.window import Window
 from ltvkf._core.system.warn import warn
 from ltvkf._core.tolerances import EPS
-from ltvkf.continuous._coefficients import Coefficient
-from ltvkf.continuous._constant import constant_windows
-from ltvkf.continuous._flow import WARNED_ERROR, is_finite, is_measured, speed
-from ltvkf.continuous._integrators import Integration
-from ltvkf.continuous._rounding import checked_varying, improve_constant, warn_of_errors
-from ltvkf.continuous._times import Intervals
-from ltvkf.continuous._varying import varying_windows
 from ltvkf.errors import AccuracyWarning, NumericalError
 
 # The fraction of its feeding states' deviation that a state takes as its least unit. Its square is

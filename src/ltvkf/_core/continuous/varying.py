@@ -8,11 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltvkf._core.linalg.stacks import Array, Mask, spectral_radius
-from ltvkf._core.scan.scans import concatenate, map_arrays, take
-from ltvkf._core.scan.window import Window
-from ltvkf._core.system.warn import warn
-from ltvkf.continuous._flow import (
+from ltvkf._core.continuous.flow import (
     abscissa,
     envelope,
     hamiltonian,
@@ -23,7 +19,7 @@ from ltvkf.continuous._flow import (
     put,
     speed,
 )
-from ltvkf.continuous._integrators import (
+from ltvkf._core.continuous.integrators import (
     COLLOCATION_REACH,
     NODES,
     Integration,
@@ -34,7 +30,11 @@ from ltvkf.continuous._integrators import (
     sample,
     solve_window,
 )
-from ltvkf.continuous._times import OFF_CENTRE, Intervals
+from ltvkf._core.continuous.times import OFF_CENTRE, Intervals
+from ltvkf._core.linalg.stacks import Array, Mask, spectral_radius
+from ltvkf._core.scan.scans import concatenate, map_arrays, take
+from ltvkf._core.scan.window import Window
+from ltvkf._core.system.warn import warn
 from ltvkf.errors import AccuracyWarning, LimitError
 
 # Past this many short pieces, an implicit integrator is quicker.

@@ -7,17 +7,17 @@ error made early in an interval can grow far beyond the result.
 import numpy as np
 import scipy
 
+from ltvkf._core.continuous.constant import constant_windows
+from ltvkf._core.continuous.flow import WARNED_ERROR, is_finite, put, speed
+from ltvkf._core.continuous.integrators import NODES, Integration, Rates, rule, sample
+from ltvkf._core.continuous.times import OFF_CENTRE, Intervals
+from ltvkf._core.continuous.varying import varying_windows
 from ltvkf._core.linalg.scaling import deviations
 from ltvkf._core.linalg.stacks import Array, Indices, congruence, spectral_radius
 from ltvkf._core.scan.scans import take
 from ltvkf._core.scan.window import Window
 from ltvkf._core.system.warn import warn
 from ltvkf._core.tolerances import EPS, TINY
-from ltvkf.continuous._constant import constant_windows
-from ltvkf.continuous._flow import WARNED_ERROR, is_finite, put, speed
-from ltvkf.continuous._integrators import NODES, Integration, Rates, rule, sample
-from ltvkf.continuous._times import OFF_CENTRE, Intervals
-from ltvkf.continuous._varying import varying_windows
 from ltvkf.errors import AccuracyWarning
 
 # The relative error at which Schur's basis is tried. Ordinary models stay well below it.

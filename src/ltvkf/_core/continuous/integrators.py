@@ -12,13 +12,13 @@ import numpy as np
 import scipy
 from numpy.polynomial import chebyshev
 
+from ltvkf._core.continuous.flow import WARNED_ERROR, derivative, envelope, identity_like, put
+from ltvkf._core.continuous.times import Intervals
 from ltvkf._core.inputs.arrays import read_choice, read_number
 from ltvkf._core.linalg.stacks import Array, Indices, Mask
 from ltvkf._core.scan.scans import concatenate, map_arrays, take
 from ltvkf._core.scan.window import Window
 from ltvkf._core.tolerances import EPS, TINY
-from ltvkf.continuous._flow import WARNED_ERROR, derivative, envelope, identity_like, put
-from ltvkf.continuous._times import Intervals
 from ltvkf.errors import NumericalError
 
 Rates: TypeAlias = Callable[[Array, Indices], Window]

@@ -9,11 +9,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from ltvkf._core.continuous.flow import identity_like, is_measured, join, put, speed
 from ltvkf._core.linalg.stacks import Array, diagonal, symmetrize
 from ltvkf._core.scan.scans import map_arrays, take
 from ltvkf._core.scan.window import Window
 from ltvkf._core.tolerances import EPS
-from ltvkf.continuous._flow import identity_like, is_measured, join, put, speed
 
 # Entries of each matrix handled at a time: few enough to stay in the processor's cache.
 _SERIES_CHUNK = 1 << 15

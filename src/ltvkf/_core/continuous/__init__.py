@@ -1,0 +1,1 @@
+"""From a differential equation to the windows of its intervals: sampling, with or without data."""
