@@ -97,7 +97,7 @@ def test_ample_noise_spares_no_check_that_is_needed(engine, spoiled, monkeypatch
 
 @every_engine
 def test_blocks_join_up(engine, monkeypatch):
-    monkeypatch.setattr(driver, "_BLOCK_NUMBERS", 4000)
+    monkeypatch.setattr(driver, "_FILTER_BLOCK_NUMBERS", 4000)
     problem = random_problem(1, steps=300, extras=["S"])
     oracle.assert_matches(
         problem.run(kalman_filter, engine=engine).filtered, textbook(problem).filtered

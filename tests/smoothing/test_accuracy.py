@@ -92,7 +92,7 @@ def test_results_do_not_depend_on_blocks_and_pieces(how, diffuse, monkeypatch):
     cross, expected = results()
     if truth is not None:
         oracle.assert_matches(expected[0], truth.smoothed)
-    monkeypatch.setattr(driver, "_BLOCK_NUMBERS", 27 * 9)
+    monkeypatch.setattr(driver, "_FILTER_BLOCK_NUMBERS", 27 * 9)
     monkeypatch.setattr(records, "_SCAN_NUMBERS", 4 * 5)
     cut_cross, cut = results()
     np.testing.assert_allclose(cut_cross, cross, atol=1e-9)

@@ -56,6 +56,8 @@ SCANNED_JOIN_RTOL = 1e-10
 
 #: A sum this small beside its terms is the rounding error of a short sum, and is set to zero.
 CANCELLATION_RTOL = 16 * EPS
+#: The same for squares, as the square-root forms keep their terms.
+SQUARED_CANCELLATION_RTOL = CANCELLATION_RTOL**2
 #: A variable is a function of others if eliminating them leaves only this fraction of its terms.
 #: That allows for the rounding of many earlier steps, and whatever is kept has four digits.
 DEPENDENCE_RTOL = 1e-12

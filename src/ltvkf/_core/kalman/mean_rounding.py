@@ -12,7 +12,8 @@ from ltvkf._core.kalman.records import Block, Moments, Root, over_steps
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, frozen
 from ltvkf._core.tolerances import EPS, EXACT_STATE_SPACING, FEWEST_ROUNDINGS, MEAN_ROUNDING_LIMIT
 
-_SAMPLES = 64
+# The model is judged by at most this many of its steps, which bounds the cost of a check.
+_SAMPLED_STEPS = 64
 
 
 def spacings(mean: Array, variances: Array) -> Array:
@@ -86,13 +87,17 @@ class RoundingMemory(NamedTuple):
 
 def _sample(array: Array) -> Array:
     count = array.shape[1]
-    return array if count <= _SAMPLES else array[:, np.linspace(0, count - 1, _SAMPLES, dtype=int)]
+    return (
+        array
+        if count <= _SAMPLED_STEPS
+        else array[:, np.linspace(0, count - 1, _SAMPLED_STEPS, dtype=int)]
+    )
 
 
 def _persistence(A: Array) -> Array:
     """How much of itself each state keeps per step: the largest |Aᵏ[i, i]| to the power 1 / k."""
     power, best = A, np.abs(diagonal(A))
-    for count in range(2, min(A.shape[-1], _SAMPLES) + 1):
+    for count in range(2, min(A.shape[-1], _SAMPLED_STEPS) + 1):
         power = power @ A
         best = np.fmax(best, np.abs(diagonal(power)) ** (1 / count))
     return np.asarray(best)

@@ -45,13 +45,13 @@ GUARDS = {
 _WORTHWHILE_RUN = 32
 _SHORT_LOOKAHEAD, _LONGEST_SQRT_RUN = 64, 1 << 14
 # The numbers in one block's inputs and results, which bounds the working memory.
-_BLOCK_NUMBERS = 1 << 25
+_FILTER_BLOCK_NUMBERS = 1 << 25
 
 
 def spans(record: Record, start: int, stop: int, most: int | None = None) -> Iterator[range]:
     """Rows `start` to `stop`, cut into blocks of about equal length and bounded size."""
     size = record.model.n_states + record.model.n_outputs
-    longest = max(1, _BLOCK_NUMBERS // (3 * record.series * size**2))
+    longest = max(1, _FILTER_BLOCK_NUMBERS // (3 * record.series * size**2))
     count = -((start - stop) // min(longest, most or longest))
     for index in range(count):
         yield range(*(start + (stop - start) * i // count for i in (index, index + 1)))

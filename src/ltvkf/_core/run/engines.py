@@ -39,9 +39,9 @@ _IMPORT_COST = 0.15
 _LARGE_JOB = 0.02
 # Each call counts as at least this long, so that many small jobs add up to a large one.
 _SHORTEST_CALL = 1e-3
-# A process's first fit compiles nothing until it has cost `_PATIENCE`, unless one pass is expected
-# to take as long as compiling does.
-_PATIENCE, _COMPILING_COST = 5.0, 30.0
+# A process's first fit compiles nothing until it has cost `_FIRST_FIT_COST`, unless one pass is
+# expected to take as long as compiling does.
+_FIRST_FIT_COST, _COMPILING_COST = 5.0, 30.0
 # When one kernel is compiled, so is any other that has cost this fraction as much.
 _COMPANION = 0.125
 
@@ -138,7 +138,7 @@ class Chooser:
             yield
             return
         before = dict(self._spent)
-        self._searched, self._waits_until = True, sum(before.values()) + _PATIENCE
+        self._searched, self._waits_until = True, sum(before.values()) + _FIRST_FIT_COST
         try:
             yield
         finally:

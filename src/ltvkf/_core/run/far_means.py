@@ -21,7 +21,7 @@ from ltvkf.errors import AccuracyWarning
 CHECK_INTERVAL = 128
 _STREAM_INTERVAL = 1024
 # In a long block they are also checked at a few steps on the way, if those are kept.
-_LONG_BLOCK, _SAMPLES = 4096, 8
+_LONG_BLOCK, _CHECKS_PER_BLOCK = 4096, 8
 
 
 class Destination(NamedTuple):
@@ -41,7 +41,9 @@ def rounding_memory(
     if history is not None and length >= _LONG_BLOCK:
         mean, cov = history.predicted_mean, history.predicted_cov
         if len(cov) == series and cov.shape[1] >= row + length:
-            rows = np.s_[:, row + length // _SAMPLES : row + length : length // _SAMPLES]
+            rows = np.s_[
+                :, row + length // _CHECKS_PER_BLOCK : row + length : length // _CHECKS_PER_BLOCK
+            ]
             samples.append(Moments(mean[rows], cov[rows]))
     if not (block.moves and any(may_add_up(each, elapsed) for each in samples)):
         return None

@@ -8,6 +8,10 @@ import numpy as np
 
 from ltvkf._core.tolerances import EPS
 
+# Float labels are evenly spaced if each is within this fraction of a step of its place. That allows
+# for a step that was added up many times, and not for the jitter of a real clock.
+_EVEN_SPACING_RTOL = 1e-6
+
 
 def continued(index: Any, steps: int) -> Any:
     """The next labels of evenly spaced numbers, dates, periods or durations; else None."""
@@ -38,7 +42,9 @@ def _following(pandas: Any, index: Any, steps: int) -> Any:
         values = np.asarray(index, dtype=np.float64)
         with np.errstate(all="ignore"):
             line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-            even = np.abs(values - line) <= 1e-6 * abs(step) + 4 * EPS * np.abs(values)
+            even = np.abs(values - line) <= _EVEN_SPACING_RTOL * abs(step) + 4 * EPS * np.abs(
+                values
+            )
         return pandas.Index(values[-1] + step * ahead) if step and even.all() else None
     if index.inferred_type == "date":
         dates = _dates(pandas, pandas.DatetimeIndex(list(index)), steps)

@@ -61,11 +61,11 @@ def covariance_filter(
     sparse = structure and (m > n or is_sparse(block)) and has_diagonal_noise(block, start, stop)
 
     def call(some: Span, steps: Span, state: Pair, out: tuple[Array, ...]) -> int:
+        span = (*some, *steps, offset)
         if sparse:
-            span, work = (*some, *steps, offset), new_padded_arena(n, m)
+            work = new_padded_arena(n, m)
             return sparse_filter.filter_sparse((arrays, state, out, work, span, limits))
-        fixed = (offset, limits, structure, new_arena(n, m))
-        return filter_steps(sizes, arrays, some, steps, state, out, *fixed)
+        return filter_steps(sizes, arrays, span, state, out, limits, structure, new_arena(n, m))
 
     if threads == 1 and series == 1:
         return call((0, 1), (start, stop), state, fields), as_moments(state)
@@ -109,11 +109,14 @@ def covariance_smoother(
     sparse = structure and m <= max(n // 2, 2) and not block.GS.shape[1] and is_sparse(block)
 
     def call(some: Span, steps: Span, state: Pair, into: tuple[Array, ...]) -> int:
+        arrays, fields, span = tuple(block), tuple(history), (*some, *steps, offset)
         if sparse:
-            arrays = tuple(block), state, tuple(history), into, new_padded_arena(n, m)
-            return sparse_smoother.smooth_sparse((*arrays, (*some, *steps, offset), fraction))
-        fixed = (tuple(history), offset, into, fraction, structure, new_arena(n, m))
-        return smooth_steps(sizes, tuple(block), some, steps, state, *fixed)
+            work = new_padded_arena(n, m)
+            return sparse_smoother.smooth_sparse(
+                (arrays, state, fields, into, work, span, fraction)
+            )
+        work = new_arena(n, m)
+        return smooth_steps(sizes, arrays, span, state, fields, into, fraction, structure, work)
 
     def run(steps: Span, state: Pair) -> int | None:
         unsafe = call((0, 1), steps, state, tuple(out))

@@ -188,23 +188,21 @@ def _sum_of_squares(z: Matrix) -> float:
 def filter_steps(
     sizes: tuple[Size, Size],
     block: Any,
-    series: tuple[int, int],
-    steps: tuple[int, int],
+    span: tuple[int, int, int, int, int],
     belief: tuple[Array, Array],
     history: Any,
-    offset: int,
     guard: tuple[float, bool, float],
     structure: bool | None,
     work: Array,
 ) -> int:
-    """Filter these series over these steps, moving the belief, of shapes (N, 1, …), in place.
+    """Filter the series and steps of `span`, moving the belief, of shapes (N, 1, …), in place.
 
     Return the first step that fails the guard in any series. Earlier series may have gone past it.
     `structure` is None for exact sizes, which removes the code that uses it.
     """
     n, m = size_of(sizes[0]), size_of(sizes[1])
     As, Cs, Ws, Rs, GSs, drifts, shifts, ys, gate, moves = block
-    (start, stop), (means, covs) = steps, belief
+    (first_series, end_series, start, stop, offset), (means, covs) = span, belief
     fraction, every_direction, noise_fraction = guard
     arena, limits = piece(work, 0, 1, 1), piece(gate, 0, 1, m + 1)
     x, xf, xn = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
@@ -223,7 +221,7 @@ def filter_steps(
     keep_P, keep_Pf = history[PREDICTED_COV].shape[1] > last, history[FILTERED_COV].shape[1] > last
     keep_F, keep_K = history[INNOVATION_COV].shape[1] > last, history[GAIN].shape[1] > last
     used = arena[0, 0]
-    for s in range(series[0], series[1]):
+    for s in range(first_series, end_series):
         arena[0, 0] = used
         copy(x, view(means, s, 0, 1, n))
         symmetrize(P, view(covs, s, 0, n, n), arena)

@@ -122,23 +122,22 @@ def _kept_digits(
 def smooth_steps(
     sizes: tuple[Size, Size],
     block: Any,
-    series: tuple[int, int],
-    steps: tuple[int, int],
+    span: tuple[int, int, int, int, int],
     information: tuple[Array, Array],
     history: Any,
-    offset: int,
     smoothed: Any,
     fraction: float,
     structure: bool | None,
     work: Array,
 ) -> int:
-    """Smooth these series back over these steps, moving (r, N), of shapes (N, 1, …), in place.
+    """Smooth the series and steps of `span`, moving (r, N), of shapes (N, 1, …), in place.
 
     Return the last unsafe step of any series, or −1. `structure` is as for the filter.
     """
     n, m = size_of(sizes[0]), size_of(sizes[1])
     As, Cs, _, Rs, GSs, _, _, _, _, moves = block
-    (start, stop), (rs, Ns), (means, covs, cross_covs) = steps, information, smoothed
+    first_series, end_series, start, stop, offset = span
+    (rs, Ns), (means, covs, cross_covs) = information, smoothed
     arena = piece(work, 0, 1, 1)
     r, pulled, mean = scratch(arena, 1, n), scratch(arena, 1, n), scratch(arena, 1, n)
     N, earlier, cov = scratch(arena, n, n), scratch(arena, n, n), scratch(arena, n, n)
@@ -152,7 +151,7 @@ def smooth_steps(
     constant = is_constant(block)
     may_go_in_turn = m >= max(_FEWEST_IN_TURN, 2 * n) and not correlated
     used, unsafe = arena[0, 0], -1
-    for s in range(series[0], series[1]):
+    for s in range(first_series, end_series):
         copy(r, view(rs, s, 0, 1, n))
         copy(N, view(Ns, s, 0, n, n))
         steady, in_turn = 0, False

@@ -218,8 +218,8 @@ def _add_determined(out: Any, columns: Array, delta: Any, work: Array) -> None:
     earlier = scratch(arena, n, q)
     for s in range(series):
         for k in range(length):
-            X, mean = view(columns, s, k, n, q), view(means, s, k, n, 1)
-            add_product(mean, mean, X, view(delta_mean, s, 0, q, 1))
+            X, mean = view(columns, s, k, n, q), piece(view(means, s, k, 1, n), 0, n, 1)
+            add_product(mean, mean, X, piece(view(delta_mean, s, 0, 1, q), 0, q, 1))
             multiply(F, X, view(delta_factor, s, 0, q, q))
             transpose(Ft, F)
             multiply(added, F, Ft)

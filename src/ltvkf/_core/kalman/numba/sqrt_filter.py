@@ -40,24 +40,22 @@ from ltvkf._core.kalman.records import (
 )
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.tolerances import (
-    CANCELLATION_RTOL,
     CENTER_LIMIT,
     CONTRADICTION_RTOL,
     DEPENDENCE_RTOL,
     FAINT_INNOVATION_RTOL,
     SNR_CLASS_BITS,
+    SQUARED_CANCELLATION_RTOL,
 )
 
-_NEGLIGIBLE = CANCELLATION_RTOL**2
-_DEPENDENT = DEPENDENCE_RTOL**2
 _DONE, _OVERFLOW, _CONTRADICTION = int(Status.DONE), int(Status.OVERFLOW), int(Status.CONTRADICTION)
 
 
 @part
 def clean(loadings: Matrix, terms: Matrix) -> None:
     """Set to zero what is no larger than its own rounding error, and its terms with it."""
-    flush(loadings, loadings, _NEGLIGIBLE, terms, loadings)
-    flush(terms, loadings, _NEGLIGIBLE, terms, terms)
+    flush(loadings, loadings, SQUARED_CANCELLATION_RTOL, terms, loadings)
+    flush(terms, loadings, SQUARED_CANCELLATION_RTOL, terms, terms)
 
 
 @part
@@ -72,7 +70,9 @@ def concentrate(
     pivot, largest, found = 0, 0.0, False
     for j in range(sources[0], sources[1]):
         entry = loadings[j, t]
-        found |= (entry * entry > _DEPENDENT * terms[j, t]) | (terms[j, t] == math.inf)
+        found |= (entry * entry > DEPENDENCE_RTOL * DEPENDENCE_RTOL * terms[j, t]) | (
+            terms[j, t] == math.inf
+        )
         if abs(entry) > abs(largest):
             pivot, largest = j, entry
     if not found:

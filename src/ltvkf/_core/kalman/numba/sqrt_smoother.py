@@ -19,7 +19,7 @@ from ltvkf._core.tolerances import CANCELLATION_RTOL
 
 def sqrt_smoother(conditionals: Array, stop: int, end: BackwardConditional, out: Smoothed) -> None:
     """As `numpy.sqrt_smoother.sqrt_smoother`."""
-    last = end.b.swapaxes(0, 1).copy(), end.Z.swapaxes(0, 1).mT.copy()
+    last = end.b[..., 0].swapaxes(0, 1).copy(), end.Z.swapaxes(0, 1).mT.copy()
     _smooth_factors(conditionals, stop, last, tuple(out), new_arena(conditionals.shape[2]))
 
 
@@ -66,7 +66,7 @@ def _triangularize(Z: Matrix, arena: Matrix) -> None:
 
 @kernel
 def _smooth_factors(conditionals: Array, stop: int, last: Any, out: Any, work: Array) -> None:
-    means, covs, cross_covs = out
+    (means, covs, cross_covs), (last_centers, last_factors) = out, last
     rows, n, arena = conditionals.shape[2], conditionals.shape[3] // 2, piece(work, 0, 1, 1)
     sources, own = rows - 2, rows - 2 - n
     # A step's rows for x and for ξ: the offset, the loadings on the next ξ, and the own sources.
@@ -81,9 +81,9 @@ def _smooth_factors(conditionals: Array, stop: int, last: Any, out: Any, work: A
     earlier, center = scratch(arena, sources, n), scratch(arena, 1, n)
     used = arena[0, 0]
     for s in range(conditionals.shape[0]):
-        copy(center, view(last[0], s, 0, 1, n))
+        copy(center, view(last_centers, s, 0, 1, n))
         Z = piece(square, 0, n, n)
-        copy(Z, view(last[1], s, 0, n, n))
+        copy(Z, view(last_factors, s, 0, n, n))
         for k in range(stop - 1, -1, -1):
             arena[0, 0] = used
             for i in range(rows - 1):

@@ -27,7 +27,7 @@ from ltvkf._core.scan.maps import AffineMap, compose_backward
 from ltvkf._core.scan.scans import concatenate, suffix_scan, take
 
 # The numbers in one matrix of a piece, few enough for the temporaries to stay in the cache.
-_PIECE_NUMBERS = 1 << 17
+_ADJOINT_NUMBERS = 1 << 17
 
 
 class Seeds(NamedTuple):
@@ -74,7 +74,7 @@ def adjoint(
     Z[:, :n, :n] = state[1][:, 0]
     Z[:, n, :n] = Z[:, :n, n] = state[0][:, 0] / 2
     start, stop = steps
-    longest = max(16, _PIECE_NUMBERS // (series * (n + 1) ** 2))
+    longest = max(16, _ADJOINT_NUMBERS // (series * (n + 1) ** 2))
     while stop > start:
         count = min(longest, stop - start)
         length = 1 if count * series <= 256 else min(count, int((count * series / 24) ** 0.5))

@@ -32,11 +32,11 @@ from ltvkf._core.kalman.records import (
 from ltvkf._core.linalg.stacks import Array, diagonal, factor_semidefinite, gram, matvec
 from ltvkf._core.tolerances import (
     AUTO_FRACTION,
-    CANCELLATION_RTOL,
     CENTER_LIMIT,
     FACTOR_GROWTH_LIMIT,
     LARGEST_VARIANCE,
     SMALLEST_VARIANCE,
+    SQUARED_CANCELLATION_RTOL,
 )
 
 #: The factor may have twice as many columns as states, or this many more.
@@ -45,8 +45,7 @@ SPARE_COLUMNS = 12
 # `sqrt_filter` takes all series at once, which is quicker from this many on.
 _MANY_SERIES = 16
 # The results of a chunk of steps are worked out together, from about this many numbers.
-_CHUNK_NUMBERS = 1 << 16
-_NEGLIGIBLE = CANCELLATION_RTOL**2
+_REPORT_NUMBERS = 1 << 16
 
 
 class Noise(NamedTuple):
@@ -83,7 +82,7 @@ def factored_filter(
         root = to_root(belief) if isinstance(belief, Moments) else belief
         filters = [_SeriesFilter(block, noise, root, s) for s in range(series)]
         size = filters[0].factor.size + block.C[0, 0].size + R[0, 0].size
-        k, chunk = start, max(1, _CHUNK_NUMBERS // size)
+        k, chunk = start, max(1, _REPORT_NUMBERS // size)
         while k < stop:
             until = min(stop, k + chunk)
             reached = min(each.run(k, until, history, offset) for each in filters)
@@ -101,7 +100,7 @@ def factored_filter(
 
 def _flush(factor: Array) -> None:
     L = factor[0]
-    np.copyto(factor, 0.0, where=_NEGLIGIBLE * factor[1] >= L * L)
+    np.copyto(factor, 0.0, where=SQUARED_CANCELLATION_RTOL * factor[1] >= L * L)
 
 
 def _eliminate(factor: Array, v: Array, spread: float, own: float) -> tuple[Array, Array, int]:

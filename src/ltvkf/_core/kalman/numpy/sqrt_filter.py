@@ -30,12 +30,12 @@ from ltvkf._core.kalman.records import (
 )
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal, gram, matvec
 from ltvkf._core.tolerances import (
-    CANCELLATION_RTOL,
     CENTER_LIMIT,
     CONTRADICTION_RTOL,
     DEPENDENCE_RTOL,
     FAINT_INNOVATION_RTOL,
     SNR_CLASS_BITS,
+    SQUARED_CANCELLATION_RTOL,
 )
 
 
@@ -50,7 +50,7 @@ class LoadingTable:
         """Set to zero what is no larger than its own rounding error."""
         terms = self.terms
         watched = self.loadings[:, :, : terms.shape[2]]
-        cancelled = (watched * watched < CANCELLATION_RTOL**2 * terms) & (terms < np.inf)
+        cancelled = (watched * watched < SQUARED_CANCELLATION_RTOL * terms) & (terms < np.inf)
         watched[cancelled] = 0.0
         terms[cancelled] = 0.0
 

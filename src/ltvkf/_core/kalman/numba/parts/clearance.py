@@ -34,7 +34,7 @@ CONSTANT_NOISE_FRACTION = 1e-3
 _WIDEST_MARGIN = 4096.0
 _LOWEST_RATE, _HIGHEST_RATE = 0.4, 0.98
 # For how many factorisations no θ is tried, after even the lowest has failed.
-_PAUSE = 8
+_RATE_PAUSE = 8
 
 
 class Clearance:
@@ -114,7 +114,7 @@ class Clearance:
         self._rate.set(where(kept, guess, 0.0))
         bolder = where(guess < _HIGHEST_RATE, apply("sqrt", guess), guess)
         self._guess.set(where(kept, bolder, larger(guess * guess * guess, _LOWEST_RATE)))
-        self._pause.set(where(~kept & (guess == _LOWEST_RATE), _PAUSE, 0))
+        self._pause.set(where(~kept & (guess == _LOWEST_RATE), _RATE_PAUSE, 0))
 
     def is_definite(
         self, Pn: Tensor, fraction: Number | float, P: Tensor, margin: Number | float, floor: Tensor

@@ -15,9 +15,7 @@ from ltvkf._core.kalman.numba.ir.tracing import (
     when,
     where,
 )
-from ltvkf._core.tolerances import CANCELLATION_RTOL, CENTER_LIMIT
-
-_NEGLIGIBLE = CANCELLATION_RTOL**2
+from ltvkf._core.tolerances import CENTER_LIMIT, SQUARED_CANCELLATION_RTOL
 
 
 class Sparse:
@@ -70,7 +68,7 @@ class FactorTable:
 
     def put_sum(self, i: Number, j: Number, x: Number, terms: Number) -> Number:
         """Set four entries, to zero where they are no more than rounding. Return their squares."""
-        cancelled = x * x <= _NEGLIGIBLE * terms
+        cancelled = x * x <= SQUARED_CANCELLATION_RTOL * terms
         self.L[i, j] = x = where(cancelled, 0.0, x)
         self.terms[i, j] = where(cancelled, 0.0, terms)
         return x * x
@@ -229,7 +227,9 @@ class Factor:
         for i in loop(rows):
             loading, size = self.column[i], self._column_terms[i]
             with when((loading != 0.0) | (size != 0.0)):
-                self.column[i] = where(loading * loading < _NEGLIGIBLE * size, 0.0, loading)
+                self.column[i] = where(
+                    loading * loading < SQUARED_CANCELLATION_RTOL * size, 0.0, loading
+                )
                 t = (loading + sign * L[i, pivot]) * weight
                 t_terms = (size + sign * sign * terms[i, pivot]) * weight * weight
                 left = simd_zeros()
