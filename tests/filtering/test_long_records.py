@@ -24,7 +24,7 @@ from support.variants import every_engine
 @every_engine
 @pytest.mark.parametrize("trouble", ["unstable without noise", "singular R", "never forgets"])
 def test_records_that_cannot_be_cut(engine, trouble, monkeypatch):
-    monkeypatch.setattr(threads, "_SHORTEST_SHARE", 1e-9)
+    monkeypatch.setattr(threads, "_LEAST_SECONDS_PER_THREAD", 1e-9)
     problem = random_problem(2, 2, 1, 1500, missing=0)
     if trouble == "singular R":
         problem.terms["R"][:] = 0
@@ -48,7 +48,7 @@ def test_records_that_cannot_be_cut(engine, trouble, monkeypatch):
 )
 def test_kernels_of_fixed_size_on_several_threads(n, m, form, extras, monkeypatch):
     monkeypatch.setenv("LTVKF_THREADS", "3")
-    monkeypatch.setattr(threads, "_SHORTEST_SHARE", 1e-9)
+    monkeypatch.setattr(threads, "_LEAST_SECONDS_PER_THREAD", 1e-9)
     monkeypatch.setattr(launch, "_WORTH_SPECIALISING", 0)
     monkeypatch.setattr(launch, "_spent", {})
     problem = random_problem(n, n, m, 1300, kind="singular", extras=extras)

@@ -26,7 +26,7 @@ smooth = functools.partial(ltvkf.smooth, engine="numba")
 def _threads_for_small_jobs():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LTVKF_THREADS", "2")
-        patch.setattr(threads, "_SHORTEST_SHARE", 1e-9)
+        patch.setattr(threads, "_LEAST_SECONDS_PER_THREAD", 1e-9)
         patch.setattr(launch, "_WORTH_SPECIALISING", np.inf)
         yield
 

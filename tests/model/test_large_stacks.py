@@ -36,7 +36,7 @@ def test_one_flaw_anywhere_is_found_and_named(engine, n, steps, seed, flaw, plac
     copier = checks.checked_copy if engine == "numba" else checked_copy.numpy_checked_copy
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LTVKF_THREADS", "3")
-        patch.setattr(threads, "_SHORTEST_SHARE", 1e-9)
+        patch.setattr(threads, "_LEAST_SECONDS_PER_THREAD", 1e-9)
         patch.setattr(checked_copy, "_quick_copier", lambda covariance, large: large and copier)
         for name, refused in (("Q", ("skewed", "indefinite", "nan", "inf")), ("A", ("nan", "inf"))):
             terms = {"A": np.eye(n), "C": np.ones(n), "Q": 1, "R": 1, name: Q}
