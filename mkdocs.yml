@@ -45,6 +45,7 @@ nav:
       - Lyapunov monitors: monitors.md
       - Plots: plots.md
   - Look up:
+      - Notation: notation.md
       - Diffuse starts: diffuse.md
       - Accuracy: accuracy.md
       - Performance: performance.md

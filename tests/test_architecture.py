@@ -2,6 +2,7 @@
 
 import ast
 import collections
+import importlib
 import sys
 from importlib.util import resolve_name
 
@@ -116,6 +117,23 @@ def test_no_subpackage_uses_the_private_attributes_of_another():
         used[module.split(".")[1]] |= others
     ours = set().union(*defined.values())
     assert not {home: stray for home in used if (stray := used[home] & ours - defined[home])}
+
+
+def test_each_class_name_is_used_once():
+    classes = (
+        node for tree in SOURCES.values() for node in tree.body if isinstance(node, ast.ClassDef)
+    )
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert not [name for name, count in counts.items() if count > 1]
+
+
+def test_no_threshold_s_name_has_two_values():
+    values = collections.defaultdict(set)
+    for module in SOURCES.keys() - {name for name in SOURCES if name.startswith(NUMBA)}:
+        for name, value in vars(importlib.import_module(module.removesuffix(".__init__"))).items():
+            if name.isupper() and isinstance(value, float):
+                values[name.lstrip("_")].add(value)
+    assert not {name: found for name, found in values.items() if len(found) > 1}
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ def symmetrize(M: Array) -> Array:
 
 def diagonal(M: Array) -> Array:
     """A read-only view of the diagonals."""
-    return np.diagonal(M, axis1=-2, axis2=-1)
+    return M.diagonal(0, -2, -1)
 
 
 def matvec(M: Array, v: Array) -> Array:
@@ -95,7 +95,8 @@ def factor_semidefinite(P: Array) -> Array:
     L = np.zeros_like(rest)
     for j in range(size):
         remaining = diagonal(rest)
-        alive = remaining > rank_tolerance(size)
+        if not np.count_nonzero(alive := remaining > rank_tolerance(size)):
+            break
         # Rounded, so that rounding errors do not break ties, and with them the order of rows.
         pivot = np.round(np.where(alive, np.log2(np.abs(remaining) + TINY), -np.inf)).argmax(-1)
         root = np.sqrt(np.where(alive[each, pivot], remaining[each, pivot], np.inf))

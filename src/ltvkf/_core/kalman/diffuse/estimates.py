@@ -167,7 +167,7 @@ class DeltaUpdate(NamedTuple):
 
     information: Information
     posterior: Posterior
-    #: The block's fraction of each series' log-likelihood.
+    #: What the block adds to each series' log-likelihood.
     loglik: Array
     #: If they were asked for: the results of each step, and the degrees of freedom of its NIS.
     results: History | None

@@ -123,7 +123,7 @@ def _sources() -> str | None:
 
 
 def _folders() -> list[Path]:
-    """Where numba would put them. No two installations fraction a folder."""
+    """Where numba would put them. No two installations share a folder."""
     if _sources() is None:
         return []
     home = Path(__file__).absolute().parent

@@ -1,4 +1,4 @@
-"""Matrix routines for sizes that are known only at run time, which all kernels fraction.
+"""Matrix routines for sizes that are known only at run time, which all kernels share.
 
 They are compiled once, when this module is imported, and kernels call them by name. Each covers
 its result with tiles that stay in registers, and has code for every size of tile that can be left
