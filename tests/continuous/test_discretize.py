@@ -210,3 +210,19 @@ def test_a_lost_phase_is_reported():
 def test_bad_input(arguments, message):
     with pytest.raises(ltvkf.InputError, match=message):
         discretize(**{"F": np.eye(2), "Q": 1, "times": [0, 1, 2]} | arguments)
+
+
+@pytest.mark.parametrize("dt", [0.25, np.array(0.25), np.timedelta64(250, "ms"), 0])
+def test_a_single_interval_gives_plain_matrices(dt):
+    F, B, h = np.array([[0, 1], [-2, -0.5]]), np.array([[0], [1.0]]), 0.25 * bool(dt)
+    sampled = discretize(F, [0, 3], dt, B=B)
+    expected = van_loan(F, np.diag([0.0, 3]), B, h)
+    for found, exact in zip((sampled.A, sampled.Q, sampled.B), expected, strict=True):
+        np.testing.assert_allclose(found, exact, rtol=1e-14, strict=True)
+    assert sampled.intervals == h
+
+
+@pytest.mark.parametrize("dt", [-1, np.nan, np.inf, None, np.datetime64("2025-01-01")])
+def test_a_single_interval_must_be_a_length(dt):
+    with pytest.raises(ltvkf.InputError, match="times"):
+        discretize(0, 1, dt)

@@ -74,7 +74,6 @@ def test_intervals_between_large_stamps_are_exact(ticks):
         ([UTC[0], OSLO[1]], "time zone"),
         ([UTC[0], 3.0], r"times\[1\] is 3.0"),
         (["2021-01-01", "2021-01-02"], "holds text"),
-        (0.1, r"give \[0, dt\]"),
         ([], "1-D array"),
         ([-1e308, 1e308], "must be finite"),
     ],

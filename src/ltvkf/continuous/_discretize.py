@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ltvkf._core.continuous.coefficients import CoefficientLike, read_coefficients
 from ltvkf._core.continuous.dynamics import Dynamics
 from ltvkf._core.continuous.integrators import read_integration
-from ltvkf._core.continuous.times import read_times
+from ltvkf._core.continuous.times import read_interval, read_times
 from ltvkf._core.linalg.stacks import Array
 from ltvkf.errors import InputError
 
@@ -23,6 +25,10 @@ class Discretization:
         The effect of an input that is held over each interval.
     intervals : (T − 1,)
         The lengths of the intervals.
+
+    Notes
+    -----
+    For a single length in place of timestamps, no field has an axis of time.
     """
 
     A: Array
@@ -32,7 +38,7 @@ class Discretization:
 
     def __repr__(self) -> str:
         inputs = "" if self.B is None else f", inputs={self.B.shape[-1]}"
-        return f"Discretization(intervals={len(self.A)}, states={self.A.shape[-1]}{inputs})"
+        return f"Discretization(intervals={self.intervals.size}, states={self.A.shape[-1]}{inputs})"
 
 
 def discretize(
@@ -63,9 +69,10 @@ def discretize(
         System matrix.
     Q : (g, g)
         Intensity (spectral density) of w, in variance per unit time. Without `G`, g = n.
-    times : (T,)
+    times : (T,), or one length of time
         Sorted numbers, datetimes or durations, from Python, NumPy or pandas. They may repeat.
         With datetimes or durations, functions are called with the time since `times[0]`.
+        One number or duration is the interval from 0 to it, and gives plain matrices.
     G : (n, g), optional
         How the noise enters.
     B : (n, p), optional
@@ -99,13 +106,19 @@ def discretize(
     >>> sampled = discretize(F=-1, Q=2, times=[0, 0, np.log(2), 1000])
     >>> sampled.A.ravel(), sampled.Q.ravel()
     (array([1. , 0.5, 0. ]), array([0.  , 0.75, 1.  ]))
+    >>> discretize(F=[[0, 1], [0, 0]], Q=[0, 1], times=0.5).A
+    array([[1. , 0.5],
+           [0. , 1. ]])
     """
     for name, value in (("F", F), ("Q", Q)):
         if value is None:
             raise InputError(f"{name} is None, but it is needed. For none at all, give 0.")
-    grid = read_times(times, unit)
+    single = not np.iterable(times)
+    grid = read_interval(times, unit) if single else read_times(times, unit)
     how = read_integration(rtol, max_step)
     arguments = {name: M for name, M in zip("FQGB", (F, Q, G, B), strict=True) if M is not None}
     terms = read_coefficients(arguments, float(grid.points[0]), len(grid.lengths))
     windows = Dynamics(terms).windows(grid.intervals, how)
-    return Discretization(windows.F, windows.W, None if B is None else windows.b, grid.lengths)
+    rows = np.s_[0, ...] if single else np.s_[:]
+    held = None if B is None else windows.b[rows]
+    return Discretization(windows.F[rows], windows.W[rows], held, grid.lengths[rows])

@@ -14,7 +14,7 @@ from ltvkf.errors import InputError
 #: Where to sample an interval once: at the golden section, where no periodic function is likely
 #: to vanish, as it may at the middle and the ends.
 OFF_CENTRE = 0.382
-_TIME_UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
+TIME_UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
 _CLOCK_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -54,10 +54,7 @@ def read_times(times: Any, unit: str | None = None) -> TimeGrid:
     """Check timestamps. Datetimes are counted in `unit`, from the first of them."""
     stamps = _as_array(times)
     if stamps.ndim != 1 or not len(stamps):
-        raise InputError(
-            f"times must be a 1-D array of timestamps, but has shape {stamps.shape}. "
-            "For one interval of length dt, give [0, dt]."
-        )
+        raise InputError(f"times must be a 1-D array of timestamps, but has shape {stamps.shape}.")
     is_clock = stamps.dtype.kind in "Mm"
     if unit is not None and not is_clock:
         raise InputError(f"unit is {unit!r:.60}, but times holds plain numbers, which have none.")
@@ -76,6 +73,19 @@ def read_times(times: Any, unit: str | None = None) -> TimeGrid:
         lengths = np.diff(points)
     check_finite("the intervals of times", lengths)
     return TimeGrid(points, lengths)
+
+
+def read_interval(length: Any, unit: str | None = None, name: str = "times") -> TimeGrid:
+    """The one interval from 0 to `length`, which is a number or a duration."""
+    if isinstance(length, np.ndarray):
+        length = length[()]
+    if isinstance(length, datetime.date | np.datetime64):
+        raise InputError(f"{name} is one datetime, which is no interval. Give two, or a duration.")
+    if unit is not None and not isinstance(length, _CLOCK_TYPES):
+        raise InputError(f"unit is {unit!r:.60}, but {name} is a plain number, which has none.")
+    points = np.array([0.0, read_duration(name, length, unit)])
+    check_finite(name, points[1, ...])
+    return TimeGrid(points, points[1:])
 
 
 def _as_array(times: Any) -> NDArray[Any]:
@@ -144,7 +154,7 @@ def _from_clock(stamps: NDArray[Any], unit: Any) -> TimeGrid:
 
 
 def _read_unit(unit: object) -> Any:
-    return read_choice("unit", "s" if unit is None else unit, _TIME_UNITS)
+    return read_choice("unit", "s" if unit is None else unit, TIME_UNITS)
 
 
 def read_duration(name: str, value: Any, unit: Any) -> float:
