@@ -10,22 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ltvkf._core.inputs.arrays import check_finite, read_choice, read_count, read_number
-from ltvkf._core.inputs.covariance import check_covariance
-from ltvkf._core.kalman.records import Diffuse, DiffusePart, Information, Moments, Root
-from ltvkf._core.linalg.stacks import Array
+from ltvkf._core.inputs.arrays import read_choice, read_count, read_number
 from ltvkf._core.model.model import Model
 from ltvkf._core.run.diffuse import AnyBelief
-from ltvkf._core.run.driver import FORMS, Belief
+from ltvkf._core.run.driver import FORMS
 from ltvkf._core.run.engines import EngineName
 from ltvkf._core.stream.state import PHASES, Pending, Settings, State
+from ltvkf._core.stream.storage import belief_arrays, read_belief, read_field
 from ltvkf.errors import InputError
 
 FORMAT = 2
 _KIND = "ltvkf.KalmanFilter"
-# How far from semidefinite a stored correlation matrix may be before the file counts as damaged.
-# "auto" keeps nine digits at each step, so this leaves room for their errors to add up.
-_STORED_COV_ALLOWANCE = 1e-4
 _PENDING_ARRAYS = ("C", "R", "S", "shift", "y")
 
 
@@ -42,21 +37,12 @@ def to_arrays(settings: Settings, state: State) -> dict[str, NDArray[Any]]:
         "loglik": state.loglik,
         "phase": state.phase,
         "pending": state.pending is not None,
-        **_belief_arrays(state.belief, ""),
+        **belief_arrays(state.belief),
     }
     if state.pending is not None:
-        fields |= _belief_arrays(state.pending.belief, "pending_")
+        fields |= belief_arrays(state.pending.belief, "pending_")
         fields |= {f"pending_{name}": getattr(state.pending, name) for name in _PENDING_ARRAYS}
     return {name: np.asarray(value) for name, value in fields.items()}
-
-
-def _belief_arrays(belief: AnyBelief, prefix: str) -> dict[str, Any]:
-    finite, part = belief if isinstance(belief, Diffuse) else (belief, None)
-    fields = {"root": isinstance(finite, Root), **finite._asdict(), "diffuse_numbers": 0}
-    if part is not None:
-        fields |= part._asdict() | part.information._asdict()
-        fields["diffuse_numbers"] = fields.pop("information").terms.shape[1]
-    return {prefix + name: value for name, value in fields.items()}
 
 
 def from_arrays(
@@ -91,47 +77,23 @@ def _read(
 ) -> tuple[Settings, State]:
     N, n = series or 1, model.n_states
 
-    def field(name: str, *shapes: tuple[int, ...]) -> Array:
-        array = arrays[name]
-        if array.dtype.kind != "f" or array.shape not in shapes:
-            raise InputError(f"{name} holds {array.dtype} of shape {array.shape}.")
-        check_finite(name, array[~np.isnan(array)] if name == "pending_y" else array)
-        return np.array(array, dtype=np.float64, order="C")
-
-    def finite(prefix: str) -> Belief:
-        if arrays[prefix + "root"].item():
-            return Root(
-                field(prefix + "offset", (N, n)),
-                field(prefix + "factor", (N, n, n)),
-                field(prefix + "center", (N, n)),
-                field(prefix + "diffuse", (N, n, n), (N, n, 0)) if version == 1 else None,
-            )
-        cov = field(prefix + "cov", (N, n, n))
-        if form == "auto":
-            check_covariance("cov", cov, allowance=_STORED_COV_ALLOWANCE)
-        return Moments(field(prefix + "mean", (N, n)), cov)
-
     def belief(prefix: str) -> AnyBelief:
-        name = prefix + "diffuse_numbers"
-        if version == 1 or not (q := read_count(name, arrays[name].item(), minimum=0)):
-            return finite(prefix)
-        columns, peak = (field(prefix + name, (N, n, q)) for name in ("columns", "peak"))
-        terms, rounding = (field(prefix + name, (N, q)) for name in ("terms", "rounding"))
-        information = Information(field(prefix + "triangle", (N, q + 1, q + 1)), terms, rounding)
-        age, padded = field(prefix + "age", (N,)), arrays[prefix + "padded"]
-        if padded.dtype != bool or padded.shape != (N, q):
-            raise InputError(f"{prefix}padded holds {padded.dtype} of shape {padded.shape}.")
-        return Diffuse(finite(prefix), DiffusePart(columns, information, peak, age, padded))
+        return read_belief(arrays, prefix, (N, n), form, first_format=version == 1)
 
     form = read_choice("form", arrays["form"].item(), FORMS)
     pending = None
     if arrays["pending"].item():
         g, m = arrays["pending_S"].shape[2:]
         shapes = zip(_PENDING_ARRAYS, [(m, n), (m, m), (g, m), (m,), (m,)], strict=True)
-        terms = (field(f"pending_{name}", (1, 1, *shape), (N, 1, *shape)) for name, shape in shapes)
+        terms = (
+            read_field(
+                arrays, f"pending_{name}", (1, 1, *shape), (N, 1, *shape), missing=name == "y"
+            )
+            for name, shape in shapes
+        )
         pending = Pending(belief("pending_"), *terms)
     gate = arrays["gate"].item() or None
     settings = Settings(model, form, engine, gate and read_number("gate", gate, 0, 1), series)
     step = read_count("step", arrays["step"].item(), minimum=0)
     phase = read_choice("phase", arrays["phase"].item(), PHASES)
-    return settings, State(belief(""), step, field("loglik", (N,)), phase, pending)
+    return settings, State(belief(""), step, read_field(arrays, "loglik", (N,)), phase, pending)

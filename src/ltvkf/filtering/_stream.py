@@ -29,6 +29,7 @@ from ltvkf._core.run.forecast import Forecast, Origin, forecast_from
 from ltvkf._core.run.results import FilterResult
 from ltvkf._core.stream.general import advance, check_covered, read_data, run_block
 from ltvkf._core.stream.planned import CheckedTerms, Plans
+from ltvkf._core.stream.reset import with_estimate
 from ltvkf._core.stream.state import Event, PlannedEvent, Settings, State, Stream, read_start
 from ltvkf._core.stream.unrolled import NOT_UNROLLED, Unrolled, plain_numbers, unroll_model
 from ltvkf._core.system import files
@@ -261,6 +262,15 @@ class KalmanFilter(Stream):
         state, events, result = run_block(self._settings, self._state, y, u, terms)
         self._commit(state, list(events) if self._listeners else [])
         return result
+
+    def reset(self, mean: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
+        """Replace the mean or the covariance of `estimate`, or both. The step and `loglik` stay.
+
+        An error-state filter calls `reset(mean=0)` once it has added the estimated error to its
+        nominal state. `mean` and `cov` are read as x0 and P0 are, so `inf` makes a state diffuse.
+        """
+        if mean is not None or cov is not None:
+            self._commit(with_estimate(self._settings, self._state, mean, cov), [])
 
     def forecast(
         self, steps: int, *, u: ArrayLike | None = None, model: Model | None = None
