@@ -29,6 +29,7 @@ nav:
       - Streaming: streaming.md
       - Smoothing: smoothing.md
       - Continuous time: continuous.md
+      - Sensors with timestamps: sensors.md
       - Unknown switching sensors: switching.md
   - Prove:
       - Stability: stability.md
@@ -59,6 +60,7 @@ nav:
       - filtering: api/filtering.md
       - smoothing: api/smoothing.md
       - continuous: api/continuous.md
+      - fusion: api/fusion.md
       - switching: api/switching.md
       - stability: api/stability.md
       - riccati: api/riccati.md

@@ -22,7 +22,7 @@ VERDICTS = {"holds", "certified", "passed", "outcome", "status", "bounded", "uns
 FORMER_VERDICTS = ("certified", "passed", "converged")
 FORMER_REASONS = ("reason", "findings", "notes", "message")
 # Booleans that describe a model or a single step, and judge no result.
-DESCRIPTIONS = {"periodic", "lost", "restarted", "ambiguous"}
+DESCRIPTIONS = {"periodic", "lost", "rejected", "restarted", "ambiguous"}
 
 
 def public_classes():

@@ -15,6 +15,9 @@ from ltvkf._core.scan.scans import map_arrays, take
 from ltvkf._core.scan.window import Window
 from ltvkf._core.tolerances import EPS
 
+#: The largest speed × length for which a series is summed. Its terms then fall at once, so that
+#: they do not cancel. Riccati's equation has poles, so its series needs a smaller one.
+LINEAR_RADIUS, _RICCATI_RADIUS = 0.5, 0.125
 # Entries of each matrix handled at a time: few enough to stay in the processor's cache.
 _SERIES_CHUNK = 1 << 15
 # Powers of a length are kept above 2**−900, clear of underflow.
@@ -27,8 +30,7 @@ _NEGLIGIBLE_TERM = EPS / 8
 
 def constant_windows(rates: Window, lengths: Array) -> Window:
     """One window for each of `lengths`, which are sorted."""
-    # Riccati's equation has poles, so its series has a finite radius; the linear one has not.
-    radius = 0.125 if is_measured(rates) else 0.5
+    radius = _RICCATI_RADIUS if is_measured(rates) else LINEAR_RADIUS
     longest, fastest = float(lengths.max(initial=0.0)), float(speed(rates))
     unit = longest if longest * fastest <= radius else radius / fastest
     windows = map_arrays(lambda part: np.empty((len(lengths), *part.shape)), rates)
@@ -39,7 +41,7 @@ def constant_windows(rates: Window, lengths: Array) -> Window:
     shifts = np.where(lengths > 0, unit_exponent + halvings - np.frexp(lengths)[1], _ZERO_SHIFT)
     shifts = shifts // band * band
     series = {
-        shift: _series(Window(*(np.ldexp(part, unit_exponent - shift) for part in rates)))
+        shift: power_series(Window(*(np.ldexp(part, unit_exponent - shift) for part in rates)))
         for shift in np.unique(shifts)
     }
     fractions = np.ldexp(lengths, shifts - unit_exponent - halvings)
@@ -56,7 +58,7 @@ def constant_windows(rates: Window, lengths: Array) -> Window:
     return windows
 
 
-def _series(rates: Window) -> Window:
+def power_series(rates: Window) -> Window:
     """The coefficients of h¹, h², … in the window, until each entry has converged at h = 1."""
     most = 4 * len(rates.F) + 60
     terms = identity_like(

@@ -23,6 +23,8 @@ from ltvkf.errors import NumericalError
 
 Rates: TypeAlias = Callable[[Array, Indices], Window]
 
+#: The accuracy of integration where the user has no say in it, as `discretize` has by default.
+DEFAULT_RTOL = 1e-10
 #: Each set of nodes holds the one before, whose result gives the estimate of the error.
 NODES = (9, 17, 33)
 #: The largest speed × length at which Picard's iteration converges quickly.

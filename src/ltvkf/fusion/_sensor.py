@@ -1,0 +1,198 @@
+"""What a sensor measures, and the linearisation of a nonlinear one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ltvkf._core.inputs.arrays import as_real, read_array, read_count, read_number
+from ltvkf._core.inputs.covariance import rounding_allowance
+from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.inputs.solver_rounding import as_covariances
+from ltvkf._core.linalg.stacks import Array, frozen, symmetrize
+from ltvkf._core.tolerances import EPS
+from ltvkf.errors import InputError
+
+# The first step of a difference, in standard deviations of the state. A filter can work only if h
+# is nearly linear over a whole one, and a long step keeps the rounding of h small in proportion.
+_FIRST_STEP = 2.0**-6
+# No first step is a smaller fraction of the state itself, so half of its digits are left.
+_LEAST_STEP = 2.0**-26
+# Differences over a step and its half that agree to this fraction are accepted. Richardson's
+# extrapolation of them is then right to about its square.
+_DIFFERENCES_AGREE = 1e-5
+# Otherwise the step shrinks by this factor, up to this many times.
+_SHRINKING, _MOST_SHRINKINGS = 16.0, 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensor:
+    """A sensor for `Fusion` and `fuse`: y = C x + D u + v, or y = h(x) + D u + v.
+
+    The noise v has covariance R, and is independent between measurements. A nonlinear sensor is
+    linearised at the prediction, as in the extended Kalman filter.
+
+    Parameters
+    ----------
+    C : (m, n), or a function of t
+        The output matrix. A 1-D array is one row.
+    R : (m, m), or a function of t
+        The covariance of one measurement. It may be singular. A scalar is that multiple of the
+        identity, and a 1-D array is the diagonal.
+    h : callable, optional
+        In place of C, the function from x, (n,), to the outputs, (m,). A measurement that comes
+        with a `context` calls h(x, context).
+    jacobian : callable, optional
+        The derivative of h, (m, n), called as h is. By default it is found by differences.
+    angles : sequence of int, optional
+        The outputs that are angles in radians. Their innovations are wrapped into [−π, π].
+    iterations : int
+        The most linearisations of h for one measurement. Each after the first is at the latest
+        estimate, as in the iterated extended Kalman filter.
+    gate : float, optional
+        A probability, such as 0.999. A measurement whose normalised innovation squared is past
+        that quantile of its chi-squared distribution is not used.
+    D : (m, p), optional
+        How the input enters the outputs.
+
+    Examples
+    --------
+    >>> Sensor([1, 0], R=4, gate=0.999)
+    Sensor(linear, gate=0.999)
+    >>> Sensor(h=lambda x: np.arctan2(x[1], x[0]), R=0.01**2, angles=[0])
+    Sensor(nonlinear, angles=(0,))
+    """
+
+    C: Any = None
+    R: Any = None
+    _: KW_ONLY
+    h: Callable[..., Any] | None = None
+    jacobian: Callable[..., Any] | None = None
+    angles: Sequence[int] = ()
+    iterations: int = 1
+    gate: float | None = None
+    D: Any = None
+
+    def __post_init__(self) -> None:
+        if (self.C is None) == (self.h is None):
+            raise InputError("A sensor needs a matrix C or a function h, and not both.")
+        if self.R is None:
+            raise InputError("R is None, but a sensor needs it. For an exact one, give 0.")
+        for name in ("h", "jacobian"):
+            if not ((function := getattr(self, name)) is None or callable(function)):
+                raise InputError(f"{name} must be a function of x, but is {function!r:.60}.")
+        checked = vars(self)
+        checked["iterations"] = read_count("iterations", self.iterations)
+        if self.h is None and (self.jacobian is not None or self.iterations > 1):
+            raise InputError("jacobian and iterations are for a sensor with h, but this one has C.")
+        angles = [] if self.angles is None else np.ravel(np.array(self.angles, object))
+        checked["angles"] = tuple(sorted({read_count("An angle", i, minimum=0) for i in angles}))
+        if self.gate is not None:
+            checked["gate"] = read_number("gate", self.gate, 0.0, 1.0)
+        if not callable(self.R):
+            R = as_real("R", self.R)
+            full = read_noise("R", R, len(R) if R.ndim else 1)
+            checked["R"] = frozen(full if R.ndim == 2 else read_array("R", R))
+        if not (self.C is None or callable(self.C)):
+            checked["C"] = frozen(read_array("C", self.C))
+        if self.D is not None:
+            checked["D"] = frozen(read_array("D", self.D))
+
+    def __repr__(self) -> str:
+        options = {"angles": self.angles, "iterations": self.iterations > 1, "gate": self.gate}
+        given = "".join(f", {name}={getattr(self, name)}" for name in options if options[name])
+        return f"Sensor({'linear' if self.h is None else 'nonlinear'}{given})"
+
+
+def read_noise(label: str, R: object, m: int) -> Array:
+    """A copy of R as an m × m covariance. `label` starts with R."""
+    given = as_real(label, R)
+    if not given.size:
+        raise InputError(f"{label} is empty: its shape is {given.shape}.")
+    full = read_array(label, expand(label, given, (m, m), over_time=False))
+    full = as_covariances(label, full, rounding_allowance(given.dtype))
+    return full if full.tobytes() == full.T.tobytes() else symmetrize(full)
+
+
+def read_output_matrix(label: str, C: object, n: int) -> Array:
+    """A copy of C with n columns."""
+    given = read_array(label, C)
+    m = n if not given.ndim else 1 if given.ndim == 1 and n > 1 else len(given)
+    return expand(label, given, (m or 1, n), over_time=False)
+
+
+def wrapped(difference: Array, angles: Sequence[int]) -> Array:
+    """A copy in which the angles, along the last axis, have lost their whole turns."""
+    result = difference.copy()
+    for i in angles:
+        result[..., i] -= 2 * np.pi * np.rint(result[..., i] / (2 * np.pi))
+    return result
+
+
+class Linearizer:
+    """The value and the derivative of a nonlinear sensor, for one measurement of m outputs."""
+
+    def __init__(self, sensor: Sensor, name: str, m: int, context: Array | None) -> None:
+        self._sensor, self._name, self._m = sensor, name, m
+        self._context = () if context is None else (context,)
+
+    def at(self, x: Array, std: Array) -> tuple[Array, Array]:
+        """h(x) and its Jacobian. `std` gives differences their scale."""
+        value = self._value(x)
+        if not np.isfinite(value).all():
+            raise InputError(f"h of {self._name!r} gives {value} at x = {x}, but must be finite.")
+        if self._sensor.jacobian is None:
+            return value, self._differences(x, std, np.abs(value))
+        label = f"jacobian({self._name})"
+        H = read_array(label, self._sensor.jacobian(x.copy(), *self._context))
+        return value, expand(label, H, (self._m, len(x)), over_time=False)
+
+    def _value(self, x: Array) -> Array:
+        assert self._sensor.h is not None
+        value = as_real("h(x)", self._sensor.h(x.copy(), *self._context))
+        if value.size != self._m:
+            raise InputError(
+                f"h of {self._name!r} gives {value.size} outputs, but y has {self._m}."
+            )
+        return value.astype(np.float64).ravel()
+
+    @np.errstate(all="ignore")  # A step may leave the domain of h, and is then shortened.
+    def _differences(self, x: Array, std: Array, size: Array) -> Array:
+        """Central differences, with steps that shrink until each entry has settled."""
+        scale = np.where((std > 0) & (std < np.inf), std, np.where(x != 0, np.abs(x), 1.0))
+        steps = np.maximum(_FIRST_STEP * scale, _LEAST_STEP * np.abs(x))
+        slopes, errors = np.full((2, len(x), self._m), np.inf)
+        unsettled = np.ones(slopes.shape, bool)
+        for _ in range(_MOST_SHRINKINGS):
+            if not len(states := np.flatnonzero(unsettled.any(axis=1))):
+                break
+            step = steps[states]
+            coarse, fine = self._slopes(x, states, step), self._slopes(x, states, step / 2)
+            rounding = 4 * EPS * size / step[:, None]
+            gap = np.abs(coarse - fine)
+            settled = gap <= _DIFFERENCES_AGREE * np.abs(fine) + rounding
+            better = unsettled[states] & (settled | (gap + rounding < errors[states]))
+            slopes[states] = np.where(better, fine + (fine - coarse) / 3, slopes[states])
+            errors[states] = np.where(better, gap + rounding, errors[states])
+            unsettled[states] &= ~settled
+            steps /= _SHRINKING
+            # Across a few spacings of x, differences agree only because they are all rounding.
+            unsettled[steps < _SHRINKING**3 * EPS * np.abs(x)] = False
+        if not np.isfinite(slopes).all():
+            raise InputError(
+                f"h of {self._name!r} is not finite on both sides of x = {x}, so differences "
+                "cannot find its derivative. Give the sensor a jacobian."
+            )
+        return np.array(slopes.T, order="C")
+
+    def _slopes(self, x: Array, states: Any, step: Array) -> Array:
+        """A row of central differences for each of these states."""
+        moves = np.eye(len(x))[states] * step[:, None]
+        above, below = x + moves, x - moves
+        rises = np.array(
+            [self._value(a) - self._value(b) for a, b in zip(above, below, strict=True)]
+        )
+        return np.asarray(
+            wrapped(rises, self._sensor.angles) / (above - below).sum(axis=1)[:, None]
+        )
