@@ -30,6 +30,7 @@ nav:
       - Smoothing: smoothing.md
       - Continuous time: continuous.md
       - Sensors with timestamps: sensors.md
+      - Estimators for control loops: control.md
       - Unknown switching sensors: switching.md
   - Prove:
       - Stability: stability.md

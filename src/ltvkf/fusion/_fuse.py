@@ -23,7 +23,7 @@ from ltvkf.fusion._clock import Clock, Tick, Utc, earliest
 from ltvkf.fusion._log import read_events, read_inputs, read_stamps
 from ltvkf.fusion._sensor import Sensor
 from ltvkf.fusion._statistics import SensorStatistics, Tally, table_of
-from ltvkf.fusion._steps import INPUT, Held, Plant, Reading, read_sensors, sized
+from ltvkf.fusion._steps import INPUT, Held, Plant, Stamped, read_sensors, sized
 from ltvkf.smoothing import SmoothResult, smooth
 
 # Stamps such as 3 * 0.1 and 0.3 differ by rounding alone. A step between them would have entries
@@ -100,7 +100,7 @@ class _LogStep(NamedTuple):
     """A step of the discrete-time problem, with at most one reading of each sensor."""
 
     tick: Tick
-    readings: list[Reading]
+    readings: list[Stamped]
 
 
 def fuse(
@@ -175,10 +175,10 @@ def fuse(
     plant = Plant(matrices, sensors, clock, max_step=max_step, form=form, engine=engine)
     prior, u = plant.prior(x0, P0), plant.first_input(u0)
 
-    def read_row(stamp: Any, sensor: Any, y: Any, options: Mapping[str, Any]) -> Reading:
+    def read_row(stamp: Any, sensor: Any, y: Any, options: Mapping[str, Any]) -> Stamped:
         return plant.channel(sensor).read(clock.tick(stamp), y, **options)
 
-    def read_pair(stamp: Any, value: Any) -> Reading:
+    def read_pair(stamp: Any, value: Any) -> Stamped:
         return plant.read_input(clock.tick(stamp), value)
 
     readings = [_at("events", row.position, read_row, *row[1:]) for row in rows]
@@ -234,9 +234,9 @@ def _at(name: str, position: int, read: Callable[..., Any], *arguments: Any) -> 
         raise InputError(f"{name}[{position}]: {error}") from None
 
 
-def _steps_of(readings: list[Reading], others: list[Tick]) -> Iterator[_LogStep]:
+def _steps_of(readings: list[Stamped], others: list[Tick]) -> Iterator[_LogStep]:
     """The steps that hold these readings, in the order of `Fusion`, and these other times."""
-    by_tick: dict[Tick, list[Reading]] = {tick: [] for tick in others}
+    by_tick: dict[Tick, list[Stamped]] = {tick: [] for tick in others}
     for reading in sorted(readings, key=lambda reading: reading.source):
         by_tick.setdefault(reading.tick, []).append(reading)
     for tick in sorted(by_tick):

@@ -22,7 +22,7 @@ from ltvkf.fusion import _storage
 from ltvkf.fusion._clock import Clock, Tick
 from ltvkf.fusion._sensor import Sensor
 from ltvkf.fusion._statistics import Outcome, SensorStatistics, Tally, added_up, table_of
-from ltvkf.fusion._steps import INPUT, Held, Plant, Reading, mean_and_cov, read_sensors, sized
+from ltvkf.fusion._steps import INPUT, Held, Plant, Stamped, mean_and_cov, read_sensors, sized
 
 # Stamps in floating point may be later than max_delay by this fraction of themselves, so that
 # 0.7 is not refused as more than 0.1 before 0.8.
@@ -60,7 +60,7 @@ class _Entry(NamedTuple):
     belief: Held
     u: Array | None
     #: None for the start, and the outcome also for an input.
-    reading: Reading | None = None
+    reading: Stamped | None = None
     outcome: Outcome | None = None
 
 
@@ -266,7 +266,7 @@ class Fusion(Printed):
             readings=[entry.reading for entry in recent if entry.reading],
         )
 
-    def _insert(self, reading: Reading) -> tuple[Outcome | None, Array]:
+    def _insert(self, reading: Stamped) -> tuple[Outcome | None, Array]:
         """Put a reading in its place, and do again those after it. An error changes nothing."""
         entries, tick = self._entries, reading.tick
         before, later = entries[-1], []
@@ -295,7 +295,7 @@ class Fusion(Printed):
                 self._tallies[final.reading.source].add(final.outcome)
         return entry.outcome, innovation
 
-    def _after(self, before: _Entry, reading: Reading) -> tuple[_Entry, Array]:
+    def _after(self, before: _Entry, reading: Stamped) -> tuple[_Entry, Array]:
         """The entry of a reading, and its innovation."""
         plant, tick, u = self._plant, reading.tick, before.u
         belief = plant.predict(before.belief, before.tick, tick, u)

@@ -16,9 +16,9 @@ from ltvkf.errors import InputError
 
 # The first step of a difference, in standard deviations of the state. A filter can work only if h
 # is nearly linear over a whole one, and a long step keeps the rounding of h small in proportion.
-_FIRST_STEP = 2.0**-6
+_FIRST_DIFFERENCE = 2.0**-6
 # No first step is a smaller fraction of the state itself, so half of its digits are left.
-_LEAST_STEP = 2.0**-26
+_LEAST_DIFFERENCE = 2.0**-26
 # Differences over a step and its half that agree to this fraction are accepted. Richardson's
 # extrapolation of them is then right to about its square.
 _DIFFERENCES_AGREE = 1e-5
@@ -161,7 +161,7 @@ class Linearizer:
     def _differences(self, x: Array, std: Array, size: Array) -> Array:
         """Central differences, with steps that shrink until each entry has settled."""
         scale = np.where((std > 0) & (std < np.inf), std, np.where(x != 0, np.abs(x), 1.0))
-        steps = np.maximum(_FIRST_STEP * scale, _LEAST_STEP * np.abs(x))
+        steps = np.maximum(_FIRST_DIFFERENCE * scale, _LEAST_DIFFERENCE * np.abs(x))
         slopes, errors = np.full((2, len(x), self._m), np.inf)
         unsettled = np.ones(slopes.shape, bool)
         for _ in range(_MOST_SHRINKINGS):

@@ -50,7 +50,7 @@ _ITERATION_SETTLED = 1e-9
 _MISSING: Outcome = ("missing", 0.0, 0, 0.0)
 
 
-class Reading(NamedTuple):
+class Stamped(NamedTuple):
     """A measurement or an input, checked and copied. Readings sort by their first two fields."""
 
     tick: Tick
@@ -150,7 +150,7 @@ class Channel:
 
     def read(
         self, tick: Tick, y: object, C: object = None, R: object = None, context: object = None
-    ) -> Reading:
+    ) -> Stamped:
         """Check a measurement, and what was given with it."""
         label = f"y({self.name})"
         values = np.array(as_real(label, y), np.float64)
@@ -174,7 +174,7 @@ class Channel:
         if not math.isfinite(sum(values.tolist())):
             check_finite(label, values, missing=True)
             known = int(np.count_nonzero(values == values))
-        return Reading(tick, self._source, values, known, terms, context)
+        return Stamped(tick, self._source, values, known, terms, context)
 
     def _read_terms(self, tick: Tick, y: Array, C: object, R: object) -> dict[str, Array]:
         sensor, t = self.sensor, self._clock.model_time(tick)
@@ -202,7 +202,7 @@ class Channel:
         return terms | {"R": read_noise(f"R({self.name})", R, m)}
 
     def update(
-        self, belief: Held, reading: Reading, u: Array | None
+        self, belief: Held, reading: Stamped, u: Array | None
     ) -> tuple[Held, Outcome, Array, Linearized | None]:
         """The new belief, the outcome, the innovation, and the linearisation if there was one."""
         _, _, y, known, terms, _ = reading
@@ -223,7 +223,7 @@ class Channel:
         return new, ("used", nis, known, loglik), innovation, linearized
 
     def _use(
-        self, step: HalfStep, belief: Held, reading: Reading, y: Array, terms: Mapping[str, Array]
+        self, step: HalfStep, belief: Held, reading: Stamped, y: Array, terms: Mapping[str, Array]
     ) -> tuple[Held, Array]:
         try:
             return step.run(belief, y, None, terms)
@@ -232,7 +232,7 @@ class Channel:
             raise _reworded(error, where) from None
 
     def _use_linearized(
-        self, belief: Held, reading: Reading, u: Array | None
+        self, belief: Held, reading: Stamped, u: Array | None
     ) -> tuple[Held, Array, Linearized]:
         """The update of a sensor with h, angles or D. The gate judges the last linearisation."""
         sensor, y = self.sensor, reading.values
@@ -306,13 +306,13 @@ class Plant:
             return np.zeros(self.p) if self.p else None
         return self.read_input(self.clock.origin, u0, "u0").values
 
-    def read_input(self, tick: Tick, u: object, name: str = "u") -> Reading:
+    def read_input(self, tick: Tick, u: object, name: str = "u") -> Stamped:
         if not self.p:
             raise InputError(f"{name} was given, but there is no B to apply it with.")
         values = read_array(name, u)
         if values.size != self.p or max(values.shape, default=1) != self.p:
             raise InputError(f"{name} has shape {values.shape}, but it must be ({self.p},).")
-        return Reading(tick, INPUT, values.reshape(self.p), self.p, {})
+        return Stamped(tick, INPUT, values.reshape(self.p), self.p, {})
 
     def predict(self, belief: Held, start: Tick, stop: Tick, u: Array | None) -> Held:
         """The belief about `stop`, from that about `start`."""

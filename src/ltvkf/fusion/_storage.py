@@ -22,7 +22,7 @@ from ltvkf.errors import InputError
 from ltvkf.fusion._clock import KINDS, Clock, Tick
 from ltvkf.fusion._sensor import Sensor
 from ltvkf.fusion._statistics import SensorStatistics
-from ltvkf.fusion._steps import INPUT, Held, Plant, Reading, held, whole
+from ltvkf.fusion._steps import INPUT, Held, Plant, Stamped, held, whole
 
 FORMAT = 1
 _KIND, _FUNCTION = "ltvkf.Fusion", "function"
@@ -39,7 +39,7 @@ class Snapshot(NamedTuple):
     u: Array | None
     statistics: list[SensorStatistics]
     #: What has come since, sorted.
-    readings: list[Reading]
+    readings: list[Stamped]
 
 
 class _Unfit(Exception):

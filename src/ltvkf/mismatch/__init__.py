@@ -6,12 +6,14 @@ filters", NASA Ames Research Center.
 
 from ltvkf.mismatch._actual import ActualCovariance, actual_covariance, stationary_covariance
 from ltvkf.mismatch._bounds import bounds
+from ltvkf.mismatch._parameters import WorstCase, worst_case
 from ltvkf.mismatch._result import MismatchBounds
 from ltvkf.mismatch._theorems import theorem1, theorem2, theorem3, theorem4, theorem5, theorem6
 
 __all__ = [
     "ActualCovariance",
     "MismatchBounds",
+    "WorstCase",
     "actual_covariance",
     "bounds",
     "stationary_covariance",
@@ -21,4 +23,5 @@ __all__ = [
     "theorem4",
     "theorem5",
     "theorem6",
+    "worst_case",
 ]

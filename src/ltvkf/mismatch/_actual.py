@@ -5,14 +5,16 @@ Toda in block form. Its moments are followed step by step, or solved for their f
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import as_real, check_finite, read_array
+from ltvkf._core.inputs.covariance import rounding_allowance
 from ltvkf._core.inputs.prior import read_prior_cov, read_prior_mean
-from ltvkf._core.inputs.shapes import read_matrix_or_stack
+from ltvkf._core.inputs.shapes import expand, read_matrix_or_stack
+from ltvkf._core.inputs.solver_rounding import as_covariances
 from ltvkf._core.linalg.stacks import (
     Array,
     Indices,
@@ -24,9 +26,9 @@ from ltvkf._core.linalg.stacks import (
     spectral_radius,
 )
 from ltvkf._core.linalg.stein import SmithSolver
-from ltvkf._core.model.arguments import read_observed, read_steps, require_steps
+from ltvkf._core.model.arguments import check_one_series, read_observed, read_steps, require_steps
 from ltvkf._core.model.record import read_inputs
-from ltvkf._core.model.views import FoldedTerms, take_folded
+from ltvkf._core.model.views import FoldedTerms, first_rows, take_folded, take_terms
 from ltvkf._core.scan.maps import AffineMap, compose_forward
 from ltvkf._core.scan.scans import product
 from ltvkf._core.system.limits import check_memory
@@ -95,6 +97,32 @@ def _terms(model: Model, steps: int, moves: int, u: Array | None = None) -> Fold
     return take_folded(model, 0, steps, moves, u=u).expanded(steps, moves)
 
 
+def _input_matrices(model: Model, steps: int, moves: int, p: int) -> tuple[Array, Array]:
+    """B and D likewise. One that the model lacks is zero."""
+    terms = take_terms(model, 0, steps, moves)
+    B, D = (
+        first_rows(terms[name][0] if name in terms else np.zeros((1, size, p)), rows)
+        for name, size, rows in (("B", model.n_states, moves), ("D", model.n_outputs, steps))
+    )
+    return B, D
+
+
+def _read_input_cov(input_cov: object, design: Model, truth: Model) -> Array:
+    sizes = {design.n_inputs, truth.n_inputs} - {0}
+    if len(sizes) != 1:
+        raise InputError(
+            f"input_cov was given, but design has {design.n_inputs} inputs and truth has "
+            f"{truth.n_inputs}."
+        )
+    p, given = sizes.pop(), as_real("input_cov", input_cov)
+    full = expand(
+        "input_cov", np.diag(given) if given.shape == (p,) else given, (p, p), over_time=False
+    )
+    return as_covariances(
+        "input_cov", read_array("input_cov", full), rounding_allowance(given.dtype)
+    )
+
+
 @dataclass(frozen=True)
 class JointSystem:
     """z[k+1] = F z + drift + noise, and filtered error = H z + shift + noise, for z = (x, e).
@@ -133,6 +161,19 @@ class JointSystem:
         )
         H = np.concatenate([-(K @ dC)[:, :, states], np.eye(n) - K @ design.C], axis=2)
         return cls(states, F, W, drift, H, congruence(K, truth.R), -matvec(K, dy))
+
+    def driven(self, design: Model, truth: Model, U: Array, K: Array, Kp: Array) -> "JointSystem":
+        """With a white input of covariance U added, which the filter knows.
+
+        It moves the true state by B, and reaches the error only where B or D is wrong.
+        """
+        steps, moves = len(K), len(Kp)
+        (design_B, design_D), (B, D) = (
+            _input_matrices(model, steps, moves, len(U)) for model in (design, truth)
+        )
+        dD = design_D - D
+        into = np.concatenate([B[:, self.states], design_B - B - Kp @ dD[:moves]], axis=1)
+        return replace(self, W=self.W + congruence(into, U), R=self.R + congruence(K @ dD, U))
 
     def moments(self, mean: Array, cov: Array) -> tuple[Array, Array]:
         """The mean and covariance of z at each step, from those at the first."""
@@ -182,6 +223,7 @@ def actual_covariance(
     observed: ArrayLike | None = None,
     x0: ArrayLike = 0.0,
     u: ArrayLike | None = None,
+    input_cov: ArrayLike | None = None,
     true_x0: ArrayLike | None = None,
     true_P0: ArrayLike | None = None,
 ) -> ActualCovariance:
@@ -199,14 +241,16 @@ def actual_covariance(
     steps : int, optional
         The length T, where the models, `gain` and `observed` do not imply it.
     gain : (n, m) or (T, n, m), optional
-        FixedFilter gains K to use instead of the Kalman gains. Each estimate is then the prediction
+        Filter gains K to use instead of the Kalman gains. Each estimate is then the prediction
         plus K times the innovation, and A moves it to the next step.
     observed : (T, m) or (T,), optional
         Which numbers are measured.
     x0 : (n,), optional
         The filter's first prediction. With a wrong A or C, a state far from zero causes bias.
     u : (T, p), optional
-        The input. By default it is zero.
+        The input. By default it is zero, so that a wrong B or D costs nothing.
+    input_cov : (p, p), optional
+        The covariance of a white input that is added to `u`, as in `stationary_covariance`.
     true_x0, true_P0 : optional
         The real distribution of x[0], where it is not (x0, P0).
 
@@ -255,6 +299,8 @@ def actual_covariance(
         right = JointSystem.of(believed, believed, K, Kp)
         claimed = congruence(right.H, right.moments(start, start_cov[0])[1]) + right.R
     joint = JointSystem.of(believed, real, K, Kp)
+    if input_cov is not None:
+        joint = joint.driven(design, truth, _read_input_cov(input_cov, design, truth), K, Kp)
     to_both = np.vstack([np.eye(n)[joint.states], -np.eye(n)])
     first = np.concatenate([mean[joint.states], start - mean])
     return _result(joint, *joint.moments(first, congruence(to_both, cov)), claimed, K)
@@ -322,9 +368,12 @@ def _noise_gains(design: FoldedTerms, K: Array, mask: Mask) -> Array:
     return gains
 
 
-@np.errstate(all="ignore")
 def stationary_covariance(
-    design: Model, truth: Model, *, gain: ArrayLike | None = None
+    design: Model,
+    truth: Model,
+    *,
+    gain: ArrayLike | None = None,
+    input_cov: ArrayLike | None = None,
 ) -> ActualCovariance:
     """The error on which the filter for `design` settles when the data come from `truth`.
 
@@ -334,10 +383,13 @@ def stationary_covariance(
     Parameters
     ----------
     design, truth : Model
-        Constant or periodic, with the same numbers of states and of outputs. Offsets are counted,
-        and the input is taken to be zero.
+        Constant or periodic, with the same numbers of states and of outputs. Offsets are counted.
     gain : (n, m) or (period, n, m), optional
         The filter gain K. By default, the design's stationary Kalman gain.
+    input_cov : (p, p), optional
+        The covariance of the input. It is taken to be white, of mean zero, independent of the
+        noises, and known to the filter. Without this the input is zero, so that a wrong B or D
+        costs nothing.
 
     Returns
     -------
@@ -360,22 +412,45 @@ def stationary_covariance(
     ActualCovariance(states=1, mse=1.5, claimed=0.75)
     """
     check_pair(design, truth)
-    n, m = design.n_states, design.n_outputs
-    periods = [_period("design", design), _period("truth", truth)]
-    if gain is None:
-        steady = steady_state(design)
-        K, Kp = (np.reshape(M, (-1, n, m)) for M in (steady.filter_gain, steady.predictor_gain))
-    else:
-        K = _read_gains(gain, n, m).reshape(-1, n, m)
-    period = math.lcm(*periods, len(K))
-    _check_size(period, design)
-    believed, real = (_terms(model, period, period) for model in (design, truth))
-    K = np.resize(K, (period, n, m))
-    Kp = np.resize(Kp, (period, n, m)) if gain is None else believed.A @ K
+    return StationaryAnalysis(design, gain, input_cov).error_on(truth)
 
-    right, joint = JointSystem.of(believed, believed, K, Kp), JointSystem.of(believed, real, K, Kp)
-    claimed = congruence(right.H, right.moments(*_fixed_point(right))[1]) + right.R
-    return _result(joint, *joint.moments(*_fixed_point(joint)), claimed, K, single=period == 1)
+
+class StationaryAnalysis:
+    """A design's stationary filter, found once, to be run on any number of plants."""
+
+    def __init__(self, design: Model, gain: object, input_cov: object) -> None:
+        self._design, self._input_cov = check_one_series(design, "design"), input_cov
+        self._period, shape = _period("design", design), (-1, design.n_states, design.n_outputs)
+        self._Kp = None
+        if gain is None:
+            steady = steady_state(design)
+            self._K, self._Kp = (
+                steady.filter_gain.reshape(shape),
+                steady.predictor_gain.reshape(shape),
+            )
+        else:
+            self._K = _read_gains(gain, *shape[1:]).reshape(shape)
+        self._claimed: dict[int, Array] = {}
+
+    @np.errstate(all="ignore")
+    def error_on(self, truth: Model) -> ActualCovariance:
+        design = self._design
+        check_pair(design, truth)
+        period = math.lcm(self._period, _period("truth", truth), len(self._K))
+        _check_size(period, design)
+        believed, real = (_terms(model, period, period) for model in (design, truth))
+        K = np.resize(self._K, (period, *self._K.shape[1:]))
+        Kp = believed.A @ K if self._Kp is None else np.resize(self._Kp, K.shape)
+        if period not in self._claimed:
+            right = JointSystem.of(believed, believed, K, Kp)
+            cov = right.moments(*_fixed_point(right))[1]
+            self._claimed[period] = congruence(right.H, cov) + right.R
+        joint = JointSystem.of(believed, real, K, Kp)
+        if self._input_cov is not None:
+            U = _read_input_cov(self._input_cov, design, truth)
+            joint = joint.driven(design, truth, U, K, Kp)
+        moments = joint.moments(*_fixed_point(joint))
+        return _result(joint, *moments, self._claimed[period], K, single=period == 1)
 
 
 def _period(name: str, model: Model) -> int:

@@ -1,13 +1,16 @@
 """The steady state of the Kalman filter of a constant or periodic model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
+from ltvkf._core.inputs.arrays import read_choice
 from ltvkf._core.linalg.extended import Extended, extend
 from ltvkf._core.linalg.stacks import Array, Indices
 from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import joint_noise, period_of, terms_of
+from ltvkf._core.model.statespace import Library, constant_matrices, numbered, write_statespace
 from ltvkf._core.model.views import take_folded
 from ltvkf._core.scan.maps import slowest_mode
 from ltvkf.errors import InputError, LimitError, NumericalError
@@ -62,6 +65,60 @@ class SteadyState:
     rate: float
     residual: float
     period: int
+    #: The model's B, C, D and names, for `to_statespace`; or else why there can be no such system.
+    _plant: dict[str, Any] | str = field(
+        default="This SteadyState does not have its model's matrices. Call steady_state again.",
+        kw_only=True,
+    )
+
+    def to_statespace(
+        self,
+        dt: Any = True,
+        *,
+        library: Library = "scipy",
+        estimate: Literal["filtered", "predicted"] = "filtered",
+    ) -> Any:
+        """The estimator as a discrete-time system, with inputs [u; y] and output x̂[k|k].
+
+        Its state is the prediction x̂[k|k−1]. With e = y − C x̂[k|k−1] − D u::
+
+            x̂[k+1|k] = A x̂[k|k−1] + B u + Kp e        x̂[k|k] = x̂[k|k−1] + K e
+
+        Parameters
+        ----------
+        dt, library
+            As in `Model.to_statespace`. In python-control, the inputs are named as that plant's
+            inputs and outputs are, and the outputs "xhat[i]", or each state's name with "_hat".
+        estimate : {"filtered", "predicted"}
+            "predicted" makes the output x̂[k|k−1], which depends on neither u[k] nor y[k].
+
+        Raises
+        ------
+        InputError
+            If the model is periodic, has offsets, or has a B or D that varies.
+
+        Examples
+        --------
+        >>> estimator = steady_state(Model(A=2, C=1, Q=0, R=1, B=1)).to_statespace(0.1)
+        >>> estimator.A, estimator.B, estimator.C, estimator.D
+        (array([[0.5]]), array([[1. , 1.5]]), array([[0.25]]), array([[0.  , 0.75]]))
+        """
+        if isinstance(self._plant, str):
+            raise InputError(self._plant)
+        B, C, D, states, outputs = (self._plant[key] for key in (*"BCD", "states", "outputs"))
+        (m, n), p = C.shape, B.shape[1]
+        K, Kp = self.filter_gain.reshape(n, m), self.predictor_gain.reshape(n, m)
+        if read_choice("estimate", estimate, ("filtered", "predicted")) == "predicted":
+            K = np.zeros((n, m))
+        loop, feedthrough = self.closed_loop.reshape(n, n).copy(), np.hstack([K @ -D, K])
+        return write_statespace(
+            (loop, np.hstack([B - Kp @ D, Kp]), np.eye(n) - K @ C, feedthrough),
+            dt,
+            library,
+            inputs=[*numbered("u", p), *(outputs or numbered("y", m))],
+            states=states or numbered("x", n),
+            outputs=[f"{name}_hat" for name in states] if states else numbered("xhat", n),
+        )
 
     def __repr__(self) -> str:
         n, m = self.filter_gain.shape[-2:]
@@ -152,7 +209,20 @@ def steady_state(model: Model) -> SteadyState:
             rate=slowest_mode(closed_loop)[0],
             residual=residual,
             period=period,
+            _plant=_plant_of(model, period),
         )
+
+
+def _plant_of(model: Model, period: int) -> dict[str, Any] | str:
+    """Plain data rather than the model, whose B may be a long stack or a function."""
+    if period > 1:
+        return f"The filter repeats after {period} steps, but a state-space system is constant."
+    try:
+        matrices = constant_matrices(terms_of(model), "BCD")
+    except InputError as obstacle:
+        return str(obstacle)
+    names = {"states": model.state_names, "outputs": model.output_names}
+    return {name: matrices[name] for name in "BCD"} | names
 
 
 def _read_period(model: Model) -> int:

@@ -11,8 +11,14 @@ from ltvkf._core.inputs.arrays import read_flag
 from ltvkf._core.inputs.covariance import check_covariance
 from ltvkf._core.inputs.names import read_names
 from ltvkf._core.inputs.shapes import AXES, Sizes
-from ltvkf._core.inputs.statespace import read_statespace
 from ltvkf._core.linalg.stacks import Array, congruence, frozen
+from ltvkf._core.model.statespace import (
+    Library,
+    constant_matrices,
+    numbered,
+    read_statespace,
+    write_statespace,
+)
 from ltvkf._core.model.terms import STATE_TERMS, Term, read_terms
 from ltvkf.errors import InputError
 
@@ -117,14 +123,77 @@ class Model:
                 check_joint_noise(self, start, min(steps, start + _JOINT_CHECK_STEPS))
 
     @classmethod
-    def from_statespace(cls, system: Any, Q: TermLike, R: TermLike, **terms: Any) -> "Model":
-        """The model of a discrete-time python-control or scipy.signal system, with noise added.
+    def from_statespace(
+        cls,
+        system: Any,
+        Q: TermLike,
+        R: TermLike,
+        dt: Any = None,
+        noise_inputs: Any = None,
+        **terms: Any,
+    ) -> "Model":
+        """The model of a python-control or scipy.signal system, with noise added.
 
-        The system gives A, B, C and D. If its B and D are zero, the model takes no input.
-        `terms` are the other keyword arguments of `Model`. A system is refused if it is
-        continuous in time, or does not say whether it is.
+        The system gives A, B, C and D, and any names of its states and outputs. If the inputs that
+        are not noise have no effect, the model takes no input.
+
+        Parameters
+        ----------
+        system : state-space system or transfer function
+            It must say whether its time is continuous or discrete.
+        Q : (g, g)
+            For a discrete system, the covariance of the noise w in one step. For a continuous one,
+            the intensity of white noise, in variance per unit time. The model's own Q is then that
+            of the state over one interval, and it has no G.
+        R : (m, m)
+            The covariance of one measurement, in either case. It is never an intensity.
+        dt : float, optional
+            The interval at which a continuous system is sampled, exactly, with its input held.
+        noise_inputs : sequence of int or str, optional
+            The inputs that are w, by position or name, in the order of Q. The rest are u. Without
+            this or `G`, noise enters each state. In discrete time they may reach the outputs too,
+            which adds to R and gives the model an S.
+        **terms
+            Other keyword arguments of `Model`. All but `G` describe the sampled model.
+
+        Examples
+        --------
+        >>> import scipy.signal
+        >>> cart = scipy.signal.lti([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], [[0]])
+        >>> Model.from_statespace(cart, Q=6, R=1, dt=1, noise_inputs=[0]).Q
+        array([[2., 3.],
+               [3., 6.]])
         """
-        return cls(Q=Q, R=R, **(read_statespace(system) | terms))
+        return cls(**read_statespace(system, {"Q": Q, "R": R} | terms, dt, noise_inputs))
+
+    def to_statespace(
+        self, dt: Any = True, *, library: Library = "scipy", with_noise: bool = False
+    ) -> Any:
+        """The discrete-time system (A, B, C, D), which must be constant and have no offsets.
+
+        Parameters
+        ----------
+        dt : float or True
+            The system's time step. True leaves it unspecified.
+        library : {"scipy", "control"}
+            Whether to return a system of scipy.signal, or one of python-control with the model's
+            names.
+        with_noise : bool
+            Whether the noises are inputs too. The inputs are then [u; w; v].
+        """
+        noisy = read_flag("with_noise", with_noise)
+        found = constant_matrices(self._terms, "ABCDG" if noisy else "ABCD")
+        A, B, C, D, G = (found[name] for name in "ABCDG")
+        (m, n), g, inputs = C.shape, G.shape[1], numbered("u", self.n_inputs)
+        if noisy:
+            B, D = np.hstack([B, G, np.zeros((n, m))]), np.hstack([D, np.zeros((m, g)), np.eye(m)])
+            inputs += numbered("w", g) + numbered("v", m)
+        states, outputs = (
+            self.state_names or numbered("x", n),
+            self.output_names or numbered("y", m),
+        )
+        labels = {"inputs": inputs, "states": states, "outputs": outputs}
+        return write_statespace((A, B, C, D), dt, library, **labels)
 
     def replace(self, **terms: Any) -> "Model":
         """A model like this one, with the named arguments changed. None removes a term.
