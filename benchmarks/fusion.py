@@ -62,6 +62,14 @@ class Problem:
             A += dt * dt / 2 * self.F @ self.F
         return A, filterpy.common.Q_continuous_white_noise(self.order, dt, block_size=self.axes)
 
+    def by_hand(self, dt):
+        """The cheapest that a user could write, for two states on each of one or two axes."""
+        a, b = dt**3 / 3, dt * dt / 2
+        if self.axes == 1:
+            return np.array([[1, dt], [0, 1]]), np.array([[a, b], [b, dt]])
+        A = np.array([[1, dt, 0, 0], [0, 1, 0, 0], [0, 0, 1, dt], [0, 0, 0, 1]])
+        return A, np.array([[a, b, 0, 0], [b, dt, 0, 0], [0, 0, a, b], [0, 0, b, dt]])
+
 
 def least_seconds(contestants, rounds=5):
     """Each one's best processor time, and its result. They take turns."""
@@ -80,10 +88,12 @@ def beside_filterpy(problem, engines):
     contestants = {"Van Loan": lambda: problem.peer(events, problem.van_loan)}
     if not problem.damping:
         contestants["closed form"] = lambda: problem.peer(events, problem.closed_form)
+    if problem.order == 2:
+        contestants["by hand"] = lambda: problem.peer(events, problem.by_hand)
     contestants |= {each: lambda each=each: problem.ours(events, each) for each in engines}
     best, results = least_seconds(contestants)
     assert_same(results)
-    names = ("Van Loan", "closed form", *engines)
+    names = ("Van Loan", "closed form", "by hand", *engines)
     cells = (f"{1e6 * best[name] / EVENTS:.0f}" if name in best else "" for name in names)
     print_row(f"{problem.n}, {problem.axes}" + ", damped" * bool(problem.damping), *cells)
 
@@ -104,7 +114,7 @@ if __name__ == "__main__":
     engines = sys.argv[1:] or ["numpy", "numba"]
     print_machine("filterpy")
     print("\nMicroseconds for an event that arrives in order:")
-    print_header("states, outputs", "filterpy, Van Loan", "filterpy, closed form", *engines)
+    print_header("states, outputs", "filterpy: Van Loan", "closed form", "by hand", *engines)
     for sizes in ((1, 2), (2, 2), (3, 3), (3, 3, 2.0), (10, 3, 2.0)):
         beside_filterpy(Problem(*sizes), engines)
     print_header("events", "seconds", "peak memory, kB")

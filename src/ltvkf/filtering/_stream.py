@@ -31,7 +31,13 @@ from ltvkf._core.stream.general import advance, check_covered, read_data, run_bl
 from ltvkf._core.stream.planned import CheckedTerms, Plans
 from ltvkf._core.stream.reset import with_estimate
 from ltvkf._core.stream.state import Event, PlannedEvent, Settings, State, Stream, read_start
-from ltvkf._core.stream.unrolled import NOT_UNROLLED, Unrolled, plain_numbers, unroll_model
+from ltvkf._core.stream.unrolled import (
+    LARGEST_UNROLLED,
+    NOT_UNROLLED,
+    Unrolled,
+    plain_numbers,
+    unroll_model,
+)
 from ltvkf._core.system import files
 from ltvkf.errors import InputError
 from ltvkf.filtering import _storage
@@ -43,9 +49,6 @@ StepData: TypeAlias = tuple[int, int, int, Any]
 _FIELD_POSITIONS = {name: position for position, name in enumerate(History._fields)}
 _BOTH, _UPDATE, _PREDICT = Part.BOTH, Part.UPDATE, Part.PREDICT
 _NO_MEASUREMENT = float("nan")
-# The largest n + m that takes the unrolled path. Up to there it beats NumPy's planned step or,
-# for "auto", is too quick for numba to be worth loading.
-_LARGEST_UNROLLED = {"numpy": 8, "auto": 6, "numba": 0}
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -155,7 +158,7 @@ class KalmanFilter(Stream):
         )
         if settings.engine != "numba" and settings.form != "sqrt" and not settings.series:
             load_blas()
-        self._may_unroll = self._n + settings.model.n_outputs <= _LARGEST_UNROLLED[settings.engine]
+        self._may_unroll = self._n + settings.model.n_outputs <= LARGEST_UNROLLED[settings.engine]
         self._listeners = []
         #: The next step at which to check that rounding errors are not adding up in the mean.
         self._next_check: float = state.step + 1

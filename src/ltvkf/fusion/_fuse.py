@@ -17,13 +17,14 @@ from ltvkf._core.run.driver import Form
 from ltvkf._core.run.engines import EngineName
 from ltvkf._core.run.estimates import Estimates, labelled
 from ltvkf._core.scan.window import Window
+from ltvkf._core.stream.half_step import Held
 from ltvkf._core.system.limits import check_memory
 from ltvkf.errors import InputError
 from ltvkf.fusion._clock import Clock, Tick, Utc, earliest
 from ltvkf.fusion._log import read_events, read_inputs, read_stamps
 from ltvkf.fusion._sensor import Sensor
 from ltvkf.fusion._statistics import SensorStatistics, Tally, table_of
-from ltvkf.fusion._steps import INPUT, Held, Plant, Stamped, read_sensors, sized
+from ltvkf.fusion._steps import INPUT, Plant, Stamped, read_sensors, sized
 from ltvkf.smoothing import SmoothResult, smooth
 
 # Stamps such as 3 * 0.1 and 0.3 differ by rounding alone. A step between them would have entries

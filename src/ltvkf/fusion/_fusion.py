@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.continuous.coefficients import CoefficientLike
@@ -15,6 +16,7 @@ from ltvkf._core.report import Printed, Report
 from ltvkf._core.run.driver import Form
 from ltvkf._core.run.engines import EngineName
 from ltvkf._core.run.estimates import Estimates
+from ltvkf._core.stream.half_step import Held, Values
 from ltvkf._core.system import files
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
@@ -22,7 +24,7 @@ from ltvkf.fusion import _storage
 from ltvkf.fusion._clock import Clock, Tick
 from ltvkf.fusion._sensor import Sensor
 from ltvkf.fusion._statistics import Outcome, SensorStatistics, Tally, added_up, table_of
-from ltvkf.fusion._steps import INPUT, Held, Plant, Stamped, mean_and_cov, read_sensors, sized
+from ltvkf.fusion._steps import INPUT, Plant, Stamped, mean_and_cov, read_sensors, sized
 
 # Stamps in floating point may be later than max_delay by this fraction of themselves, so that
 # 0.7 is not refused as more than 0.1 before 0.8.
@@ -174,7 +176,7 @@ class Fusion(Printed):
         reading = plant.channel(sensor).read(plant.clock.tick(t), y, C, R, context)
         outcome, innovation = self._insert(reading)
         assert outcome is not None
-        return SensorUpdate(innovation.copy(), outcome[1], outcome[0] == "rejected")
+        return SensorUpdate(np.array(innovation), outcome[1], outcome[0] == "rejected")
 
     def set_input(self, t: Any, u: ArrayLike) -> None:
         """Hold the input at u from time t until the next stamp of an input.
@@ -266,7 +268,7 @@ class Fusion(Printed):
             readings=[entry.reading for entry in recent if entry.reading],
         )
 
-    def _insert(self, reading: Stamped) -> tuple[Outcome | None, Array]:
+    def _insert(self, reading: Stamped) -> tuple[Outcome | None, Values]:
         """Put a reading in its place, and do again those after it. An error changes nothing."""
         entries, tick = self._entries, reading.tick
         before, later = entries[-1], []
@@ -281,21 +283,23 @@ class Fusion(Printed):
             check = self._plant.check_rounding
             self._next_check = check(before.belief, before.tick, tick, self._accepted)
         entry, innovation = self._after(before, reading)
-        redone = [entry]
-        for each in reversed(later):
-            redone.append(self._after(redone[-1], each)[0])
-
-        for _ in later:
-            entries.pop()
-        entries.extend(redone)
+        if later:
+            redone = [entry]
+            for each in reversed(later):
+                redone.append(self._after(redone[-1], each)[0])
+            for _ in later:
+                entries.pop()
+            entries.extend(redone)
+        else:
+            entries.append(entry)
         self._accepted += 1
-        while len(entries) > 1 and self._is_late(entries[1].tick, redone[-1].tick):
+        while len(entries) > 1 and self._is_late(entries[1].tick, entries[-1].tick):
             entries.popleft()
             if (final := entries[0]).reading and final.outcome:
                 self._tallies[final.reading.source].add(final.outcome)
         return entry.outcome, innovation
 
-    def _after(self, before: _Entry, reading: Stamped) -> tuple[_Entry, Array]:
+    def _after(self, before: _Entry, reading: Stamped) -> tuple[_Entry, Values]:
         """The entry of a reading, and its innovation."""
         plant, tick, u = self._plant, reading.tick, before.u
         belief = plant.predict(before.belief, before.tick, tick, u)

@@ -1,14 +1,16 @@
 """What a sensor measures, and the linearisation of a nonlinear one."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 
-from ltvkf._core.inputs.arrays import as_real, read_array, read_count, read_number
+from ltvkf._core.inputs.arrays import as_real, is_finite, read_array, read_count, read_number
 from ltvkf._core.inputs.covariance import rounding_allowance
-from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.inputs.shapes import expand, scaled_identity
 from ltvkf._core.inputs.solver_rounding import as_covariances
 from ltvkf._core.linalg.stacks import Array, frozen, symmetrize
 from ltvkf._core.tolerances import EPS
@@ -107,7 +109,14 @@ class Sensor:
 
 def read_noise(label: str, R: object, m: int) -> Array:
     """A copy of R as an m × m covariance. `label` starts with R."""
+    # A receiver may state a new R with every fix, so the usual ones are passed quickly.
+    if isinstance(R, float) and 0 <= R < math.inf:
+        return scaled_identity(R, m)
     given = as_real(label, R)
+    if given.shape == (m, m) and given.tobytes() == given.T.tobytes() and is_finite(given):
+        full = np.array(given, np.float64, order="C")
+        if not scipy.linalg.lapack.dpotrf(full)[1]:
+            return full
     if not given.size:
         raise InputError(f"{label} is empty: its shape is {given.shape}.")
     full = read_array(label, expand(label, given, (m, m), over_time=False))

@@ -1,13 +1,10 @@
-"""The plant and its sensors, checked, and the two halves of a step on them.
-
-A stream can only go forward. Here each half takes a belief and returns another, so that a late
-measurement can start again from an earlier one. The arithmetic is the stream's own.
-"""
+"""The plant and its sensors, checked: what reads a measurement, updates with it, and predicts."""
 
 import math
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,26 +15,22 @@ from ltvkf._core.continuous.sampler import Sampler, Transition
 from ltvkf._core.inputs.arrays import as_real, check_finite, read_array, read_choice
 from ltvkf._core.inputs.prior import read_prior
 from ltvkf._core.inputs.shapes import expand
-from ltvkf._core.kalman.records import History, Moments
-from ltvkf._core.kalman.step_table import pack, pack_belief, unpack_belief, value_slices
+from ltvkf._core.kalman.records import Diffuse, History
+from ltvkf._core.kalman.step_table import value_slices
 from ltvkf._core.linalg.stacks import Array, frozen
 from ltvkf._core.model.model import Model
-from ltvkf._core.model.step_terms import Part, terms_at
-from ltvkf._core.run.diffuse import AnyBelief, moments_of, starting_belief
+from ltvkf._core.model.step_terms import Part
+from ltvkf._core.run.diffuse import moments_of, starting_belief
 from ltvkf._core.run.driver import FORMS
 from ltvkf._core.run.engines import read_engine
 from ltvkf._core.run.far_means import check_stream
-from ltvkf._core.stream.general import advance, read_data
-from ltvkf._core.stream.planned import Plans
-from ltvkf._core.stream.state import Settings, State
+from ltvkf._core.stream.half_step import HalfStep, Held, Values, held, whole
+from ltvkf._core.stream.state import Settings
 from ltvkf.errors import InputError, LtvkfError
 from ltvkf.fusion._clock import Clock, Tick
 from ltvkf.fusion._sensor import Linearizer, Sensor, read_noise, read_output_matrix, wrapped
 from ltvkf.fusion._statistics import Outcome
 
-#: A belief as the stream's planned path takes it, in numbers that end with the mean and the
-#: covariance; or else, if it is diffuse or in square-root form, as it is.
-Held: TypeAlias = Array | AnyBelief
 #: The `source` of an input. It sorts first, so a measurement at the same time sees the new input.
 INPUT = -1
 
@@ -72,42 +65,10 @@ class Linearized(NamedTuple):
     offset: Array
 
 
-def held(belief: AnyBelief) -> Held:
-    return pack_belief(belief) if isinstance(belief, Moments) else belief
-
-
-def whole(belief: Held, n: int) -> AnyBelief:
-    return unpack_belief(belief, n) if isinstance(belief, np.ndarray) else belief
-
-
 def mean_and_cov(belief: Held, n: int) -> tuple[Array, Array]:
     """New arrays."""
     mean, cov = moments_of(whole(belief, n))
     return mean[0].copy(), cov[0].copy()
-
-
-class HalfStep:
-    """An update or a prediction: by the planned path if it can be, and else by the general one."""
-
-    def __init__(self, settings: Settings, part: Part) -> None:
-        self.settings, self._plans = settings, Plans(settings, part)
-
-    def run(self, belief: Held, y: Any, u: Any, given: Mapping[str, Array]) -> tuple[Held, Array]:
-        """The new belief, and the values of the step as `step_table` lays them out."""
-        settings, plans = self.settings, self._plans
-        if isinstance(belief, np.ndarray):
-            plan = plans.load(given)
-            if plan is not None and (done := plan.run(0, belief, y, u, None)) is not None:
-                return done[0], done[0]
-        terms = terms_at(settings.model, 0, plans.part, given)
-        measured, inputs = read_data(settings, 0, terms, y, u)
-        if isinstance(belief, np.ndarray):
-            plan = plans.load(plans.learn(0, given, terms))
-            if plan is not None and (done := plan.run(0, belief, y, u, terms)) is not None:
-                return done[0], done[0]
-        state = State(whole(belief, settings.model.n_states), 0, np.zeros(1))
-        state, (event,) = advance(settings, state, plans.part, terms, measured, inputs)
-        return held(state.belief), pack(event.history, axis=0)[0]
 
 
 class Channel:
@@ -132,12 +93,13 @@ class Channel:
             self._check_size(self.m)
         self._is_constant = self.C is not None and self.R is not None
         self._is_plain = sensor.h is None and sensor.D is None and not sensor.angles
-        C, R = (self.C, self.R) if self._is_constant else (np.zeros(plant.n), 1.0)
-        model = Model(np.eye(plant.n), C, 0.0, R)  # type: ignore[arg-type]
-        self._gated, self._ungated = (
-            HalfStep(Settings(model, plant.form, plant.engine, gate, None), Part.UPDATE)
-            for gate in (sensor.gate, None)
-        )
+        # Terms that are not constant come with each reading, so these only hold their places.
+        C = np.zeros((self.m or 1, plant.n)) if self.C is None else self.C
+        model = Model(np.eye(plant.n), C, 0.0, 1.0 if self.R is None else self.R)
+        settings = Settings(model, plant.form, plant.engine, sensor.gate, None)
+        self._gated = self._ungated = HalfStep(settings, Part.UPDATE)
+        if sensor.gate is not None and sensor.iterations > 1:
+            self._ungated = HalfStep(replace(settings, gate=None), Part.UPDATE)
 
     def _check_size(self, m: int) -> None:
         if (last := max(self.sensor.angles, default=0)) >= m:
@@ -203,7 +165,7 @@ class Channel:
 
     def update(
         self, belief: Held, reading: Stamped, u: Array | None
-    ) -> tuple[Held, Outcome, Array, Linearized | None]:
+    ) -> tuple[Held, Outcome, Values, Linearized | None]:
         """The new belief, the outcome, the innovation, and the linearisation if there was one."""
         _, _, y, known, terms, _ = reading
         if not known:
@@ -214,17 +176,17 @@ class Channel:
             new, values, linearized = self._use_linearized(belief, reading, u)
         places = value_slices(self._n, len(y))
         innovation = values[places[_INNOVATION][0]]
-        nis, loglik = values.item(places[_NIS][0].start), values.item(places[_LOGLIK][0].start)
+        nis, loglik = float(values[places[_NIS][0].start]), float(values[places[_LOGLIK][0].start])
         if self.sensor.gate is not None and nis > 0 and np.isnan(innovation).all():
             return new, ("rejected", nis, 0, 0.0), innovation, linearized
-        if not isinstance(belief, np.ndarray):
-            variances = values[places[_INNOVATION_COV][0]][:: len(y) + 1]
+        if isinstance(belief, Diffuse):
+            variances = np.asarray(values)[places[_INNOVATION_COV][0]][:: len(y) + 1]
             known *= bool(np.isfinite(variances[y == y]).all())
         return new, ("used", nis, known, loglik), innovation, linearized
 
     def _use(
         self, step: HalfStep, belief: Held, reading: Stamped, y: Array, terms: Mapping[str, Array]
-    ) -> tuple[Held, Array]:
+    ) -> tuple[Held, Values]:
         try:
             return step.run(belief, y, None, terms)
         except LtvkfError as error:
@@ -233,7 +195,7 @@ class Channel:
 
     def _use_linearized(
         self, belief: Held, reading: Stamped, u: Array | None
-    ) -> tuple[Held, Array, Linearized]:
+    ) -> tuple[Held, Values, Linearized]:
         """The update of a sensor with h, angles or D. The gate judges the last linearisation."""
         sensor, y = self.sensor, reading.values
         shift = np.zeros(len(y)) if u is None or sensor.D is None else self._feedthrough(len(y)) @ u

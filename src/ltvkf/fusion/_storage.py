@@ -17,12 +17,13 @@ from ltvkf._core.continuous.times import TIME_UNITS
 from ltvkf._core.inputs.arrays import read_choice, read_count, read_number
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.run.engines import read_engine
+from ltvkf._core.stream.half_step import Held, held, whole
 from ltvkf._core.stream.storage import belief_arrays, read_belief
 from ltvkf.errors import InputError
 from ltvkf.fusion._clock import KINDS, Clock, Tick
 from ltvkf.fusion._sensor import Sensor
 from ltvkf.fusion._statistics import SensorStatistics
-from ltvkf.fusion._steps import INPUT, Held, Plant, Stamped, held, whole
+from ltvkf.fusion._steps import INPUT, Plant, Stamped
 
 FORMAT = 1
 _KIND, _FUNCTION = "ltvkf.Fusion", "function"

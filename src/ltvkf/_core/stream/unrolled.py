@@ -5,6 +5,7 @@ one more Python call would be a noticeable part of a step.
 """
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,6 +23,9 @@ from ltvkf._core.stream.state import Settings
 
 # The terms of a model that varies are made ready for this many steps at a time.
 _ROWS_AHEAD = 256
+#: The largest n + m that takes the unrolled path. Up to there it beats NumPy's planned step or,
+#: for "auto", is too quick for numba to be worth loading.
+LARGEST_UNROLLED = {"numpy": 8, "auto": 6, "numba": 0}
 
 
 class Unrolled:
@@ -75,6 +79,14 @@ def unroll_terms(settings: Settings, terms: Mapping[str, Array]) -> Unrolled:
     # The strictest limit of the gate; the general path settles whatever is past it.
     limit = np.inf if settings.gate is None else float(read_gate(settings.gate, 1)[1])
     return Unrolled(kernel, rows.tolist(), (n, m, p), limit)
+
+
+def term_slices(n: int, m: int, p: int) -> dict[str, slice]:
+    """Where each term lies in a row that `unroll_terms` has made, for a model without G."""
+    sizes = {"A": n * n, "C": m * n, "Q": n * n, "R": m * m, "state_offset": n, "output_offset": m}
+    sizes |= {"B": n * p, "D": m * p}
+    edges = itertools.pairwise(itertools.accumulate(sizes.values(), initial=0))
+    return {name: slice(*edge) for name, edge in zip(sizes, edges, strict=True)}
 
 
 def unroll_model(settings: Settings, k: int, part: Part) -> Unrolled:
