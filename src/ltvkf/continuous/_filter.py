@@ -147,7 +147,7 @@ def solve_riccati(
     grid, how = read_times(times, unit), read_integration(rtol, max_step, method)
     dynamics = bind(model, grid.points[0])
     signals = without_signals(dynamics, len(grid.lengths))
-    prior = np.zeros(dynamics.n), read_initial_cov(P0, dynamics.n)
+    prior = np.zeros(dynamics.n), read_initial_cov(P0, dynamics)
     filtered = run_filter(signals, grid.intervals, *prior, how)
     cov, edges, steps = filtered.estimates.W[filtered.edges], filtered.edges, closed_loop(filtered)
     none = steps[..., :0]
@@ -214,7 +214,7 @@ def kalman_bucy_filter(
     grid, how = read_times(times, unit), read_integration(rtol, max_step, method)
     dynamics = bind(model, grid.points[0])
     signals = read_signals(dynamics, z, u, len(grid.lengths))
-    prior = read_prior_mean(x0, dynamics.n)[0], read_initial_cov(P0, dynamics.n)
+    prior = read_prior_mean(x0, dynamics.n)[0], read_initial_cov(P0, dynamics)
     _, estimates, edges = run_filter(signals, grid.intervals, *prior, how)
     return _estimate(grid.points, take(estimates, edges))
 
@@ -276,7 +276,7 @@ def fixed_lag_estimate(
     lag = read_duration("lag", lag, unit)
     dynamics = bind(model, grid.points[0])
     signals = read_signals(dynamics, z, u, len(grid.lengths))
-    prior = read_prior_mean(x0, dynamics.n)[0], read_initial_cov(P0, dynamics.n)
+    prior = read_prior_mean(x0, dynamics.n)[0], read_initial_cov(P0, dynamics)
     pieces, now, later = cut_at_lag(grid, lag)
     windows, estimates, edges = run_filter(signals, pieces, *prior, how)
     filtered = take(estimates, edges[now])

@@ -351,7 +351,7 @@ def check_assumptions(
     (False, False, True)
     """
     dynamics, windows = _read_windows(model, "FGHQR", window, times, unit)
-    how, prior = read_integration(rtol, max_step), read_initial_cov(P0, dynamics.n)
+    how, prior = read_integration(rtol, max_step), read_initial_cov(P0, dynamics)
     bounds = _bounds(dynamics, windows)
     seen = _check_gramians(dynamics.only("FH"), windows, how)
     driven = _check_gramians(dynamics.only("FGQ"), windows, how)

@@ -183,7 +183,7 @@ def homogeneous_solution(
     # Each piece is short enough for its transition matrix to be inverted.
     pieces, edges, _ = subdivide(grid.intervals, efolds(dynamics, grid.intervals))
     signals = without_signals(dynamics, len(grid.lengths))
-    filtered = run_filter(signals, pieces, np.zeros(n), read_initial_cov(P0, n), how)
+    filtered = run_filter(signals, pieces, np.zeros(n), read_initial_cov(P0, dynamics), how)
     edges = filtered.edges[edges]
     stamps = np.r_[pieces.start, grid.points[-1]]
     stamps = np.interp(np.arange(len(filtered.estimates.W)), filtered.edges, stamps)

@@ -35,7 +35,8 @@ def kalman_filter(
         missing numbers.
     x0, P0 : (n,) and (n, n), or (N, n) and (N, n, n)
         The mean and covariance of x[0], before y[0] is seen. `inf` on the diagonal of `P0` makes
-        that state exactly diffuse.
+        that state exactly diffuse. "stationary", for either, takes it from the model's stationary
+        distribution. A list such as `[np.inf, "stationary", 2.0]` has an entry for each state.
     u : (T, p) or (N, T, p), optional
         The input, if the model has B or D.
     form : {"auto", "covariance", "sqrt"}

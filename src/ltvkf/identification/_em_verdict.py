@@ -117,8 +117,8 @@ class Entries(ModelFamily):
         return terms
 
     def setups(self, params: Array) -> list[Setup]:
-        stacks = {name: np.array(term[None, None]) for name, term in self.terms(params).items()}
-        return [Setup(each.terms | stacks, each.diffuse) for each in self._base]
+        terms = self.terms(params)
+        return [each.with_constants(terms) for each in self._base]
 
     def _slope(self, name: str, slopes: list[Terms]) -> Array:
         if name in slopes[0]:

@@ -154,7 +154,7 @@ class Built(ModelFamily):
         """x0 and P0."""
         return [part(params.copy()) if callable(part) else part for part in self._start]
 
-    def setups(self, params: Array) -> list[Setup]:
+    def setups(self, params: Array, *, own_only: bool = False) -> list[Setup]:
         built = self._build(params.copy())
         if self._prior is None or any(map(callable, self._start)):
             x0, P0 = self.prior_at(params)
@@ -162,12 +162,12 @@ class Built(ModelFamily):
             self._plain_P0 &= _is_matrix_like(P0, self._prior) and np.array_equal(
                 symmetrize(P0), self._prior.cov[0]
             )
-        return self._records.setups(built, self._prior)
+        return self._records.setups(built, self._prior, own_only=own_only)
 
     def _setups_to_difference(self, params: Array) -> list[Setup]:
         """As `setups`, but no filter will see these, so P0 need not be checked for definiteness."""
         if self._prior is None or not self._plain_P0:
-            return self.setups(params)
+            return self.setups(params, own_only=True)
         built, P0 = self._build(params.copy()), self._start[1](params.copy())
         if not _is_matrix_like(P0, self._prior):
             return self.setups(params)
@@ -291,7 +291,8 @@ class Built(ModelFamily):
                 f"build must return the same terms, with the same shapes, for all parameters, "
                 f"but {name} changes its shape or comes and goes."
             )
-        parts = [setups[record].terms[name] for record, name, _ in self._places]
+        terms = [each.own_terms() for each in setups]
+        parts = [terms[record][name] for record, name, _ in self._places]
         return np.concatenate(parts, axis=None)
 
     def _joined(self, slopes: list[Terms]) -> Array:
@@ -307,6 +308,7 @@ def _is_matrix_like(P0: object, prior: Prior) -> bool:
     """Whether P0 is one finite matrix of float64, of the size of this prior's."""
     return (
         type(P0) is np.ndarray
+        and type(prior) is Prior
         and (P0.dtype, (1, *P0.shape)) == (prior.cov.dtype, prior.cov.shape)
         and is_finite(P0)
     )

@@ -213,7 +213,7 @@ def fit(
         The start. Scales do not matter, and variances may be parameters as they are.
     y : (T, m), (N, T, m), or a list of records that may differ in length
     x0, P0 : arrays as for `kalman_filter`, or functions of `params`
-        With a first axis of records, each has its own.
+        With a first axis of records, each has its own. A "stationary" prior follows the model.
     u : (T, p), (N, T, p), or a list, optional
     criterion : {"loglik", "squared_error"}
         Maximise the log-likelihood, or minimise Σ ‖y[k] − ŷ[k | k−1]‖².

@@ -29,7 +29,8 @@ class Gradient:
         Each has the shape of the model's attribute, and is None where that is. A function of k
         gets one row for each step that uses it. Those of Q and R are symmetric.
     x0, P0 : (n,) and (n, n), with a first axis of series where each has its own
-        They are zero, up to rounding, for diffuse states.
+        They are zero, up to rounding, for diffuse states. They are zero for stationary ones too,
+        whose effect is in the derivatives by A, G, Q and `state_offset`.
     """
 
     value: float
@@ -108,6 +109,7 @@ def gradient(
     slopes = done.gradient(
         {name: length if term.rows == length else length - 1 for name, term in stacks.items()}
     )
+    slopes = setup.total(slopes)
     if (given := records.data[0].u_with_gaps) is not None:
         for name, undefined in undefined_slopes(given, records.data[0].y).items():
             if name in slopes:

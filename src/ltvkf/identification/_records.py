@@ -6,19 +6,20 @@ import math
 import sys
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ltvkf._core.inputs.arrays import read_choice, read_count
-from ltvkf._core.inputs.prior import Prior, read_prior
+from ltvkf._core.inputs.prior import Prior
 from ltvkf._core.inputs.regressors import filled_inputs, has_nan
 from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf._core.model.arguments import check_length, check_model
 from ltvkf._core.model.model import Model, has_nan_regressors
 from ltvkf._core.model.record import read_record
+from ltvkf._core.model.stationary import SOURCES, PartialPrior, StationaryStart, read_partial_prior
 from ltvkf._core.model.views import take_terms
 from ltvkf._core.run.engines import EngineName, read_engine
 from ltvkf._core.system.limits import check_memory
@@ -51,6 +52,31 @@ class Setup(NamedTuple):
 
     terms: Terms
     diffuse: Mask
+    #: How the prior depends on the model, if it is stationary.
+    start: StationaryStart | None = None
+
+    def own_terms(self) -> Terms:
+        """The terms, less the parts of the prior that follow from the others."""
+        return self.terms if self.start is None else self.start.without_derived(self.terms)
+
+    def with_constants(self, terms: Terms) -> "Setup":
+        """With these matrices for some terms, which a stationary prior follows."""
+        stacks = {name: np.array(term[None, None]) for name, term in terms.items()}
+        if (start := self.start) is not None:
+            start = StationaryStart.of(start.model.replace(**terms), start.given)
+            stacks |= {"x0": start.prior.mean[:, None], "P0": start.prior.cov[:, None]}
+        return Setup(self.terms | stacks, self.diffuse, start)
+
+    def total(self, slopes: Terms) -> Terms:
+        """Derivatives by the terms, with what these do through a stationary prior."""
+        return slopes if self.start is None else self.start.pull_back(slopes)
+
+
+def _with_prior(names: Names, setups: list[Setup]) -> Names:
+    """The terms whose derivatives `Setup.total` needs to find those by the named ones."""
+    if names is None or (start := setups[0].start) is None or names.isdisjoint(SOURCES):
+        return names
+    return names | {name for name, part in (("x0", start.mean), ("P0", start.cov)) if part}
 
 
 def shapes_of(setups: list[Setup]) -> list[dict[str, tuple[int, ...]]]:
@@ -114,10 +140,12 @@ class Records:
 
     def prior(self, x0: object, P0: object, n: int) -> Prior:
         """Check a prior against the records."""
-        return read_prior(x0, P0, n, self.priors)
+        return read_partial_prior(x0, P0, n, self.priors)
 
-    def setups(self, built: Model | Sequence[Model], prior: Prior) -> list[Setup]:
-        """The arrays of each record's model and prior."""
+    def setups(
+        self, built: Model | Sequence[Model], prior: Prior, *, own_only: bool = False
+    ) -> list[Setup]:
+        """The arrays of each record's model and prior, or only what `Setup.own_terms` gives."""
         setups, several = [], len(self.data) > 1
         shared: dict[tuple[int, int], Terms] = {}
         for index, model in enumerate(models_of(built, len(self.data))):
@@ -129,16 +157,26 @@ class Records:
                 shared[id(model), length] = take_terms(model, 0, length, length - 1, observed)
             if u is not None:  # Other parameters may use a NaN that the first did not.
                 filled_inputs(shared[id(model), length], u, ~np.isnan(y), 0, length - 1)
-            mean, cov, diffuse = prior.mean, prior.cov, prior.diffuse
+            own, start = prior, None
             if several:
-                mean, cov, diffuse = (_part(M, (index, index + 1)) for M in (mean, cov, diffuse))
-            start = {"x0": mean[:, None], "P0": cov[:, None]}
-            setups.append(Setup(shared[id(model), length] | start, diffuse))
+                parts = (_part(M, (index, index + 1)) for M in (own.mean, own.cov, own.diffuse))
+                own = replace(own, mean=next(parts), cov=next(parts), diffuse=next(parts))
+            if isinstance(own, PartialPrior) and not (own_only and model.n_series is None):
+                start = StationaryStart.of(model, own)
+                own = start.prior
+                if start.period > max(1, length - 1):
+                    raise InputError(
+                        f"Derivatives through a stationary prior need a record that is longer "
+                        f"than the model's period of {start.period}, but y has {length} rows."
+                    )
+            first = {"x0": own.mean[:, None], "P0": own.cov[:, None]}
+            setups.append(Setup(shared[id(model), length] | first, own.diffuse, start))
         return setups
 
     def task(self, setup: Setup, data: Data, *, trial: bool = True) -> Task:
         """The work for one record."""
-        return Task(*setup, data.y, data.u, self.criterion, self.skip, self.engine, trial)
+        options = self.criterion, self.skip, self.engine, trial
+        return Task(setup.terms, setup.diffuse, data.y, data.u, *options)
 
     def errors(self, setups: list[Setup], *, trial: bool = True, keep: bool = True) -> list[Errors]:
         """Filter every record. `keep` says that the gradient is likely to be asked for next."""
@@ -153,6 +191,10 @@ class Records:
 
     def gradients(self, setups: list[Setup], names: Names = None) -> list[Terms]:
         """The derivatives of each record's criterion by its named terms."""
+        found = self._gradients(setups, _with_prior(names, setups))
+        return list(map(Setup.total, setups, found))
+
+    def _gradients(self, setups: list[Setup], names: Names) -> list[Terms]:
         if self.executor is not None:
             work = partial(gradient_of, names=names)
             found = self._send(work, list(map(_pieces, self._tasks(setups))))
@@ -185,14 +227,21 @@ class Records:
             self.task(_stacked(setups), data._replace(y=data.y.repeat(len(models), axis=0)))
             for data, *setups in zip(self.data, *models, strict=True)
         ]
-        work = partial(each_series, names=names, gradients=gradients)
+        work = partial(each_series, names=_with_prior(names, models[0]), gradients=gradients)
         if self.executor is None:
             found = list(map(work, tasks))
         else:
             found = [whole for (whole,) in self._send(work, [[task] for task in tasks])]
         return [
-            ([errors for errors, _ in model], [slopes for _, slopes in model if gradients])
-            for model in zip(*found, strict=True)
+            (
+                [errors for errors, _ in model],
+                [
+                    s.total(slopes)
+                    for s, (_, slopes) in zip(setups, model, strict=True)
+                    if gradients
+                ],
+            )
+            for setups, model in zip(models, zip(*found, strict=True), strict=True)
         ]
 
     def _tasks(self, setups: list[Setup], trial: bool = True) -> list[Task]:

@@ -13,6 +13,7 @@ from ltvkf._core.linalg.scaling import deviations
 from ltvkf._core.linalg.stacks import Array, Mask, congruence, diagonal, frozen, matvec, symmetrize
 from ltvkf._core.model.arguments import check_one_series, read_observed, read_steps, require_steps
 from ltvkf._core.model.model import Model, without_signals
+from ltvkf._core.model.stationary import numeric_cov
 from ltvkf._core.model.views import FoldedTerms, first_rows, given_over, take_folded
 from ltvkf._core.run.results import FilterResult, origin_of
 from ltvkf._core.scan.scans import take
@@ -148,7 +149,7 @@ def error_dynamics(
     else:
         raise InputError("Give a filter's result, or P0 for the Kalman filter, or a gain.")
     with np.errstate(all="ignore"):
-        return _assemble(model, log, None if gain is None else P0)
+        return _assemble(model, log, None if gain is None else numeric_cov(model, P0))
 
 
 def closed_loop_observability(dynamics: ErrorDynamics, window: int | None = None) -> GramianCheck:

@@ -28,6 +28,7 @@ from ltvkf._core.linalg.stacks import (
 from ltvkf._core.linalg.stein import SmithSolver
 from ltvkf._core.model.arguments import check_one_series, read_observed, read_steps, require_steps
 from ltvkf._core.model.record import read_inputs
+from ltvkf._core.model.stationary import numeric_cov, numeric_mean
 from ltvkf._core.model.views import FoldedTerms, first_rows, take_folded, take_terms
 from ltvkf._core.scan.maps import AffineMap, compose_forward
 from ltvkf._core.scan.scans import product
@@ -280,6 +281,8 @@ def actual_covariance(
     T = _length(design, truth, steps, mask, given)
     inputs = _read_inputs(design, truth, u, T)
     mask = np.ones((T, m), bool) if mask is None else mask
+    x0, true_x0 = numeric_mean(design, x0), numeric_mean(truth, true_x0)
+    P0, true_P0 = numeric_cov(design, P0), numeric_cov(truth, true_P0)
     start, (start_cov, diffuse) = read_prior_mean(x0, n)[0], read_prior_cov(P0, n)
     if diffuse.any() and (true_P0 is None or given is not None):
         raise InputError(

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_count, read_rng
-from ltvkf._core.inputs.prior import read_prior
 from ltvkf._core.kalman.records import at_step
 from ltvkf._core.linalg.stacks import Array, factor_semidefinite, matvec
 from ltvkf._core.model.arguments import calling_time, check_model, read_steps
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Record, no_gate, read_inputs
+from ltvkf._core.model.stationary import read_prior_of
 from ltvkf._core.system.limits import check_memory, check_time
 from ltvkf.errors import InputError, NumericalError
 
@@ -84,7 +84,7 @@ def simulate(
     # The draws and sums of a step take the room of four more.
     check_memory(N * (steps + 4) * (n + m), advice)
     check_time(steps, 8000 + calling_time(model) + 10 * N * (n + m) ** 2, advice)
-    prior = read_prior(x0, 0.0 if P0 is None else P0, n, count)
+    prior = read_prior_of(model, x0, 0.0 if P0 is None else P0, count)
     if prior.diffuse.any():
         raise InputError("P0 holds inf, but a diffuse state has no distribution to draw from.")
     inputs = read_inputs(model, u, steps, count, last_needed=False)

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_choice, read_count, read_number
-from ltvkf._core.inputs.prior import read_prior
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal
 from ltvkf._core.model.arguments import (
     calling_time,
@@ -17,6 +16,7 @@ from ltvkf._core.model.arguments import (
 )
 from ltvkf._core.model.model import Model, without_signals
 from ltvkf._core.model.record import Record, no_gate
+from ltvkf._core.model.stationary import read_prior_of
 from ltvkf._core.run.diffuse import starting_belief
 from ltvkf._core.run.driver import FORMS, Form
 from ltvkf._core.run.engines import EngineName, read_engine
@@ -152,6 +152,6 @@ def job_without_data(
     y = np.zeros((1, 1)) if observed is None else np.where(observed[:steps], 0.0, np.nan)
     y = np.broadcast_to(y, (series or 1, steps, m))
     record = Record(model, y, None, bool(series), no_gate(m))
-    prior = read_prior(0, P0, n, series)
+    prior = read_prior_of(model, 0, P0, series)
     form, engine = read_choice("form", form, FORMS), read_engine(engine)
     return Job(record, starting_belief(prior, record.series, form), form, engine)

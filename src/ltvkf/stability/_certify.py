@@ -10,6 +10,7 @@ from ltvkf._core.inputs.prior import read_prior_cov
 from ltvkf._core.linalg.stacks import Array, Mask, diagonal, factor_semidefinite, rank_tolerance
 from ltvkf._core.linalg.triangles import triangle
 from ltvkf._core.model.model import Model
+from ltvkf._core.model.stationary import numeric_cov
 from ltvkf._core.model.whitened import WhitenedTerms
 from ltvkf._core.scan.maps import scaled_product
 from ltvkf._core.scan.scans import take
@@ -109,7 +110,7 @@ def certify(
     """
     window = read_window(window)
     record = read_record(model, steps, observed, all_time=True)
-    prior = None if P0 is None else read_prior_cov(P0, model.n_states)
+    prior = None if P0 is None else read_prior_cov(numeric_cov(model, P0), model.n_states)
     if not record.moves:
         raise InputError("The record has one step and no transition, so nothing can decay.")
     if window and not record.repeats:

@@ -14,6 +14,8 @@ from ltvkf.errors import InputError
 
 # A scalar below this is finite and fits any type. It skips checks that short records would feel.
 _PLAIN = 2**63
+#: The word for a mean or covariance that the model is to give: see `model.stationary`.
+STATIONARY = "stationary"
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ def read_prior_mean(x0: object, n: int, series: int | None = None) -> Array:
         raise InputError("x0 is None, but the mean of x[0] is needed. If it is unknown, give 0.")
     if isinstance(x0, (float, int)) and abs(x0) < _PLAIN:
         return np.full((1, n), float(x0)) if x0 else np.zeros((1, n))
+    _refuse_words("x0", x0)
     mean = read_array("x0", x0)
     if mean.shape == (n,):
         return mean[None]
@@ -60,6 +63,7 @@ def read_prior_cov(P0: object, n: int, series: int | None = None) -> tuple[Array
             return np.zeros((1, n, n)), ~np.zeros((1, n), dtype=bool)
         if 0 <= P0 < _PLAIN:
             return scaled_identity(float(P0), n)[None], np.zeros((1, n), dtype=bool)
+    _refuse_words("P0", P0)
     array = as_real("P0", P0)
     if series and n == 1 and array.shape == (series,):
         array = array.reshape(series, 1, 1)
@@ -77,6 +81,16 @@ def read_prior_cov(P0: object, n: int, series: int | None = None) -> tuple[Array
     if cov.tobytes() != cov.mT.tobytes():
         cov = symmetrize(cov)
     return cov.reshape(-1, n, n), diffuse.reshape(-1, n)
+
+
+def _refuse_words(name: str, value: object) -> None:
+    if isinstance(value, str):
+        if value == STATIONARY:
+            raise InputError(f'{name} is "stationary", but here it must be given as numbers.')
+        raise InputError(
+            f'{name} is {value!r:.40}, but it must be numbers or "stationary". For a diffuse '
+            "start, give P0=np.inf."
+        )
 
 
 def _remove_diffuse(cov: Array) -> Mask:

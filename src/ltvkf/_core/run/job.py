@@ -7,11 +7,12 @@ import numpy as np
 import scipy
 
 from ltvkf._core.inputs.arrays import read_choice, read_number
-from ltvkf._core.inputs.prior import Prior, read_prior
+from ltvkf._core.inputs.prior import Prior
 from ltvkf._core.kalman.records import UNWANTED, History, new_history
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Record, no_gate, read_record
+from ltvkf._core.model.stationary import read_prior_of
 from ltvkf._core.run.diffuse import AnyBelief, DiffuseRun, starting_belief
 from ltvkf._core.run.driver import FORMS, Form, Run, spans
 from ltvkf._core.run.engines import CHOOSER, EngineName, numpy_seconds, read_engine
@@ -147,7 +148,7 @@ def read_arguments(
     record = read_record(model, y, u, keep_mask=keep_mask)
     if gate is not None:
         record = replace(record, gate=read_gate(gate, model.n_outputs))
-    prior = read_prior(x0, P0, model.n_states, record.series if record.batched else None)
+    prior = read_prior_of(model, x0, P0, record.series if record.batched else None)
     form = read_choice("form", form, FORMS)
     return Arguments(record, prior, form, read_engine(engine), index_of(y))
 

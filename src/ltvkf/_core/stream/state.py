@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 from ltvkf._core.inputs.arrays import read_choice, read_count, read_number
-from ltvkf._core.inputs.prior import read_prior
 from ltvkf._core.kalman.records import History
 from ltvkf._core.kalman.step_table import StepTable
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.record import Steps
+from ltvkf._core.model.stationary import read_prior_of
 from ltvkf._core.model.step_terms import Part
 from ltvkf._core.run.diffuse import AnyBelief, starting_belief
 from ltvkf._core.run.driver import FORMS, Form
@@ -114,7 +114,7 @@ def read_start(
         raise InputError(f"series is {count}, but the model holds {held} series.")
     chosen = read_choice("form", form, FORMS)
     probability = None if gate is None else read_number("gate", gate, 0.0, 1.0)
-    belief = starting_belief(read_prior(x0, P0, model.n_states, count), count or 1, chosen)
+    belief = starting_belief(read_prior_of(model, x0, P0, count), count or 1, chosen)
     return Settings(model, chosen, read_engine(engine), probability, count), belief
 
 
