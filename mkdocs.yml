@@ -22,6 +22,7 @@ extra_css:
 nav:
   - Start:
       - Overview: index.md
+      - Recipes: recipes.md
       - Models and data: model.md
       - Coming from other libraries: coming-from.md
   - Estimate:
