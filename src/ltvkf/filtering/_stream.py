@@ -42,7 +42,7 @@ from ltvkf._core.system import files
 from ltvkf.errors import InputError
 from ltvkf.filtering import _storage
 
-#: The step, n, m, and the step's values as `kalman.flat_step` lays them out: a tuple of floats,
+#: The step, n, m, and the step's values as `kalman.step_table` lays them out: a tuple of floats,
 #: a vector, or a row for each series. It is a plain tuple, for speed and because pickles hold it.
 StepData: TypeAlias = tuple[int, int, int, Any]
 

@@ -8,9 +8,11 @@ To add a check:
    alarms, and has it in `readings`, `counts` and `ignore`.
 3. If it takes an option, add that to `Monitor` and to `MonitorOptions`. If it needs a quantity that
    `WatchedSteps` lacks, see `_steps`.
-4. Describe it in the docstrings of `Monitor` and `Alarm`, and in docs/monitors.md.
+4. Describe it in the docstrings of `Monitor` and `Alarm`, and in docs/monitors.md. Test it in
+   tests/lyapunov/test_monitor.py through `run`, `step`, and two calls of `update` at one step.
 
-It is then right, but costs a call for each single step. A screen in `_screens` avoids that.
+That is all that it needs to be right. With `on_alarm`, it is then called at every single step,
+which is slow; a quick screen in `_screens` can spare most of those calls.
 """
 
 from dataclasses import dataclass

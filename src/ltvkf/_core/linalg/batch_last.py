@@ -144,7 +144,7 @@ def fill_gaps(y: Array, seen: Array) -> bool:
 
 
 def whiten(S: Array, seen: Mask | None, blas: bool) -> Array:
-    """L⁻¹ for the observed part of S = L Lᵀ, with zeros where an output is missing."""
+    """L⁻¹ for the observed part of F = L Lᵀ, with zeros where an output is missing."""
     if seen is None:
         return inverse_cholesky(S, blas)
     identity = np.eye(len(S))[:, :, None]

@@ -37,9 +37,9 @@ class FilterResult:
     loglik : float
         The log-density of the observed numbers.
     loglik_terms : (T,)
-        Each step's fraction of it.
+        Each step's term; they sum to `loglik`.
     nis : (T,)
-        The normalised innovation squared, eᵀ S⁻¹ e; 0 where nothing was observed. At a
+        The normalised innovation squared, eᵀ F⁻¹ e; 0 where nothing was observed. At a
         rejected step it is the value that failed the gate.
     form : str
         The form that was asked for. For "auto": "sqrt" if any step needed a factor of the

@@ -89,7 +89,7 @@ class PlannedEvent(NamedTuple):
     step: int
     #: Its terms, which the next call overwrites.
     table: StepTable
-    #: The values before and after, as `kalman.flat_step` lays them out.
+    #: The values before and after, as `kalman.step_table` lays them out.
     previous: Array
     values: Array
 

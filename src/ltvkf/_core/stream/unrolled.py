@@ -31,7 +31,7 @@ LARGEST_UNROLLED = {"numpy": 8, "auto": 6, "numba": 0}
 class Unrolled:
     """An unrolled kernel, with its inputs ready for the steps from `first` to before `stop`.
 
-    The kernel returns a step's values, as `kalman.flat_step` lays them out.
+    The kernel returns a step's values, as `kalman.step_table` lays them out.
     """
 
     __slots__ = (

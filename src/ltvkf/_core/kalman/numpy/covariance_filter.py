@@ -35,6 +35,9 @@ from ltvkf._core.scan.scans import concatenate, take
 # to timings of small models.
 SHORTEST_SPLIT = 32
 ENOUGH_SERIES = 256
+# Generated code is quicker step by step, so splitting pays only from this many steps.
+_SHORTEST_UNROLLED_SPLIT = 256
+# The generated code's results are gathered into arrays after this many steps.
 _UNROLLED_STEPS = 128
 
 
@@ -57,9 +60,8 @@ def covariance_filter(
             segments = split_time(
                 k, min(stop, block.moves) - k, len(block.y), max(block.C.shape[2:])
             )
-            if segments.per_series < 4 or segments.stop - k < SHORTEST_SPLIT * (
-                8 if can_unroll(block) else 1
-            ):
+            shortest = _SHORTEST_UNROLLED_SPLIT if can_unroll(block) else SHORTEST_SPLIT
+            if segments.per_series < 4 or segments.stop - k < shortest:
                 single_steps = stop
                 continue
             k, belief = _in_segments(task, segments, belief)
