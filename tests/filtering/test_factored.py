@@ -5,6 +5,7 @@ from dataclasses import replace
 import mpmath
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -125,3 +126,46 @@ def test_a_stream_with_exact_outputs_matches_the_record(engine, kind):
         [*means, *kf.run(problem.y[20:]).filtered.mean], whole.filtered.mean, atol=1e-11
     )
     assert kf.loglik == pytest.approx(whole.loglik, rel=1e-12)
+
+
+def exact_var(rng, noise):
+    """A VAR(2) of two variables that are measured directly, with rare gaps."""
+    A = np.eye(4, k=-2)
+    A[:2] = rng.normal(size=(2, 4)) / 4
+    y = rng.normal(size=(400, 2))
+    y[150], y[300, 1] = np.nan, np.nan
+    terms = {"A": A, "C": np.eye(2, 4), "G": np.eye(4, 2), "Q": [[1, 0.3], [0.3, 2]]}
+    return Model(R=noise, state_offset=rng.normal(size=4), **terms), y
+
+
+def exact_arma(rng, noise):
+    A, G = [[rng.uniform(-0.9, 0.9), 1], [0, 0]], [[1], [rng.uniform(-0.3, 0.3)]]
+    y = rng.normal(size=(900, 1))
+    y[700] = np.nan
+    return Model(A, [1, 0], 1, noise, G=G, output_offset=0.5), y
+
+
+@pytest.mark.parametrize("make", [exact_var, exact_arma])
+@given(seed=seeds, noise=st.sampled_from([0, 1e-4]))
+@settings(max_examples=6)
+def test_holding_settled_covariances_changes_no_result(make, seed, noise):
+    model, y = make(np.random.default_rng(seed), noise)
+    # The NumPy engine computes every step.
+    held, computed = (kalman_filter(model, y, 3, 1, engine=each) for each in ("numba", "numpy"))
+    assert noise or (held.predicted.cov[-3] == held.predicted.cov[-2]).all()
+    for name in ("predicted", "filtered"):
+        found, expected = getattr(held, name), getattr(computed, name)
+        assert_allclose(found.mean, expected.mean, atol=1e-9)
+        assert_allclose(found.cov, expected.cov, atol=1e-10)
+        assert_allclose(found.std, expected.std, rtol=1e-7, atol=1e-130)
+    for name in OUTPUTS:
+        assert_allclose(getattr(held, name), getattr(computed, name), rtol=1e-9, atol=1e-9)
+    assert ltvkf.loglik(model, y, 3, 1, engine="numba") == pytest.approx(computed.loglik, rel=1e-11)
+
+
+def test_correlations_that_move_while_variances_stand_still_are_not_held():
+    A = scipy.linalg.block_diag(0.5, np.roll(np.eye(3), 1, axis=0))
+    P0 = scipy.linalg.block_diag(1, [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])
+    model = Model(A, np.eye(1, 4), np.diag([1, 0, 0, 0]), 0)
+    cov = kalman_filter(model, np.ones(100), 0, P0, engine="numba").predicted.cov
+    assert_allclose(cov[::3, 1:, 1:], np.broadcast_to(P0[1:, 1:], (34, 3, 3)), atol=1e-12)

@@ -359,7 +359,9 @@ def smooth_short(job: Job) -> tuple[Forward, Smoothed] | None:
         return None
     (series, length, m), n = record.y.shape, record.model.n_states
     engine = CHOOSER.if_in_use(job.engine, "covariance", "diffuse", "smoother")
-    if engine is None or not is_one_piece(series * length, n + m, engine.name):
+    if engine is None or not is_one_piece(
+        series * length, n + m, belief.part.columns.shape[2], engine.name
+    ):
         return None
     steps = record.take(0, length)
     if steps.block.gated:

@@ -93,7 +93,7 @@ def _from_diffuse_start(job: Job, count: int, generator: np.random.Generator) ->
     series, _, _, q = effect.factor.shape
     delta = effect.factor @ generator.standard_normal((series, 1, q, count))
     paths = _from_finite_start(augmented.forward, count, generator)
-    paths += effect.shift + np.moveaxis(delta, -1, 0)
+    paths += effect.shift + delta.transpose(3, 0, 1, 2)
     return paths
 
 
@@ -108,7 +108,8 @@ def _from_finite_start(forward: Forward, count: int, generator: np.random.Genera
     engine = forward.run.pick("sampling", steps, length)
     paths = np.empty((count, series, length, n))
     prior = engine.factor(history.predicted_cov[:, 0])
-    noise = steps.noise_factor(0, length, engine.factor)
+    varying = any(steps.terms[name].shape[1] != 1 for name in "QGSR" if name in steps.terms)
+    noise = steps.noise_factor(0, length if varying else 1, engine.factor)
     noise = noise[..., noise.any(axis=(0, 1, 2))]
     for start in range(0, count, _DRAWS_AT_A_TIME):
         # One more column, the last, is the filter itself, which the same pass then smooths.
@@ -116,14 +117,17 @@ def _from_finite_start(forward: Forward, count: int, generator: np.random.Genera
         shapes = ((length + 1, n), (length, n), (length, m))
         errors = Columns(*(np.zeros((series, *shape, size)) for shape in shapes))
         noises = noise @ generator.standard_normal((series, length, noise.shape[-1], size - 1))
-        errors.outputs[..., :-1], errors.predicted[:, 1:, :, :-1] = np.split(noises, [m], axis=2)
+        errors.outputs[..., :-1] = noises[:, :, :m]
+        errors.predicted[:, 1:, :, :-1] = noises[:, :, m:]
         errors.predicted[:, 0, :, :-1] = prior @ generator.standard_normal((series, n, size - 1))
         engine.simulate_errors(steps.block, history.gain, whitener, errors)
         errors.filtered[..., -1] = history.filtered_mean
-        errors.outputs[..., -1] = -np.nan_to_num(history.innovations)
+        errors.outputs[..., -1] = np.where(np.isnan(history.innovations), 0.0, -history.innovations)
         end = np.zeros((series, n, size))
         states = engine.move_backward(steps.block, history, whitener, errors, end).states
-        paths[start : start + size - 1] = np.moveaxis(states[..., :-1] + states[..., -1:], -1, 0)
+        paths[start : start + size - 1] = (states[..., :-1] + states[..., -1:]).transpose(
+            3, 0, 1, 2
+        )
     return paths
 
 

@@ -25,6 +25,8 @@ def to_root(belief: Moments) -> Root:
     series, n = belief.mean.shape
     factor = _graded_factor(belief.cov)
     offset, center = belief.mean.copy(), np.zeros((series, n))
+    if not np.count_nonzero(offset):
+        return Root(offset, factor, center)
     each = np.arange(series)
     spread = np.sqrt(np.abs(diagonal(belief.cov)))
     with np.errstate(all="ignore"):

@@ -89,6 +89,13 @@ def factor_semidefinite(P: Array) -> Array:
     size = P.shape[-1]
     rest = symmetrize(P).reshape(-1, size, size)
     scale = np.sqrt(np.maximum(diagonal(rest), 0.0))
+    if np.count_nonzero(rest) == np.count_nonzero(
+        scale
+    ):  # Diagonal, as most priors and noises are.
+        column = np.cumsum(scale > 0, axis=-1) - 1
+        return np.where(column[..., None] == np.arange(size), scale[..., None], 0.0).reshape(
+            P.shape
+        )
     inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale > 0)
     rest = rest * inverse[:, :, None] * inverse[:, None, :]
     each = np.arange(len(rest))

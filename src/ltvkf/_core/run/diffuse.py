@@ -31,7 +31,7 @@ AnyBelief: TypeAlias = Belief | Diffuse
 _PIECE_NUMBERS, _LONGEST_GATED_PIECE = 1 << 18, 32
 # Costs in multiplications, fitted to timings of short records: one attempt to fold δ in, and the
 # overhead of a step in each engine.
-_FOLDING_COST, _STEP_COST = 50_000, {"numba": 200, "numpy": 3000}
+_FOLDING_COST, _STEP_COST = 120_000, {"numba": 200, "numpy": 7200}
 
 
 def starting_belief(prior: Prior, series: int, form: Form) -> AnyBelief:
@@ -59,9 +59,10 @@ def moments_of(belief: AnyBelief) -> Moments:
     return joined(mean, cov, effect)
 
 
-def is_one_piece(steps: int, size: int, engine: str) -> bool:
-    """Whether carrying δ through these steps, of this n + m, is quicker than folding it in."""
-    return steps * (size**3 + _STEP_COST[engine]) <= _FOLDING_COST
+def is_one_piece(steps: int, size: int, q: int, engine: str) -> bool:
+    """Whether carrying q diffuse numbers through these steps, of this n + m, is quicker than
+    folding them in."""
+    return steps * (size * size * (q + 1) + _STEP_COST[engine]) <= _FOLDING_COST
 
 
 @dataclass
@@ -127,7 +128,7 @@ class DiffuseRun(Run):
         longest = max(1, _PIECE_NUMBERS // (series * size**2))
         longest = min(left, longest, _LONGEST_GATED_PIECE if block.gated else left)
         engine = self.pick("diffuse", steps, self.job_steps).name
-        if is_one_piece(series * longest, size, engine):
+        if is_one_piece(series * longest, size, q, engine):
             return start + longest
         rows = self._next_rows or q + 1
         self._next_rows = min(4 * rows, _PIECE_NUMBERS) if self._next_rows else q
@@ -157,6 +158,8 @@ class DiffuseRun(Run):
             part,
             bool(np.count_nonzero(update.posterior.faint)),
         )
+        if False not in update.posterior.unmeasured:  # As a late dummy, δ may be long in coming.
+            self._next_rows *= 8
         self.first_piece = self.first_piece or (given, update.posterior)
         if steps.block.moves == length:  # The record goes on.
             just_measured = given.propagated.counts[:, -1] > 0

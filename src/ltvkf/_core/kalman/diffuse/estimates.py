@@ -96,8 +96,13 @@ def widened(
     """The belief plus `shift` + `factor` ζ. It stays in covariance form if every direction then
     holds `fraction` of its variances."""
     if isinstance(finite, Moments):
-        cov = finite.cov + gram(factor)
-        if is_well_conditioned(cov, fraction):
+        added = gram(factor)
+        cov = finite.cov + added
+        # Independent variances for states that had none are added exactly.
+        apart = np.count_nonzero(added) == np.count_nonzero(
+            diagonal(added)[diagonal(finite.cov) == 0]
+        )
+        if (apart and np.isfinite(cov).all()) or is_well_conditioned(cov, fraction):
             return Moments(finite.mean + shift, cov)
         finite = to_root(finite)
     sources = np.concatenate([finite.factor, factor], axis=-1)
@@ -120,6 +125,8 @@ def folded(
     Numbers that no measurement has involved, such as a late dummy's, stay diffuse.
     """
     finite, part = belief
+    if False not in posterior.unmeasured:
+        return belief
     measured, cov = ~posterior.unmeasured, to_moments(finite).cov
     columns = part.columns * measured[:, None] if False in measured else part.columns
     effect = effect_of(posterior, columns, diagonal(cov))

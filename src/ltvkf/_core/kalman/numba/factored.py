@@ -1,6 +1,8 @@
 """The factored form, traced and compiled. See `factored_filter` for the method."""
 
+import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from ltvkf._core.kalman.numba.ir.tracing import (
     where,
 )
 from ltvkf._core.kalman.numba.parts.loadings import Factor, Sparse, dot, gram
+from ltvkf._core.kalman.numba.parts.padded import copy
 from ltvkf._core.kalman.numpy.factored_filter import SPARE_COLUMNS, Noise, kept_fields
 from ltvkf._core.kalman.records import LOG_2PI, Block, FilterTask, History, Moments, Root
 from ltvkf._core.linalg.stacks import rank_tolerance
@@ -28,6 +31,8 @@ from ltvkf._core.tolerances import (
     AUTO_FRACTION,
     FACTOR_GROWTH_LIMIT,
     LARGEST_VARIANCE,
+    SETTLED_RTOL,
+    SETTLING_STEPS,
     SMALLEST_VARIANCE,
 )
 
@@ -35,7 +40,7 @@ from ltvkf._core.tolerances import (
 def _work_size(n: int, m: int, g: int) -> int:
     """At least what `_FactoredFilter` takes from its arena."""
     rows, columns, size = 2 * n + m + 1, 2 * (n + m + g) + SPARE_COLUMNS + 8, n + m + g
-    return (4 * rows + m + 4) * columns + 5 * size * size + (2 * m + 16) * rows + 256
+    return (4 * rows + m + 4) * columns + 7 * size * size + (2 * m + 20) * rows + 320
 
 
 def _cholesky(out: Tensor, rest: Tensor, weights: Tensor, size: Number) -> Number:
@@ -128,6 +133,51 @@ class _Sources:
                         factor.now.put(i, j, loading)
 
 
+class _Settling:
+    """Counts the steps for which the predicted covariance has stayed near one value, as
+    `settling.steady_steps` does. The variances are compared first, since that needs no product."""
+
+    def __init__(self, arena: Arena, n: Number) -> None:
+        self.steps, self._n = Variable(0), n
+        self._cov, self._anchor = arena.take(n, n), arena.take(n, n)
+        self._predicted, self._filtered = arena.take(n), arena.take(n)
+
+    def start(self) -> None:
+        self.steps.set(0)
+        for i in loop(self._n):
+            self._predicted[i] = self._filtered[i] = math.nan
+
+    def count(self, repeats: Number, factor: Factor, filtered_cov: Tensor, kept: Number) -> None:
+        """After a step that `repeats` the one before. Filtered variances that are `kept` must
+        settle too, so that one which decays keeps its relative accuracy."""
+        variances, near = factor.now.variances, Variable(repeats)
+        with when(repeats):
+            for i in loop(self._n):
+                filtered = where(kept, filtered_cov[i, i], 0.0)
+                near.set(near & _is_near(variances[i], self._predicted[i], variances[i]))
+                near.set(near & _is_near(filtered, self._filtered[i], filtered))
+            with when(near):
+                self._compare_covariances(factor, near)
+            for i in loop(where(near, 0, self._n)):
+                self._predicted[i] = variances[i]
+                self._filtered[i] = where(kept, filtered_cov[i, i], 0.0)
+        self.steps.set(where(near, self.steps + 1, 0))
+
+    def _compare_covariances(self, factor: Factor, near: Variable) -> None:
+        cov, anchor = self._cov, self._anchor
+        gram(cov, factor.now.L, factor.width)
+        with when(self.steps == 0):
+            copy(anchor, cov)
+        for i in loop(self._n):
+            for j in loop(i):
+                size = apply("sqrt", cov[i, i]) * apply("sqrt", cov[j, j])
+                near.set(near & _is_near(cov[i, j], anchor[i, j], size))
+
+
+def _is_near(a: Number, b: Number, size: Number) -> Number:
+    return abs(a - b) <= SETTLED_RTOL * size
+
+
 class _FactoredFilter:
     """After the center, the factor has rows for v where that is correlated, and with S for G w."""
 
@@ -154,6 +204,13 @@ class _FactoredFilter:
         #: A sum of the step's sizes. It turns infinite or NaN if the step overflows or is ill
         #: conditioned.
         self.trouble = Variable(0.0)
+        self.settling = _Settling(arena, n)
+        lengths = (M.shape[1] for M in (self.block.A, self.block.C, self.block.W, self.block.R))
+        self.may_settle = (functools.reduce(operator.or_, lengths) == 1) & ~self.sources.with_S
+        self.may_settle &= self.block.gate[m] == math.inf
+        #: Of the last step that was computed in full: 1 / each output's standard deviation, given
+        #: the outputs before it, and the log-density of zero innovations.
+        self.inverses, self.log_density = arena.take(m), Variable(0.0)
 
     def run(self, s: Number, start: Number, stop: Variable, row: Number, first: Any) -> None:
         """Filter a series, and set `stop` to its first ill-conditioned step, if it has one."""
@@ -165,7 +222,13 @@ class _FactoredFilter:
                 factor.compress()
                 self._forget_growth()
             with when(k < stop):
-                self._step(s, k, k == start, History(*(M.at(s, row + k) for M in self.history)))
+                out = History(*(M.at(s, row + k) for M in self.history))
+                held = self._is_held(s, k)
+                with when(held):
+                    self._move_mean(s, k, out)
+                    self._repeat_covariances(s, row + k, out)
+                with when(~held):
+                    self._step(s, k, k == start, out)
                 with when(~(self.trouble < LARGEST_VARIANCE)):
                     stop.set(k)
                     end.set(k)
@@ -188,6 +251,7 @@ class _FactoredFilter:
         for i in loop(self.m):
             self.earlier_sizes[i] = 0.0
         self._forget_growth()
+        self.settling.start()
 
     def write_belief(self, s: Number, offset: Tensor, L: Tensor, center: Tensor) -> None:
         for i in loop(self.n):
@@ -237,6 +301,53 @@ class _FactoredFilter:
             sources.add_to(factor, n + 1, reaching_outputs=False)
         for i in loop(n):
             self.trouble += factor.now.variances[i] + 0.0 * factor.offset[i]
+        repeats = self.may_settle & (seen == self.m) & (sources.outputs == 0)
+        self.settling.count(repeats, factor, out.filtered_cov, self.keep_states)
+
+    def _is_held(self, s: Number, k: Number) -> Number:
+        """Whether the covariances have settled, and step k leaves them so."""
+        held = Variable((self.settling.steps >= SETTLING_STEPS) & (k < self.block.moves))
+        y = self.block.y.at(s, k)
+        for i in loop(where(held, self.m, 0)):
+            held.set(held & (y[i] == y[i]))
+        return held.copy()
+
+    def _move_mean(self, s: Number, k: Number, out: Any) -> None:
+        """Step k for the mean alone, with the gains of the last step that was computed in full."""
+        block, factor, n = self.block, self.factor, self.n
+        C, y, shift, drift = (M.at(s, k) for M in (block.C, block.y, block.shift, block.drift))
+        x, nis = factor.column, Variable(0.0)
+        factor.mean(x)
+        with when(factor.now.variances[n] != 0.0):
+            factor.now.clear(n, n + 1, factor.width)
+        for j in loop(where(self.keep_states, n, 0)):
+            out.predicted_mean[j] = x[j]
+        for i in loop(where(self.keep_outputs, self.m, 0)):
+            out.innovations[i] = y[i] - shift[i] - self._predict(C, i, x)
+        for i in loop(self.m):
+            z = (y[i] - shift[i] - self._predict(C, i, x)) * self.inverses[i]
+            nis += z * z
+            for j in loop(n):
+                x[j] += self.removed[i, j] * z
+        out.loglik_terms[0], out.nis[0] = self.log_density - 0.5 * nis, nis
+        self.trouble.set(0.0 * nis)
+        for i in loop(n):
+            out.filtered_mean[i], mean = x[i], Variable(drift[i])
+            for j, a in self.A.row(i):
+                mean += a * x[j]
+            factor.offset[i] = mean
+            self.trouble += 0.0 * mean
+
+    def _repeat_covariances(self, s: Number, row: Number, out: Any) -> None:
+        before = History(*(M.at(s, row - 1) for M in self.history))
+        for name, kept in (
+            ("predicted_cov", self.keep_states),
+            ("filtered_cov", self.keep_states),
+            ("innovation_cov", self.keep_outputs),
+            ("gain", self.keep_gain),
+        ):
+            with when(kept):
+                copy(getattr(out, name), getattr(before, name))
 
     def _load_output(self, v: Tensor, C: Tensor, i: Number) -> None:
         """Write the loadings of output i to v, and their terms to the factor's `v_terms`."""
@@ -289,12 +400,14 @@ class _FactoredFilter:
                     log_density -= 0.5 * (apply("log", variance) + LOG_2PI)
                     for j in loop(rows):
                         factor.offset[j] += factor.column[j] * inverse * surprise
-                    for j in loop(where(self.keep_states, n, 0)):
+                    self.inverses[i] = inverse
+                    for j in loop(where(self.keep_states | self.may_settle, n, 0)):
                         self.removed[seen, j] = factor.column[j]
                     with when(self.keep_gain):
                         self._extend_gain(C, i, rows, inverse)
                     seen += 1
         self.trouble += 0.0 * nis
+        self.log_density.set(log_density)
         out.loglik_terms[0], out.nis[0] = log_density - 0.5 * nis, nis
         with when(nis > gate[seen]):
             factor.restore(rows)
@@ -387,8 +500,6 @@ def factored_filter(
     reached = call((0, 1)) if series == 1 else min(run_all(call, split(0, series, threads)))
     if reached == start:
         return start, belief
-    if (
-        reached < stop
-    ):  # The kernel keeps no copy to go back to, since ill-conditioned steps are rare.
+    if reached < stop:  # Such steps are rare, so the kernel keeps no copy to go back to.
         return factored_filter(task, noise, start, reached, belief)
     return stop, Root(*last)

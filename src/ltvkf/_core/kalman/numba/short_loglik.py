@@ -8,6 +8,7 @@ near. It has no answer to any difficulty: it gives up, and the general path star
 import math
 from typing import Any
 
+from ltvkf._core.kalman.diffuse.columns import without_rounded_angles
 from ltvkf._core.kalman.numba.diffuse_information import rotate_in
 from ltvkf._core.kalman.numba.ir.jit import kernel, part
 from ltvkf._core.kalman.numba.ir.matrix import Matrix, piece, row, scratch, view
@@ -25,7 +26,7 @@ from ltvkf._core.kalman.numba.parts import sparse
 from ltvkf._core.kalman.numba.parts.algebra import is_definite, symmetrize
 from ltvkf._core.kalman.records import LOG_2PI, Block, Moments
 from ltvkf._core.linalg.stacks import Array, Mask
-from ltvkf._core.tolerances import AUTO_FRACTION, FOLD_CONDITION, RETURN_FRACTION, SMALLEST_ANGLE
+from ltvkf._core.tolerances import AUTO_FRACTION, FOLD_CONDITION, RETURN_FRACTION
 
 
 def short_loglik(
@@ -35,21 +36,10 @@ def short_loglik(
     and the belief after them."""
     mean, cov, diffuse = prior
     mean, cov, work = mean.copy(), cov.copy(), new_arena(mean.shape[1] + 1)
-    terms = block.A, block.C, block.W, block.R, block.drift, block.shift, block.y, block.moves
+    A = without_rounded_angles(block.A) if mean.shape[1] > 1 and True in diffuse else block.A
+    terms = A, block.C, block.W, block.R, block.drift, block.shift, block.y, block.moves
     loglik, steps = _short_loglik(terms, mean, cov, diffuse.copy(), to_the_end, work)
     return (loglik, steps, Moments(mean, cov)) if math.isfinite(loglik) else None
-
-
-@part
-def _has_rounded_angle(A: Matrix) -> bool:
-    """Whether `without_rounded_angles` would change A."""
-    found = False
-    for i in range(A.rows):
-        for j in range(A.rows):
-            sines, cosines = -A[i, j] * A[j, i], A[i, i] * A[j, j]
-            found |= 0.0 < sines < SMALLEST_ANGLE * SMALLEST_ANGLE * cosines
-            found |= 0.0 < A[i, i] * A[i, i] < SMALLEST_ANGLE * SMALLEST_ANGLE * sines
-    return found
 
 
 @part
@@ -142,10 +132,7 @@ def _short_loglik(
 
         if k < moves:
             if k == 0 or As.shape[1] > 1:
-                A = view(As, 0, k, n, n)
-                if q and _has_rounded_angle(A):
-                    return math.nan, k
-                sparse.compress(nonzeros, A)
+                sparse.compress(nonzeros, view(As, 0, k, n, n))
             drift = view(drifts, 0, k, 1, n)
             multiply_sparse(moved, nonzeros, Z)
             Z, moved = moved, Z

@@ -168,7 +168,7 @@ def _step(
     values: Array,
     flags: int,
 ) -> float:
-    """`layout` holds the fields of a `StepShape`, `Guard.every_direction`, and `StepTable.starts`."""
+    """`layout` holds a `StepShape`, `Guard.every_direction`, and `StepTable.starts`."""
     n, m, g, p, has_G, every_direction = layout[:6]
     at_A, at_Q, at_G, at_B, at_drift, at_C, at_R, at_D, at_shift = layout[6:15]
     at_u, at_y, at_gate, at_W, at_noise_share = layout[15:]

@@ -17,6 +17,15 @@ def safe_whitener(F: Array, seen: Mask, terms: Array) -> tuple[Array, Mask]:
     `terms` is the size of what was summed to make the diagonal of F.
     """
     m = F.shape[-1]
+    if m == 1:
+        with np.errstate(all="ignore"):
+            inverse = np.where(seen, 1 / F[..., 0], 0.0)
+            safe = (
+                ((terms * inverse < MOST_CANCELLATION) | ~seen)
+                & (inverse >= 0)
+                & (inverse < np.inf)
+            )
+        return np.sqrt(np.where(safe, inverse, 0.0))[..., None], safe[..., 0]
     batch = whiten(to_batch(F.reshape(-1, m, m), False), seen.reshape(-1, m).T, False)
     whitener = from_batch(batch).reshape(F.shape)
     safe = np.asarray(

@@ -51,6 +51,15 @@ def clear(vector: Tensor) -> None:
         vector[j] = 0.0
 
 
+def copy(out: Tensor, M: Tensor) -> None:
+    """For matrices of one shape, with or without padding."""
+    target, source = flat(out), flat(M)
+    for j in simd_loop(source.shape[0] & -4):
+        target[j] = source[j]
+    for last in loop(source.shape[0] & -4, source.shape[0]):
+        target[last] = source[last]
+
+
 def count_nonzeros(M: Tensor) -> Number:
     """As a float."""
     numbers, counts, count = flat(M), simd_zeros(), Variable(0.0)
@@ -185,6 +194,5 @@ def count_steady(
             allowed = SETTLED_RTOL * spread[i] * spread[j]
             rows.set(where(abs(new[i, j] - reference[i, j]) <= allowed, rows, 0))
     with when((rows > 0) & (steady == 0)):
-        for j in simd_loop(flat(old).shape[0]):
-            flat(anchor)[j] = flat(old)[j]
+        copy(anchor, old)
     steady.set(where(rows > 0, steady + 1, 0))
