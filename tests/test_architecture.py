@@ -69,7 +69,7 @@ def fault(module, name, eager):
         # The top-level package is in no layer, because it imports them all.
         if target not in LAYERS or LAYERS[target] >= LAYERS[home]:
             return "not downward"
-        in_core = target.startswith("_core") and not rest[-1].startswith("_")
+        in_core = target.startswith(("_core", "checker")) and not rest[-1].startswith("_")
         if not (in_core or name in PUBLIC):
             return "private"
     # Compiled code holds the values of constants, and its cache watches only these files.

@@ -59,6 +59,8 @@ def _results(good):
     gains = [0.5, 0.5, 0.5 if good else 0.1, 0.5]
     yield ltvkf.certify(plant)
     yield ltvkf.certify_switched([plant])
+    yield ltvkf.certify_random_loss(plant, 0.9)
+    yield ltvkf.verify(ltvkf.certify(plant))
     yield ltvkf.observability(plant)
     yield ltvkf.covariance_bounds(plant, 2)
     yield ltvkf.boundedness(model.replace(R=seen))

@@ -77,16 +77,21 @@ from ltvkf.stability import (
     CovarianceBounds,
     FamilyCertificate,
     GramianCheck,
+    RandomLossCertificate,
+    Verification,
     boundedness,
     certify,
     certify_dropouts,
     certify_lpv,
+    certify_random_loss,
+    certify_sampling,
     certify_switched,
     controllability,
     covariance_bounds,
     dropout_modes,
     observability,
     transition_matrix,
+    verify,
 )
 
 __version__ = "0.1.0"
@@ -126,6 +131,7 @@ __all__ = [
     "NoSolutionError",
     "NumericalError",
     "OrderReduction",
+    "RandomLossCertificate",
     "RemainingEstimates",
     "Scores",
     "Sensor",
@@ -136,10 +142,13 @@ __all__ = [
     "SteadyState",
     "StepResult",
     "TooLateError",
+    "Verification",
     "boundedness",
     "certify",
     "certify_dropouts",
     "certify_lpv",
+    "certify_random_loss",
+    "certify_sampling",
     "certify_switched",
     "continuous",
     "controllability",
@@ -171,6 +180,7 @@ __all__ = [
     "steady_state",
     "switching",
     "transition_matrix",
+    "verify",
 ]
 
 _pickles.use_public_paths(_sys.modules[__name__])

@@ -15,13 +15,9 @@ from ltvkf.stability._detectability import is_detectable
 from ltvkf.stability._envelope import ReferenceFilter, envelope
 from ltvkf.stability._margins import safe_ceiling, safe_floor, with_margin
 from ltvkf.stability._record import read_record
-from ltvkf.stability.families import _boxes, _dissipation, _observer, _order
-from ltvkf.stability.families._family import CellFamily, JointTerms, memory_graph
-from ltvkf.stability.families._paths import PathSearch
 from support.exact import draws, fractions, invert, is_above, is_definite
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
-ALWAYS = np.ones((1, 1), dtype=bool)
 
 
 def twin_sensors(rng, steps):
@@ -130,64 +126,3 @@ def test_only_definite_matrices_are_proved_definite(size, doubt):
         if np.isfinite(proved_inverse_root(M, error)).all():
             assert is_definite(fractions(M) - fractions(error))
     assert np.isfinite(proved_inverse_root(np.eye(3), error)).all()
-
-
-def test_the_order_of_matrices_is_proved_with_their_rounding():
-    assert _order.is_below(np.eye(1), np.eye(1) + 1e-13)
-    # 1 + ε is what rounding makes of 1 + 0.6 ε, which is not above 1 + 0.7 ε, or 1 rounded down.
-    assert not _order.is_below(np.eye(1), np.eye(1) + EPS)
-    for rng in draws(20):
-        root, units = rng.normal(size=(3, rng.integers(2, 4))), rng.uniform(1, 9, 3)
-        X, exact = root @ root.T, fractions(root) @ fractions(root.T)
-        assert is_above(_order.widen(X), exact)
-        scaled = fractions(X) * np.outer(fractions(units), fractions(units))
-        assert is_above(_order.largest_in_units(X, units), scaled)
-
-
-def one_mode(A, C, G, N):
-    corners = JointTerms(*(np.array(M, float, ndmin=4) for M in (A, C, G, N)))
-    return CellFamily(corners, JointTerms(*map(np.abs, corners)), ALWAYS), memory_graph(
-        ALWAYS, 0, 9
-    )
-
-
-def test_an_observers_step_is_bounded_with_its_rounding():
-    for rng in draws(20):
-        A, G, root = rng.normal(size=(3, 2, 2))
-        X, (family, graph) = root @ root.T, one_mode(A, [[0, 0]], G, np.eye(3))
-        carried, noise = _observer._images(family, graph, X[None])
-        A, G = fractions(A), fractions(G)
-        assert is_above(carried[0, 0], A @ fractions(X) @ A.T)
-        assert is_above(noise[0, 0], G @ G.T)
-
-
-def test_the_sides_of_the_dissipation_inequality_are_enclosed():
-    for rng in draws(10):
-        a, c, g, q, y = rng.uniform(1, 2, 5)
-        sides = _dissipation._sides(*one_mode(a, c, g, np.diag([q, 1])), np.full((1, 1, 1), y))
-        noise, noise_error, balance, balance_error = (fractions(M[0, 0]) for M in sides)
-        a, c, g, q, y = map(Fraction, (a, c, g, q, y))
-        assert abs(noise[0, 0] - g * g * q) <= noise_error[0, 0]
-        assert (
-            abs(np.diag([y, 0]) - y * np.outer([a, c], [a, c]) - balance) <= balance_error
-        ).all()
-
-
-@pytest.mark.parametrize(("error", "distance"), [(130e-8, 1e-8), (1e-12, 0)])
-def test_the_ceiling_of_paths_covers_an_error_that_both_runs_nearly_share(error, distance):
-    one = np.ones((1, 1, 1))
-    paths = PathSearch(JointTerms(3 * one, one, one, np.eye(2)[None]), ALWAYS, np.ones(1), 1e-9)
-    window = paths._singles[0]
-    paths._singles = [window._replace(F=window.F * (1 - e)) for e in (error, error + distance)]
-    ceiling = paths.diffuse_ceiling()
-    assert ceiling.start == 1
-    assert 10 <= ceiling.value < 10.001  # Q + A² R / C²
-
-
-def test_a_boxs_information_is_bounded_where_its_entries_have_cancelled():
-    # Z is what is left of terms of size 1, so the true one may be smaller by their rounding.
-    for z in (1.0, 1e-12):
-        system = _boxes.AffineSystem(*(np.array([M, 0.0]).reshape(2, 1, 1) for M in (1, z, 1)))
-        found = _boxes.least_information(system, _boxes.AffineSystem(*np.ones((3, 1, 1))), 0.01)
-        variance = 1 / (Fraction(z) - Fraction(15 * EPS)) ** 2
-        assert min(found.first.item(), found.last) >= variance

@@ -11,9 +11,6 @@ from ltvkf.stability._margins import safe_ceiling, with_margin
 from ltvkf.stability._reasons import name_direction
 from ltvkf.stability._record import read_record
 from ltvkf.stability._search import _proved_inverses
-from ltvkf.stability.families._order import widen
-from ltvkf.stability.families._result import Decay, fastest
-from ltvkf.stability.families._scheduled import ScheduledTerms
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 ONE = np.ones((1, 1, 1))
@@ -54,8 +51,7 @@ def test_runs_are_trusted_while_they_agree_in_a_few_digits():
 
 
 def test_margins_cover_many_roundings_and_cost_no_printed_digit():
-    for bound in (safe_ceiling(ONE, ONE), widen(ONE).item()):
-        assert 1e-11 < bound - 1 < 1e-7
+    assert 1e-11 < safe_ceiling(ONE, ONE) - 1 < 1e-7
     assert 9 < (with_margin(ONE, ONE, record_of(1, 1, 0, 1).whitened())[1].item()) / EPS < 99
 
 
@@ -116,16 +112,6 @@ def test_a_chain_that_is_sampled_fast_is_not_taken_for_rounded_zeros():
 
 def test_a_direction_prints_without_its_rounding():
     assert name_direction(np.array([1, 1e-12, 2e-16])) == "[1, 1e-12, 0]"
-
-
-def test_a_rate_needs_digits_that_tell_it_from_one():
-    assert fastest(Decay(1 - 1e-12, 1.0))
-    assert not fastest(Decay(1 - EPS, 1.0))
-
-
-def test_a_scheduled_entry_is_zero_only_if_it_has_cancelled_to_rounding():
-    terms = ScheduledTerms.read(LPVModel(A=1, C=[-1, 1], Q=1, R=1), np.array([[0.0, 2.0]]))
-    assert (terms.cleaned(np.array([[1e-15], [1e-12]])).C.ravel() != 0).tolist() == [False, True]
 
 
 def test_counterexamples_are_found_for_a_mode_that_merely_lasts():

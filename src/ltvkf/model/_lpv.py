@@ -1,4 +1,4 @@
-"""Models whose terms are affine in a scheduling variable."""
+"""Models whose terms are affine or polynomial in scheduling variables."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from ltvkf._core.inputs.arrays import as_real, read_array
 from ltvkf._core.inputs.covariance import rounding_allowance
 from ltvkf._core.inputs.shapes import AXES, expand, infer_sizes
 from ltvkf._core.inputs.solver_rounding import as_covariances
-from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf._core.linalg.stacks import Array, Indices, frozen
 from ltvkf._core.model.model import Model, given_terms
 from ltvkf._core.model.terms import with_precision
 from ltvkf.errors import InputError
@@ -22,14 +22,19 @@ class LPVModel:
     the stacks have the same length, one more than the number of scheduling variables. Q(p) and
     R(p) need to be covariances only at the values of p that are used.
 
+    With `powers`, of shape (terms, n_p), term i of each stack multiplies Π p[j] ** powers[i][j]
+    instead. They are whole numbers, negative ones too, and may be a plain list for one variable.
+
     Examples
     --------
     >>> lpv = LPVModel(A=[0.5, 1.0], C=1, Q=1, R=1)
     >>> lpv.at([0.0, -0.5, 1.0]).A.ravel()
     array([0.5, 0. , 1.5])
+    >>> LPVModel(A=[1.0, 3.0], C=1, Q=1, R=1, powers=[2, -1]).at(2.0).A  # p² + 3 / p
+    array([[5.5]])
     """
 
-    __slots__ = ("_dtypes", "_n_scheduling", "_sizes", "_terms")
+    __slots__ = ("_dtypes", "_n_scheduling", "_powers", "_sizes", "_terms")
 
     def __init__(
         self,
@@ -44,6 +49,7 @@ class LPVModel:
         S: ArrayLike | None = None,
         state_offset: ArrayLike | None = None,
         output_offset: ArrayLike | None = None,
+        powers: ArrayLike | None = None,
     ) -> None:
         optional = {"B": B, "D": D, "G": G, "S": S}
         optional |= {"state_offset": state_offset, "output_offset": output_offset}
@@ -73,6 +79,9 @@ class LPVModel:
                 "Fill the shorter ones with zero matrices."
             )
         self._n_scheduling = max(lengths.values(), default=1) - 1
+        self._powers = None if powers is None else _read_powers(powers, lengths)
+        if self._powers is not None:
+            self._n_scheduling = self._powers.shape[1]
 
     A = property(lambda self: self._terms["A"], doc="A, or the stack of its coefficients.")
     C = property(lambda self: self._terms["C"], doc="C, or the stack of its coefficients.")
@@ -84,6 +93,11 @@ class LPVModel:
     S = property(lambda self: self._terms.get("S"), doc="Likewise, or None.")
     state_offset = property(lambda self: self._terms.get("state_offset"), doc="Likewise, or None.")
     output_offset = property(lambda self: self._terms.get("output_offset"), doc="Likewise.")
+
+    @property
+    def powers(self) -> Indices | None:
+        """The powers of p in each term, of shape (terms, n_p); None for an affine model."""
+        return self._powers
 
     @property
     def n_states(self) -> int:
@@ -124,11 +138,17 @@ class LPVModel:
             schedule = schedule[..., None]
         if not 1 <= schedule.ndim <= 3 or schedule.shape[-1] != count:
             raise InputError(f"p has shape {schedule.shape}, but it must be (T, {count}).")
-        terms = self._arguments()
+        terms, powers = self._arguments(), self._powers
+        if powers is not None and ((schedule == 0) & (powers < 0).any(axis=0)).any():
+            raise InputError("p has a zero in a variable of which the model has a negative power.")
         for name in self.scheduled:
             stack = self._terms[name]
             with np.errstate(all="ignore"):  # The model refuses an overflow, with its step.
-                terms[name] = stack[0] + np.tensordot(schedule, stack[1:], axes=1)
+                if powers is None:
+                    terms[name] = stack[0] + np.tensordot(schedule, stack[1:], axes=1)
+                else:
+                    weights = (schedule[..., None, :].astype(float) ** powers).prod(axis=-1)
+                    terms[name] = np.tensordot(weights, stack, axes=1)
         return Model(**terms, periodic=periodic)
 
     def _arguments(self) -> dict[str, Array]:
@@ -137,7 +157,7 @@ class LPVModel:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._arguments()
+        return self._arguments() | ({} if self._powers is None else {"powers": self._powers})
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
         LPVModel.__init__(self, **arguments)
@@ -147,6 +167,21 @@ class LPVModel:
             f"LPVModel(states={self.n_states}, outputs={self.n_outputs}, inputs={self.n_inputs}, "
             f"variables={self._n_scheduling}, scheduled={' '.join(self.scheduled) or None})"
         )
+
+
+def _read_powers(powers: ArrayLike, lengths: dict[str, int]) -> Indices:
+    array = read_array("powers", powers)
+    table = array[:, None] if array.ndim == 1 else array
+    if table.ndim != 2 or not table.size:
+        raise InputError(
+            f"powers has shape {array.shape}, but it must be (terms, n_p) or (terms,)."
+        )
+    if (table != np.round(table)).any() or np.abs(table).max() > np.iinfo(np.int16).max:
+        raise InputError(f"powers must be small whole numbers, but they are {array.tolist()}.")
+    for name, length in lengths.items():
+        if length != len(table):
+            raise InputError(f"powers has {len(table)} rows, but {name} has {length} terms.")
+    return frozen(table.astype(np.intp))
 
 
 def _rebuild(terms: dict[str, Array]) -> LPVModel:

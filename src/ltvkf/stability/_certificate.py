@@ -1,10 +1,15 @@
 """The certificate, and how it prints."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
-from ltvkf._core.report import Alias, Judged, Printed, Report, format_rate
+import numpy as np
+
+from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf._core.report import Alias, Report, format_rate
 from ltvkf.stability._assumptions import Boundedness, GramianCheck
+from ltvkf.stability._saved import Saved, claims_of
 
 _PRIOR_MATTERS = (
     "A state that is not proved observable only decays from its prior, so its variance, and any "
@@ -14,14 +19,14 @@ _PRIOR_MATTERS = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Certificate(Judged, Printed):
+class Certificate(Saved):
     """Whether a Kalman filter is stable, how fast it forgets, and how large its covariance gets.
 
     If it `holds`, then for start ≤ k ≤ l within `scope`, with Φ̄ the product of A (I − K C)::
 
         ‖Φ̄(l, k)‖₂ ≤ overshoot · rate^(l − k)        floor · I ≤ predicted covariance ≤ ceiling · I
 
-    Otherwise the numbers claim nothing: the rate is 1, the floor 0, and the rest inf.
+    Otherwise the rate is 1, the floor 0, and the rest inf, but `variances` may still be finite.
 
     Attributes
     ----------
@@ -49,6 +54,19 @@ class Certificate(Judged, Printed):
         The fraction of V that each window removes, by (62); 0 where Theorem 6 does not apply.
     steps : int or None
         The length of the record, if there is one.
+    variances : (n,)
+        A ceiling on each state's predicted variance from `start` on; inf where none is proved.
+    bounded : bool
+        Whether all of those are finite.
+    settles : tuple of int
+        The states that no process noise reaches and that do not decay by themselves.
+    state_names : tuple of str, or None
+        The model's.
+    proof : str or None
+        For all time: the text that `save` writes, which has passed the exact check. It has this
+        rate and these ceilings, but may have a later start and a larger overshoot.
+    unchecked : str
+        Why there is no such proof, where there is none.
     """
 
     certified: bool
@@ -69,6 +87,11 @@ class Certificate(Judged, Printed):
     closed_loop_alpha: float = 0.0
     rho4: float = 0.0
     steps: int | None = None
+    variances: Array = field(default_factory=lambda: frozen(np.zeros(0)))
+    settles: tuple[int, ...] = ()
+    state_names: tuple[str, ...] | None = None
+    proof: str | None = None
+    unchecked: str = "the exact check is for constant and periodic models with nothing missing"
 
     holds = Alias[bool]("certified")
 
@@ -109,7 +132,26 @@ class Certificate(Judged, Printed):
         )
 
     def _report(self) -> Report:
-        return Report(self._headline(), facts=self._rows())
+        return Report(self._headline(), self._table(), self._rows())
+
+    def _unchecked(self) -> str:
+        return f"it was not checked, because {self.unchecked.rstrip('.')}"
+
+    def _changed(self, claims: dict[str, Any]) -> list[str]:
+        return [k for k in ("rate", "ceiling", "variances") if np.any(getattr(self, k) < claims[k])]
+
+    def _checked(self) -> str:
+        if self.proof is None:
+            return f"in floating point only, because {self.unchecked}"
+        claims = claims_of(self.proof)
+        if (claims["start"], claims["overshoot"]) == (self.start, self.overshoot):
+            return "exactly, in rational arithmetic"
+        prior = claims["largest_prior"]
+        priors = f" for priors up to {prior:.3g}," if prior < math.inf else ""
+        return (
+            f"the rate and ceilings exactly,{priors} from step {claims['start']} with an overshoot "
+            f"of {claims['overshoot']:.3g}. The other numbers rest on measured rounding"
+        )
 
     def _headline(self) -> str:
         if not self.holds:
@@ -141,6 +183,10 @@ class Certificate(Judged, Printed):
                 rows.append(("from P0", f"covariance at most {self.peak:.4g}, from step 0 on"))
             if math.isinf(self.ceiling):
                 rows.append(("note", _PRIOR_MATTERS))
+        if np.isfinite(self.variances).any():
+            rows.append(("variances", f"as above from step {self.start} on, for {self.priors}"))
+        if self.holds or np.isfinite(self.variances).any():
+            rows += [*self._settling(), ("checked", self._checked())]
         limits = self.boundedness
         constants = (
             f"a {limits.a:.3g}, c {limits.c:.3g}, q {limits.q:.3g}, "

@@ -7,7 +7,14 @@ from numpy.typing import ArrayLike
 
 from ltvkf._core.bounds.extremes import square_sum
 from ltvkf._core.inputs.prior import read_prior_cov
-from ltvkf._core.linalg.stacks import Array, Mask, diagonal, factor_semidefinite, rank_tolerance
+from ltvkf._core.linalg.stacks import (
+    Array,
+    Mask,
+    diagonal,
+    factor_semidefinite,
+    frozen,
+    rank_tolerance,
+)
 from ltvkf._core.linalg.triangles import triangle
 from ltvkf._core.model.model import Model
 from ltvkf._core.model.stationary import numeric_cov
@@ -32,6 +39,7 @@ from ltvkf.stability._detectability import (
     unseen_mode,
 )
 from ltvkf.stability._envelope import DEADBEAT_RATE, envelope
+from ltvkf.stability._exact import with_proof
 from ltvkf.stability._margins import safe_ceiling
 from ltvkf.stability._ranges import (
     CovarianceRange,
@@ -44,6 +52,8 @@ from ltvkf.stability._ranges import (
     steady_filter,
 )
 from ltvkf.stability._record import ModelRecord, check_window, read_record, read_window
+from ltvkf.stability._saved import claims_of, settling_states
+from ltvkf.stability._variances import noisy_states, observed_variances
 
 # The worst window can be far slower than the record as a whole. The half-life is then cut to this
 # multiple of the record's average, which leaves room for slow stretches,
@@ -70,7 +80,8 @@ def certify(
 
     A finite record is certified if Assumptions 1 to 3 of Zhang and Zhang (2019) hold with a
     window of at most a quarter of it. A constant or periodic model with no missing measurements
-    is certified for all time if R is positive definite and it is detectable and stabilisable.
+    is certified for all time if it is detectable and stabilisable, and its rate and ceilings are
+    then checked exactly. Without a rate, each observable state still gets a ceiling in `variances`.
 
     Parameters
     ----------
@@ -116,18 +127,55 @@ def certify(
     if window and not record.repeats:
         check_window(window, record.moves, "transitions")
     with np.errstate(all="ignore"):
-        prior_root = None if prior is None or prior[1].any() else _root_above(prior[0][0])
-        draft, nominal = _check_assumptions(record, window)
-        if draft.reasons:
-            return draft
-        pair = nominal, record.perturbed()
-        finish = _for_all_time if record.repeats else _over_record
-        certificate = finish(draft, record, pair, prior_root)
-        if certificate is None and prior_root is not None:
-            # A prior too extreme to follow is as good as diffuse: it must not decide the verdict.
-            prior_root, certificate = None, finish(draft, record, pair, None)
-        if certificate and record.repeats and record.asked:
-            certificate = start_within(certificate, pair, record.asked)
+        certificate = _with_rate(record, prior, window)
+        out_of_range = _reasons.OUT_OF_RANGE in certificate.reasons
+        settles = settling_states(record.A, noisy_states(record), in_turn=True)
+        certificate = replace(certificate, state_names=model.state_names, settles=settles)
+        if record.repeats and not out_of_range:
+            certificate = with_proof(certificate, record)
+        return certificate if out_of_range else _with_variances(certificate, record)
+
+
+def _with_variances(certificate: Certificate, record: ModelRecord) -> Certificate:
+    """Add the ceilings that need no rate, where there are none yet or they start too late."""
+    if certificate.holds:
+        if certificate.bounded:
+            return certificate
+        variances = observed_variances(record, certificate.start)[0]
+        if certificate.proof:
+            variances = np.maximum(variances, claims_of(certificate.proof)["variances"])
+        return replace(certificate, variances=frozen(variances))
+    late = record.asked is not None and 2 * certificate.start > record.asked
+    if certificate.proof and not late:
+        return certificate
+    variances, start = observed_variances(
+        record, (record.asked or 0) // 4 if record.repeats else None
+    )
+    if not certificate.proof:
+        return replace(certificate, variances=frozen(variances), start=start)
+    if np.isfinite(variances).sum() < np.isfinite(certificate.variances).sum():
+        return certificate
+    why = "the exact proof starts too late for these steps"
+    early = replace(certificate, variances=frozen(variances), start=start, priors="every prior")
+    return replace(early, proof=None, unchecked=why)
+
+
+def _with_rate(
+    record: ModelRecord, prior: tuple[Array, Mask] | None, window: int | None
+) -> Certificate:
+    """The certificate by the assumptions of Zhang and Zhang, in floating point."""
+    prior_root = None if prior is None or prior[1].any() else _root_above(prior[0][0])
+    draft, nominal = _check_assumptions(record, window)
+    if draft.reasons:
+        return draft
+    pair = nominal, record.perturbed()
+    finish = _for_all_time if record.repeats else _over_record
+    certificate = finish(draft, record, pair, prior_root)
+    if certificate is None and prior_root is not None:
+        # A prior too extreme to follow is as good as diffuse: it must not decide the verdict.
+        prior_root, certificate = None, finish(draft, record, pair, None)
+    if certificate and record.repeats and record.asked:
+        certificate = start_within(certificate, pair, record.asked)
     if certificate is None:
         return replace(draft, reasons=(_reasons.LOST_IN_ROUNDING,))
     diffuse = prior is not None and prior_root is None
@@ -169,7 +217,8 @@ def _check_assumptions(
             reasons.append(_reasons.hidden_mode(unreached_mode(record), by_noise=True))
     scope = "all time" if record.repeats else f"steps 0 to {record.steps - 1} only"
     length = record.asked if record.repeats else record.steps
-    return Certificate(False, tuple(reasons), scope, bounded, seen, reached, steps=length), steps
+    draft = Certificate(False, tuple(reasons), scope, bounded, seen, reached, steps=length)
+    return replace(draft, variances=frozen(np.full(record.A.shape[-1], np.inf))), steps
 
 
 def _over_record(
@@ -239,7 +288,9 @@ def _for_all_time(
     if prior_root is None:
         # The gain can grow with the prior, unless nothing is measured and there is no gain.
         overshoot = np.inf if record.C.any() else result.overshoot
-        return replace(result, overshoot=overshoot, ceiling=np.inf, rho2=np.inf)
+        return replace(
+            result, overshoot=overshoot, ceiling=np.inf, rho2=np.inf, variances=draft.variances
+        )
     if nominal.start <= _LONGEST_TRANSIENT:
         peak = _peak(pair, prior_root, nominal.start, result.ceiling)
     else:

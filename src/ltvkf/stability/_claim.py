@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ltvkf._core.bounds.extremes import largest_variance, smallest_variance
-from ltvkf._core.linalg.stacks import Array, diagonal
+from ltvkf._core.linalg.stacks import Array, diagonal, frozen
 from ltvkf._core.linalg.triangles import triangle
 from ltvkf._core.model.views import first_rows
 from ltvkf._core.model.whitened import WhitenedTerms
@@ -22,6 +22,7 @@ from ltvkf.stability._margins import (
     is_resolved,
     safe_ceiling,
     safe_floor,
+    safe_variances,
     variance_scale,
     variances_of,
 )
@@ -75,6 +76,7 @@ def claim(
         start=nominal.start,
         floor=floor,
         ceiling=ceiling,
+        variances=frozen(np.minimum(safe_variances(tops[0], tops[1], pair[0]) + residue, ceiling)),
         rho2=min(ceiling, safe_ceiling(*filtered) + residue),
         # The filtered information is the predicted information plus Cᵀ R⁻¹ C.
         rho3=floor / (1 + floor * largest_variance(nominal.Z) * (1 + TRUSTED_DISTANCE)),

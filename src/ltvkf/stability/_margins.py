@@ -36,6 +36,16 @@ def safe_ceiling(root: Array, perturbed_root: Array) -> float:
     return ceiling if np.isfinite(ceiling) else np.inf
 
 
+def safe_variances(root: Array, perturbed_root: Array, steps: WhitenedTerms) -> Array:
+    """The same for each state; inf where the runs disagree."""
+    values, perturbed = variances_of(root), variances_of(perturbed_root)
+    distance = np.abs(values - perturbed)
+    trusted = distance <= TRUSTED_DISTANCE * variance_scale(root, perturbed_root, steps)
+    moved = np.maximum(values, perturbed) * (1 + _LEAST_MARGIN) + SAFETY * distance
+    ceilings: Array = np.where(trusted, moved, np.inf).max(axis=0)
+    return ceilings
+
+
 def safe_floor(root: Array, perturbed_root: Array) -> float:
     """A floor under triangular roots that still holds once their covariances are rounded."""
     low, high = sorted((smallest_variance(root), smallest_variance(perturbed_root)))

@@ -1,14 +1,10 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ltvkf import InputError, LimitError, LPVModel, Model
 from ltvkf.stability.families import certify_lpv
-from ltvkf.stability.families._boxes import AffineSystem, least_information
-from ltvkf.stability.families._order import common_bound
 from support.families import attack_lpv, frozen_at, hides_a_lasting_mode, random_lpv, rescaled
 
 seeds = st.integers(0, 2**32 - 1)
@@ -29,6 +25,7 @@ def survives(lpv, box, **options):
     return certificate
 
 
+@pytest.mark.slow
 def test_no_schedule_breaks_a_certificate_and_counterexamples_are_real():
     outcomes = []
 
@@ -63,6 +60,7 @@ def test_one_bad_point_inside_the_box_is_found(seed, growth, by_noise):
     np.testing.assert_allclose(certify_lpv(lpv, [(-1, 1)] * 2).counterexample, [bad], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_proofs_refuse_a_bad_point_without_the_search_for_it(monkeypatch):
     for search in ("inner_defeat", "corner_defeat"):
         monkeypatch.setattr(f"ltvkf.stability.families._lpv.{search}", lambda *_: None)
@@ -91,20 +89,15 @@ def test_four_states_with_singular_a_and_everything_scheduled():
     assert certificate.priors == "every prior"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("low", [0.5, 0.1])
 def test_a_chain_that_is_barely_observable_in_any_units(low):
     survives(CHAIN, [(low, 1)] * 2)
     assert certify_lpv(rescaled(CHAIN, np.array([1e-7, 1, 1e8, 1e3])), [(low, 1)] * 2)
 
 
-def test_a_slow_plant_gets_a_ceiling_that_starts_soon_and_a_lower_one_for_later():
-    lpv = LPVModel([np.eye(2), entry(0, 1, 2)], [[1, 0]], 1, 1)
-    certificate = survives(lpv, [(0.003, 1)])
-    assert certificate.start < 50
-    assert certificate.eventual_ceiling < certificate.ceiling / 2
-    settled = replace(certificate, ceiling=certificate.eventual_ceiling, start=10**6)
-    assert attack_lpv(settled, lpv, [(0.003, 1)], np.random.default_rng(0))[0] <= 1
-    assert "in the end" in str(certificate)
+def test_a_plant_that_is_slow_in_one_corner():
+    survives(LPVModel([np.eye(2), entry(0, 1, 2)], [[1, 0]], 1, 1), [(0.003, 1)])
 
 
 def test_noise_that_the_output_reveals_entirely():
@@ -115,38 +108,6 @@ def test_the_scalar_ceiling_is_that_of_the_worst_corner():
     exact = 1.125 + np.sqrt(1.125**2 + 1)
     assert 1 <= survives(SCALAR, [(-2, 1)]).ceiling / exact <= 1.01
     assert 1 <= survives(SCALAR, [(1, 1)]).ceiling / exact <= 1.01
-
-
-@settings(max_examples=15)
-@given(seeds)
-def test_the_bound_on_a_windows_information_holds_inside_the_box(seed):
-    rng = np.random.default_rng(seed)
-    n = rng.integers(1, 4)
-    shapes, weights = ((n, n), (2, n), (n, 1)), np.array([1, 0.08, 0.08])[:, None, None]
-    system = AffineSystem(*(weights * rng.normal(size=(3, *shape)) for shape in shapes))
-    with np.errstate(all="ignore"):
-        found = least_information(
-            system, AffineSystem(*(np.abs(M).sum(axis=0) for M in system)), 0.05
-        )
-    assume(found)
-    for _ in range(20):
-        A, Z, L = system.at(np.clip(rng.normal(size=(found.window, 2)), -1, 1))
-        J, carried = np.zeros((n, n)), np.eye(n)
-        for k in reversed(range(found.window)):
-            J = Z[k].T @ Z[k] + A[k].T @ np.linalg.solve(np.eye(n) + J @ L[k] @ L[k].T, J) @ A[k]
-            carried = carried @ A[k] if k < found.window - 1 else carried
-        assert np.linalg.eigvals(found.first @ J).real.min() >= 1
-        assert np.trace(carried @ np.linalg.solve(J, carried.T)) <= found.last
-
-
-@given(seeds)
-def test_a_common_bound_is_above_each_matrix_and_below_their_sum(seed):
-    rng = np.random.default_rng(seed)
-    roots = rng.normal(size=(rng.integers(1, 9), 3, 5))
-    stack = roots @ roots.mT
-    bound = common_bound(stack)
-    assert np.linalg.eigvalsh(bound - stack).min() >= 0
-    assert np.linalg.eigvalsh(1.001 * stack.sum(axis=0) - bound).min() >= 0
 
 
 def test_a_singular_r_at_a_corner_is_undecided():

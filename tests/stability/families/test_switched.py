@@ -135,8 +135,8 @@ def test_a_state_without_noise_must_decay_by_itself():
     assert "not stabilisable" in certify_switched(modes).reasons[0]
 
 
-@pytest.mark.parametrize("mode", [SEEN.replace(R=0), SEEN.replace(A=1e200), SEEN.replace(Q=1e-250)])
-def test_what_the_theory_or_float64_cannot_hold_is_undecided(mode):
+@pytest.mark.parametrize("mode", [SEEN.replace(A=1e200), SEEN.replace(Q=1e-250)])
+def test_what_float64_cannot_hold_is_undecided(mode):
     certificate = certify_switched([mode], budget=0.1)
     assert (certificate.outcome, certificate.counterexample) == ("undecided", None)
     assert certificate.reasons[0].startswith("Undecided")
@@ -166,7 +166,7 @@ def test_reports():
         (lambda: certify_switched([SEEN] * 2, [[0, 1], [0, 0]]), InputError, "no cycle"),
         (lambda: certify_switched([SEEN], budget=0), InputError, "budget"),
         (lambda: certify_switched([SEEN], budget=1e3), LimitError, "at most 20"),
-        (lambda: certify_switched([SEEN] * 129), LimitError, "129 modes"),
+        (lambda: certify_switched([SEEN] * 513), LimitError, "513 modes"),
         (lambda: certify_dropouts(SEEN, -1), InputError, "max_lost"),
         (lambda: certify_dropouts(SEEN, 10**9), LimitError, "at most 127"),
     ],

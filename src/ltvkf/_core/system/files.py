@@ -25,26 +25,32 @@ def _read_path(path: object) -> Path:
 
 
 def write_file(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
+    """Write arrays as an .npz file, with the care of `write_bytes`."""
+    archive = io.BytesIO()
+    np.savez(archive, **arrays)
+    write_bytes(path, archive.getbuffer())
+
+
+def write_bytes(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
     """Replace a file in one step, so that a failure leaves what was there.
 
     What cannot be replaced by its like is written in place: a pipe, a device, or a file that is
     mounted, has other names or an owner that we cannot give, or lies in a read-only folder.
     """
-    target, archive = _read_path(path), io.BytesIO()
-    np.savez(archive, **arrays)
+    target = _read_path(path)
     try:
         old = target.stat()
     except FileNotFoundError:
         old = None
     if old is None or (stat.S_ISREG(old.st_mode) and old.st_nlink == 1):
         try:
-            return _replace(target.resolve(), archive.getbuffer(), old)
+            return _replace(target.resolve(), memoryview(content), old)
         except OSError as error:
             if old is None or error.errno not in _CANNOT_REPLACE:
                 if error.filename is None:
                     raise
                 raise OSError(error.errno, error.strerror, os.fspath(path)) from error
-    _overwrite(target, archive.getbuffer(), old)
+    _overwrite(target, memoryview(content), old)
 
 
 def _replace(target: Path, content: memoryview, old: os.stat_result | None) -> None:

@@ -1,6 +1,7 @@
 """The arguments of the certificates of families, checked, and the limits on their size."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,9 @@ from ltvkf._core.model.arguments import check_model
 from ltvkf._core.model.model import Model, joint_noise, period_of
 from ltvkf._core.model.views import take_given
 from ltvkf.errors import InputError, LimitError
-from ltvkf.stability import _reasons
 from ltvkf.stability.families._family import JointTerms
 
-MAX_MODES, MAX_SIZE, MAX_VARIABLES, MAX_BUDGET = 128, 40, 6, 20
+MAX_MODES, MAX_SIZE, MAX_VARIABLES, MAX_BUDGET = 512, 40, 6, 20
 
 
 def check_limit(count: int, limit: int, what: str) -> None:
@@ -103,11 +103,26 @@ def read_box(box: object, count: int) -> Array:
     return array
 
 
-def outside_theory(terms: JointTerms, names: list[str]) -> str | None:
-    """Why no proof can be tried for these models, if R is singular or the units are extreme."""
-    if len(exact := terms.record().exact_steps()):
-        return (
-            f"Undecided: R is singular {names[exact[0]]}. The filter can use exact measurements, "
-            "but this theory does not cover them."
+def read_rates(rates: Any, count: int) -> Array:
+    """One row (low, high) of signed changes for each variable; infinite where there is no limit."""
+    limits = np.tile([-np.inf, np.inf], (count, 1))
+    if rates is None:
+        return limits
+    several = isinstance(rates, Iterable) and getattr(rates, "shape", None) != ()
+    listed: list[Any] = list(rates) if several else [rates]
+    if count == 1 and len(listed) == 2 and not any(map(np.ndim, listed)):
+        listed = [listed]
+    if len(listed) != count:
+        raise InputError(
+            f"rates has {len(listed)} entries, but the model has {count} scheduling variables."
         )
-    return None if terms.record().whitened().in_range else _reasons.OUT_OF_RANGE
+    for j, entry in enumerate(listed):
+        given = as_real(f"rates[{j}]", np.inf if entry is None else entry).astype(float)
+        pair = given if given.ndim else np.array([-given, given])
+        if pair.shape != (2,) or not (pair[0] <= pair[1] and pair[0] < np.inf > -pair[1]):
+            raise InputError(
+                f"rates[{j}] is {entry!r}, but it must be the largest change in a step, which is "
+                "not negative, or a pair (low, high) of signed changes."
+            )
+        limits[j] = pair
+    return limits

@@ -1,5 +1,6 @@
 """The search for repeating modes or schedules that defeat the filter. No proof rests on it."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ltvkf._core.bounds.extremes import square_sum
-from ltvkf._core.linalg.stacks import Array, Indices, Mask, gram
+from ltvkf._core.linalg.stacks import Array, Indices, Mask
 from ltvkf._core.scan.root_window import RootWindow, compose_roots
 from ltvkf._core.scan.scans import concatenate, square_until, take
 from ltvkf._core.tolerances import EPS, TINY
 from ltvkf.stability import _reasons
 from ltvkf.stability._detectability import unreached_mode, unseen_mode
-from ltvkf.stability._ranges import covariance_roots
-from ltvkf.stability.families._boxes import AffineSystem, corner_signs
+from ltvkf.stability.families._box import BoxModel, corner_signs
 from ltvkf.stability.families._family import JointTerms, short_cycles, step_cost
-from ltvkf.stability.families._order import WIDENING, largest_in_units
-from ltvkf.stability.families._scheduled import ScheduledTerms
+
+#: For points of a box, the transition matrices and the rows that a hidden state is blind to.
+System = Callable[[Array], tuple[Array, Array]]
 
 #: The part of the budget that looks for a counterexample before any proof is tried.
 FIRST_LOOK = 0.01
@@ -55,7 +56,7 @@ def confirmed(
     sequence: Array | Indices, period: JointTerms, sizes: JointTerms | None = None
 ) -> Counterexample | None:
     """The counterexample, if the given terms are confirmed not detectable or not stabilisable."""
-    for by_noise, find in enumerate((unseen_mode, unreached_mode)):
+    for by_noise, find in enumerate((unseen_mode, unreached_mode)[: 2 - period.exact().any()]):
         if mode := find(period.record(), sizes and sizes.record()):
             return Counterexample(sequence, _reasons.hidden_mode(mode, by_noise=bool(by_noise)))
     return None
@@ -85,7 +86,9 @@ def defeating_cycle(
     """The shortest cycle confirmed to hide a lasting mode from the sensors or from the noise."""
     cycles = short_cycles(allowed, budget * _CYCLE_WORK / step_cost(modes), _LONGEST_CYCLE)
     listed = [cycle for same_length in cycles for cycle in same_length]
-    F, L, Z = modes.record().whitened().windows
+    if not listed:
+        return None
+    F, L, Z = modes.inexact().record().whitened().windows
     identity = np.broadcast_to(np.eye(F.shape[-1]), F.shape)
     for singles, order in ((RootWindow(F, identity, Z), 1), (RootWindow(F.mT, identity, L), -1)):
         sizes = square_sum(_limits(singles, [each[:, ::order] for each in cycles]))
@@ -97,30 +100,9 @@ def defeating_cycle(
     return None
 
 
-def worst_covariance(modes: JointTerms, allowed: Mask, units: Array) -> tuple[Array, float]:
-    """Of the worst among the shortest cycles: the smallest covariance, and the largest variance.
-
-    They only start and stop searches. No claim rests on them.
-    """
-    cycles = short_cycles(allowed, 0, 1)
-    listed = [cycle for same_length in cycles for cycle in same_length]
-    singles, faint = modes.record().whitened().windows, WIDENING * np.eye(len(units))
-    roots = _limits(singles, cycles)
-    sizes = np.nan_to_num(square_sum(roots), nan=-1.0, posinf=-1.0)
-    phases = [
-        covariance_roots(take(singles, listed[row]), roots[row])
-        for row in np.argsort(-sizes, kind="stable")[:_CYCLES_EXAMINED]
-    ]
-    worst = max(phases, key=lambda each: square_sum(each).max())
-    if not np.isfinite(gram(worst)).all():
-        return faint, 0.0
-    reached = largest_in_units(gram(worst), units)
-    return gram(worst[square_sum(worst).argmin()]) + faint, reached
-
-
-def _residual(system: AffineSystem, p: Array, v: Array) -> tuple[Array, Array]:
+def _residual(system: System, p: Array, v: Array) -> tuple[Array, Array]:
     """The outputs from the state v over n periods of p, and the log of its growth in the last."""
-    A, Z, _ = system.at(p)
+    A, Z = system(p)
     state = (v / np.linalg.norm(v, axis=-1, keepdims=True))[..., None]
     outputs, growth = [], np.zeros(v.shape[:-1])
     for _ in range(v.shape[-1]):
@@ -134,12 +116,12 @@ def _residual(system: AffineSystem, p: Array, v: Array) -> tuple[Array, Array]:
     return np.concatenate(outputs, axis=-1), growth
 
 
-def _blind_schedules(system: AffineSystem, period: int, starts: int) -> Array:
+def _blind_schedules(system: System, count: int, period: int, starts: int) -> Array:
     """Schedules under which a state gives no output, by Gauss–Newton; fastest growth first.
 
     It is what `scipy.optimize.least_squares` does with bounds, but for all starts at once.
     """
-    count, n = len(system.A) - 1, system.A.shape[-1]
+    n = system(np.zeros((1, count)))[0].shape[-1]
     rng = np.random.default_rng(period)
     size = period * count
     x = rng.uniform(-1, 1, (starts, size + n))
@@ -166,7 +148,7 @@ def _blind_schedules(system: AffineSystem, period: int, starts: int) -> Array:
     return found
 
 
-def _confirm(model: ScheduledTerms, p: Array) -> Counterexample | None:
+def _confirm(model: BoxModel, p: Array) -> Counterexample | None:
     """A counterexample at the points p, or at round values of the user's variables near them."""
     values, (low, high) = model.schedule(p), model.box.T
     trials = [values]
@@ -178,34 +160,48 @@ def _confirm(model: ScheduledTerms, p: Array) -> Counterexample | None:
         ]
         if not np.array_equal(trial := np.clip(rounded, low, high), trials[-1]):
             trials.append(trial)
-    return next(filter(None, (confirmed(each, *model.as_given(each)) for each in trials)), None)
+    found = (confirmed(each, *model.terms(each)) for each in trials if model.may_repeat(each))
+    return next(filter(None, found), None)
 
 
-def corner_defeat(model: ScheduledTerms, budget: float) -> Counterexample | None:
+def corner_defeat(model: BoxModel, budget: float) -> Counterexample | None:
     """A cycle of the box's corners and centre that defeats the filter."""
     points = np.vstack([np.zeros((1, model.count)), corner_signs(model.count)])
-    allowed = np.ones((len(points),) * 2, dtype=bool)
+    values = model.schedule(points)
+    allowed = model.may_change(values - values[:, None])
     return defeating_cycle(
-        model.cleaned(points), allowed, lambda cycle: _confirm(model, points[cycle]), budget
+        model.scaled(points), allowed, lambda cycle: _confirm(model, points[cycle]), budget
     )
 
 
-def inner_defeat(model: ScheduledTerms, period: int, budget: float) -> Counterexample | None:
+def inner_defeat(model: BoxModel, period: int, budget: float) -> Counterexample | None:
     """A schedule of this period, anywhere in the box, that defeats the filter."""
-    white = model.whitened(noisier=True)
-    if white is None or not model.count:
+    corners = model.scaled(corner_signs(model.count))
+    g, cost = corners.G.shape[-1], max(1.0, step_cost(corners))
+    if not model.count or corners.A.shape[-1] ** 4 * period > _SCHEDULE_WORK * budget:
         return None
-    starts = math.ceil(budget * _SCHEDULE_STARTS / max(1.0, step_cost(model.stacks)) ** 2)
-    if model.stacks.A.shape[-1] ** 4 * period > _SCHEDULE_WORK * budget:
-        return None
-    for system, order in ((white[0], 1), (white[0].dual(), -1)):
-        scale = np.abs(system.Z).max(axis=(0, 2), keepdims=True)
-        system = system._replace(Z=system.Z / np.where(scale > 0, scale, 1.0))
+
+    def system(p: Array, *, dual: bool) -> tuple[Array, Array]:
+        A, C, G, N = model.scaled(p.reshape(-1, model.count), cleaned=False)
+        pair = (A.mT, N[:, :g, :g] @ G.mT) if dual else (A, C)
+        first, second = (M.reshape(*p.shape[:-1], *M.shape[1:]) for M in pair)
+        return first, second
+
+    for dual in (False, True):
+        scale = np.abs(system(corner_signs(model.count), dual=dual)[1]).max(axis=(0, 2))[:, None]
+
+        def balanced(p: Array, dual: bool = dual, scale: Array = scale) -> tuple[Array, Array]:
+            A, Z = system(p, dual=dual)
+            return A, Z / np.where(scale > 0, scale, 1.0)
+
         try:
-            found = _blind_schedules(system, period, starts)
+            found = _blind_schedules(
+                balanced, model.count, period, math.ceil(budget * _SCHEDULE_STARTS / cost**2)
+            )
         except np.linalg.LinAlgError:
             continue
-        for p in found[:_SCHEDULES_EXAMINED, ::order]:
+        admissible = (p for p in found[:, :: 1 - 2 * dual] if model.may_repeat(model.schedule(p)))
+        for p in itertools.islice(admissible, _SCHEDULES_EXAMINED):
             if defeat := _confirm(model, p):
                 return defeat
     return None

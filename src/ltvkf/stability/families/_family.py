@@ -1,15 +1,20 @@
-"""A family of steps: cells of models, which may follow each other as a graph allows."""
+"""A family of models, and the graphs on which a proof for it is sought."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
+from ltvkf import checker
+from ltvkf._core.linalg.definite import is_nonsingular
 from ltvkf._core.linalg.scaling import deviations
-from ltvkf._core.linalg.stacks import Array, Indices, Mask, symmetrize
-from ltvkf._core.tolerances import MODEL_RTOL
+from ltvkf._core.linalg.stacks import Array, Indices, Mask, congruence, diagonal, symmetrize
 from ltvkf.stability._record import ModelRecord
+from ltvkf.stability._saved import settling_states
+
+# The parts of itself by which a diagonal may rise, to undo the rounding of a singular covariance.
+_DIAGONAL_LIFTS = (0.0, *(2.0**-k for k in range(50, 10, -4)))
 
 
 class JointTerms(NamedTuple):
@@ -30,40 +35,87 @@ class JointTerms(NamedTuple):
         Q, S, R = self.N[:, :g, :g], self.N[:, :g, g:], self.N[:, g:, g:]
         return ModelRecord(self.A, self.C, self.G, Q, R, S, steps=count, moves=count, repeats=True)
 
+    def exact(self) -> Mask:
+        """The rows in which some measurement has no noise."""
+        g = self.G.shape[-1]
+        return ~is_nonsingular(self.N[:, g:, g:])
 
-@dataclass(frozen=True)
-class CellFamily:
-    """Each cell is the convex hull of its corners. A mode is a cell with one corner."""
+    def inexact(self) -> "JointTerms":
+        """The same with noise on the exact measurements, for searches that need R⁻¹."""
+        outputs = np.arange(self.N.shape[-1]) >= self.G.shape[-1]
+        added = (
+            np.where(diagonal(self.N) > 0, diagonal(self.N), 1.0) * outputs * self.exact()[:, None]
+        )
+        return self._replace(N=self.N + added[..., None] * np.eye(len(outputs)))
 
-    #: With the axes cell, corner, row, column.
-    corners: JointTerms
-    #: What each entry was summed from, which is the scale of its rounding. It has one corner.
-    sizes: JointTerms
-    allowed: Mask
-    #: Whether C or N varies inside a cell, so that products of two corners appear.
-    mixed: bool = False
+
+def stated(terms: JointTerms) -> dict[str, Any]:
+    """One step, or stacks of coefficients, as a certificate's file holds them.
+
+    A constant covariance that rounding has left slightly indefinite gets a larger diagonal.
+    """
+    g, N = terms.G.shape[-1], symmetrize(terms.N)
+    for lift in _DIAGONAL_LIFTS if N.ndim == 2 else ():
+        lifted = N * (1 + lift * np.eye(len(N)))
+        if checker.is_semidefinite(checker.matrix(lifted.tolist()).terms[()]):
+            N = lifted
+            break
+    parts = (terms.A, terms.C, terms.G, N[..., :g, :g], N[..., g:, g:], N[..., :g, g:])
+    return {name: M.tolist() for name, M in zip("ACGQRS", parts, strict=True)}
+
+
+class Graph(NamedTuple):
+    """Each edge is a step of one letter: a mode, or a cell of a box. Each node has a way in."""
+
+    source: Indices
+    letter: Indices
+    target: Indices
+    #: The terms of some letters, at points of their cells in coordinates from 0 to 1.
+    letter_terms: Callable[[Indices, Array], JointTerms]
+    #: The number of those coordinates.
+    variables: int = 0
+    #: For each variable of the box, where it is cut into cells.
+    cuts: Sequence[Sequence[float]] = ()
 
     @property
-    def n(self) -> int:
-        """The number of states."""
-        return int(self.corners.A.shape[-1])
+    def nodes(self) -> int:
+        """The number of nodes."""
+        return int(self.target.max()) + 1
 
     @property
-    def pairs(self) -> tuple[Indices, Indices]:
-        """The pairs of corners at which an inequality must be checked."""
-        each = np.arange(self.corners.A.shape[1])
-        first, second = np.triu_indices(len(each)) if self.mixed else (each, each)
-        return first, second
+    def is_cycle(self) -> bool:
+        """Whether each node has one past only."""
+        return not self.variables and len(self.source) == self.nodes
 
-    @property
-    def product_error(self) -> float:
-        """The relative error of a product of a few terms: their own, and that of the sums."""
-        return MODEL_RTOL * (4 + (self.n + int(self.corners.N.shape[-1])) / 4)
+    def terms(self, edges: Indices, points: Array) -> JointTerms:
+        """The terms on some edges."""
+        return self.letter_terms(self.letter[edges], points)
 
-    @property
-    def cost(self) -> float:
-        """The work of one step in one cell, in units of a step of a small model."""
-        return len(self.pairs[0]) * step_cost(self.corners)
+    def remembering(self) -> "Graph":
+        """The graph that remembers one more step: its nodes are these edges."""
+        first, second = np.nonzero(self.target[:, None] == self.source)
+        return self._replace(source=first, letter=self.letter[second], target=second)
+
+
+class StepFamily(NamedTuple):
+    """What a proof is sought for."""
+
+    #: The model and its sequences, as the checker reads them.
+    model: dict[str, Any]
+    #: Ever finer graphs, of which each has every sequence as a path.
+    graphs: Callable[[], Iterator[Graph]]
+    units: Array
+    #: Stacks of A and G Q Gᵀ for each of the first steps, at which passing modes may still occur.
+    opening: Sequence[tuple[Array, Array]] = ()
+    #: Whether coarse graphs have paths that the family forbids, so that finer ones gain more.
+    rate_limited: bool = False
+
+
+def settling(terms: JointTerms) -> tuple[int, ...]:
+    """`settling_states` for a family: those that last under any one of its rows."""
+    g = terms.G.shape[-1]
+    noise = congruence(terms.G, terms.N[:, :g, :g])
+    return settling_states(terms.A, diagonal(noise).max(axis=0) > 0, in_turn=False)
 
 
 def step_cost(terms: JointTerms) -> float:
@@ -105,50 +157,19 @@ def in_units(terms: JointTerms, sizes: JointTerms, units: Array) -> JointTerms:
     )
 
 
-class MemoryGraph(NamedTuple):
-    """Nodes remember the last few cells. An edge is a step in `cell`; `target` is sorted."""
-
-    source: Indices
-    target: Indices
-    cell: Indices
-
-    @property
-    def nodes(self) -> int:
-        """The number of nodes."""
-        return int(self.target[-1]) + 1
-
-
-def lasting_modes(allowed: Mask) -> tuple[Mask, int]:
-    """The modes that can occur arbitrarily late, and the step from which no others can."""
+def lasting_modes(allowed: Mask) -> tuple[Mask, list[Mask]]:
+    """The modes that can occur arbitrarily late, and those of each step before only they can."""
     lasting: Mask = np.ones(len(allowed), dtype=bool)
-    delay = 0
+    opening = []
     while ((following := lasting @ allowed) != lasting).any():
-        lasting, delay = following, delay + 1
-    return lasting, delay
+        opening.append(lasting)
+        lasting = following
+    return lasting, opening
 
 
 def _longer(words: Indices, allowed: Mask) -> Indices:
     rows, following = np.nonzero(allowed[words[:, -1]])
     return np.column_stack([words[rows], following])
-
-
-def memory_graph(allowed: Mask, depth: int, most_edges: float) -> MemoryGraph | None:
-    """The graph of the last `depth` cells; None if too large. Each cell needs a predecessor.
-
-    Depth 0 has one node, so it forgets which transitions are allowed.
-    """
-    words = np.arange(len(allowed))[:, None]
-    if not depth:
-        zeros = np.zeros(len(words), dtype=np.intp)
-        return MemoryGraph(zeros, zeros, words[:, 0]) if len(words) <= most_edges else None
-    for _ in range(depth):
-        if allowed.sum(axis=1)[words[:, -1]].sum() > most_edges:
-            return None
-        words = _longer(words, allowed)
-    ends = np.concatenate([words[:, :-1], words[:, 1:]])
-    source, target = np.unique(ends, axis=0, return_inverse=True)[1].reshape(2, -1)
-    order = np.argsort(target, kind="stable")
-    return MemoryGraph(source[order], target[order], words[order, -1])
 
 
 def short_cycles(allowed: Mask, most: float, longest: int) -> list[Indices]:

@@ -1,63 +1,22 @@
-"""The ceilings and rates that the routes of a proof find, and the certificate made of them."""
+"""The certificate of a family."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
-from ltvkf._core.linalg.stacks import Array
-from ltvkf._core.report import Alias, Judged, Printed, Report, format_rate
-
-# A rate closer to 1 than this is lost in the rounding of its own last digits.
-_SLOWEST_RATE = 1 - 1e-14
-#: Where not every sequence is observable, priors are covered up to this many times the ceiling.
-PRIOR_RANGE = 1e12
-# Ceilings from later routes start later too, which a gain of under 1% is not worth.
-_WORTHWHILE_CEILING = 0.99
-
-
-class Ceiling(NamedTuple):
-    """From step `start` on, the predicted covariance is at most `matrix`, and `value` · I.
-
-    `matrix` is in the family's own units; `value` and `largest_prior` are in the user's.
-    """
-
-    matrix: Array
-    value: float
-    start: int
-    largest_prior: float = np.inf
-
-
-class Decay(NamedTuple):
-    """The envelope of the closed loop, which holds once a ceiling does, and from `start` on."""
-
-    rate: float
-    overshoot: float
-    start: int = 0
-
-
-def fastest(*decays: Decay | None) -> Decay | None:
-    """The envelope with the best rate, among those that claim anything."""
-    return min(
-        (d for d in decays if d and d.rate < _SLOWEST_RATE and np.isfinite(d.overshoot)),
-        default=None,
-    )
-
-
-def lowest(*ceilings: Ceiling | None) -> Ceiling | None:
-    """The best ceiling. A later one must be clearly lower than those before it."""
-    best = None
-    for each in ceilings:
-        if each is None or not (np.isfinite(each.value) and np.isfinite(each.matrix).all()):
-            continue
-        if best is None or each.value < _WORTHWHILE_CEILING * best.value:
-            best = each
-    return best
+from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf._core.report import Alias, Report, format_rate
+from ltvkf.stability._saved import Saved, claims_of
+from ltvkf.stability.families._counterexamples import FIRST_LOOK, Counterexample
+from ltvkf.stability.families._family import StepFamily
+from ltvkf.stability.families._prove import prove_ceilings, prove_rate
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FamilyCertificate(Judged, Printed):
+class FamilyCertificate(Saved):
     """Whether a Kalman filter is stable under every sequence of modes or of scheduling values.
 
     If it `holds`, then for every such sequence and start ≤ k ≤ l, with Φ̄ the product of
@@ -65,7 +24,8 @@ class FamilyCertificate(Judged, Printed):
 
         ‖Φ̄(l, k)‖₂ ≤ overshoot · rate^(l − k)        predicted covariance ≤ ceiling · I
 
-    Otherwise the numbers claim nothing: the rate is 1, and the ceiling and overshoot are inf.
+    Otherwise the rate is 1, and the ceiling and overshoot are inf, but `variances` may still be
+    finite. Every claim has passed `ltvkf.verify`'s exact check, and `save` writes its proof.
 
     Attributes
     ----------
@@ -79,16 +39,28 @@ class FamilyCertificate(Judged, Printed):
     rate, overshoot, start, ceiling
         As above.
     eventual_ceiling : float
-        A bound that the covariance falls below in the end. It is `ceiling`, except where
-        `certify_lpv` finds a lower one that takes hundreds of steps to set in.
+        A bound that the covariance falls below in the end, which is `ceiling`.
+    variances : (n,)
+        A ceiling on each state's predicted variance from `start` on; inf where none is proved.
+    bounded : bool
+        Whether all of those are finite.
     largest_prior : float
         The claims hold for P0 ≤ largest_prior · I. It is inf, and diffuse priors are covered,
-        where every sequence is proved observable. Otherwise it is at least 1e12 times the
-        ceiling, and a larger finite prior only starts later.
+        where every sequence is proved observable. Otherwise it is 1e12 times the ceiling, or
+        down to 1e6 times where that brings `start` within 100 steps and 38 half-lives. A larger
+        finite prior only starts later.
     counterexample : tuple of int, (period, n_p) array, or None
         One period of modes or of scheduling values. Repeated for ever, it gives a model that is
         not detectable or not stabilisable, up to a relative change of 1e-13 in its entries.
         That is confirmed in 60 digits.
+    state_names : tuple of str, or None
+        The model's.
+    intervals : (float, float), or None
+        The least and the largest time that a step takes, where that is known.
+    settles : tuple of int
+        The states that no process noise reaches and that do not decay by themselves.
+    proof : str or None
+        The text that `save` writes; None if nothing is claimed.
     """
 
     outcome: Literal["proved", "counterexample", "undecided"]
@@ -101,6 +73,11 @@ class FamilyCertificate(Judged, Printed):
     eventual_ceiling: float = math.inf
     largest_prior: float = math.inf
     counterexample: tuple[int, ...] | Array | None = None
+    variances: Array = field(default_factory=lambda: frozen(np.zeros(0)))
+    state_names: tuple[str, ...] | None = None
+    intervals: tuple[float, float] | None = None
+    settles: tuple[int, ...] = ()
+    proof: str | None = None
 
     @property
     def holds(self) -> bool:
@@ -127,61 +104,80 @@ class FamilyCertificate(Judged, Printed):
         )
         return f"FamilyCertificate(outcome={self.outcome!r}{numbers if self.holds else ''})"
 
+    def _steps(self, count: float) -> str:
+        seconds = f", at most {count * self.intervals[1]:.4g} s" if self.intervals else ""
+        return f"{count:.{4 if count % 1 else 15}g} steps{seconds}"
+
     def _report(self) -> Report:
-        if not self.holds:
-            verdict = "Undecided" if self.outcome == "undecided" else "Counterexample"
-            return Report(f"{verdict}: {self.scope}", facts=[("why", why) for why in self.reasons])
-        since = f"from step {self.start} on"
-        rows = [
-            ("half-life", f"{self.half_life:.4g} steps"),
-            (
-                "error decay",
-                f"at most {self.overshoot:.3g} * {format_rate(self.rate)}^steps, {since}",
-            ),
-            ("covariance", f"at most {self.ceiling:.4g}, {since}"),
-        ]
+        rows = [("why", why) for why in self.reasons]
+        if self.holds:
+            since = f"from step {self.start} on"
+            decay = f"at most {self.overshoot:.3g} * {format_rate(self.rate)}^steps, {since}"
+            rows += [
+                ("half-life", self._steps(self.half_life)),
+                ("error decay", decay),
+                ("covariance", f"at most {self.ceiling:.4g}, {since}"),
+            ]
         if self.eventual_ceiling < self.ceiling:
             rows.append(("in the end", f"covariance at most {self.eventual_ceiling:.4g}"))
+        if self.proof:
+            rows.append(("start", f"after {self._steps(self.start)}, for {self.priors}"))
+            rows += self._settling()
+            rows.append(("checked", "exactly, in rational arithmetic"))
         if math.isfinite(self.largest_prior):
             note = "Not every sequence is proved observable, so a larger prior may start later."
             rows.append(("note", note))
-        return Report(f"Certified stable: {self.scope}, {self.priors}", facts=rows)
+        verdict = "Undecided" if self.outcome == "undecided" else "Counterexample"
+        headline = f"Certified stable: {self.scope}, {self.priors}"
+        return Report(headline if self.holds else f"{verdict}: {self.scope}", self._table(), rows)
 
 
-def proved(scope: str, ceiling: Ceiling, decay: Decay, delay: int = 0) -> FamilyCertificate:
-    """The certificate of a ceiling and an envelope, whose steps are counted from `delay`."""
-    return FamilyCertificate(
-        "proved",
-        (),
-        scope,
-        rate=decay.rate,
-        overshoot=max(1.0, decay.overshoot),
-        start=delay + max(ceiling.start, decay.start),
-        ceiling=float(ceiling.value),
-        eventual_ceiling=float(ceiling.value),
-        largest_prior=float(ceiling.largest_prior),
-    )
+def decide(
+    blank: FamilyCertificate,
+    family: StepFamily,
+    search: Callable[[float], Counterexample | None],
+    budget: float,
+) -> FamilyCertificate:
+    """Look for a proof and for a counterexample. `blank` is the undecided certificate to fill in.
 
-
-def defeated(scope: str, sequence: tuple[int, ...] | Array, reason: str) -> FamilyCertificate:
-    """The certificate of a counterexample."""
-    what = "modes" if isinstance(sequence, tuple) else "scheduling values"
-    shown = np.array2string(np.asarray(sequence), separator=", ", threshold=40, precision=10)
-    text = f"Repeat the {what} {' '.join(shown.split())} for ever. {reason}"
-    return FamilyCertificate("counterexample", (text,), scope, counterexample=sequence)
-
-
-def undecided(scope: str, ceiling: Ceiling | None, budget: float) -> FamilyCertificate:
-    """The certificate of searches that found neither a proof nor a counterexample."""
+    `search` looks for a counterexample with a given budget.
+    """
+    refusal = None
+    if not (defeat := search(FIRST_LOOK * budget)):
+        proof, refusal = prove_rate(family, budget)
+        if proof:
+            claims = claims_of(proof)
+            return replace(
+                blank, outcome="proved", reasons=(), eventual_ceiling=claims["ceiling"], **claims
+            )
+        defeat = search(budget)
+    if proof := prove_ceilings(family).text:
+        blank = replace(blank, **claims_of(proof))
+    if defeat:
+        of_modes = defeat.sequence.ndim == 1
+        what = "modes" if of_modes else "intervals" if blank.intervals else "scheduling values"
+        shown = np.array2string(defeat.sequence, separator=", ", threshold=40, precision=10)
+        text = f"Repeat the {what} {' '.join(shown.split())} for ever. {defeat.reason}"
+        sequence = tuple(defeat.sequence.tolist()) if of_modes else frozen(defeat.sequence)
+        return replace(blank, outcome="counterexample", reasons=(text,), counterexample=sequence)
     missing = (
-        "no ceiling on the covariance was proved. Some sequence may hide a lasting mode from the "
-        "measurements"
-        if ceiling is None
-        else "the covariance is bounded, but no rate below 1 was proved. Some sequence may hide "
-        "a lasting mode from the process noise"
+        "the covariance is bounded, but no rate below 1 was proved. Some sequence may hide a "
+        "lasting mode from the process noise"
+        if blank.bounded
+        else "no ceiling on the covariance was proved. Some sequence may hide a lasting mode from "
+        "the measurements"
     )
     text = (
         f"Undecided within a budget of {budget:g}: {missing}, or nearly so, but no repeating one "
         "was confirmed. A larger budget or a smaller family may decide it."
     )
-    return FamilyCertificate("undecided", (text,), scope)
+    failed = (f"A proposed proof failed the exact check. {refusal}",) if refusal else ()
+    return replace(blank, reasons=(*blank.reasons, text, *failed))
+
+
+def undecided(
+    scope: str, n: int, names: tuple[str, ...] | None, *reasons: str
+) -> FamilyCertificate:
+    """A certificate that claims nothing."""
+    unknown = frozen(np.full(n, np.inf))
+    return FamilyCertificate("undecided", reasons, scope, variances=unknown, state_names=names)
