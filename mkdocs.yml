@@ -44,6 +44,7 @@ nav:
       - Identification: identification.md
       - Models from inputs and outputs: black-box.md
       - EM: em.md
+      - Saving models and fits: saving.md
       - Diagnostics and gating: diagnostics.md
       - Lyapunov monitors: monitors.md
       - Plots: plots.md
@@ -72,6 +73,7 @@ nav:
       - diagnostics: api/diagnostics.md
       - lyapunov: api/lyapunov.md
       - plot: api/plot.md
+      - storage: api/storage.md
       - errors: api/errors.md
 
 validation:

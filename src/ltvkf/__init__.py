@@ -53,6 +53,7 @@ from ltvkf.identification import (
     em,
     fit,
     gradient,
+    identify,
     identify_lpv,
 )
 from ltvkf.model import LPVModel, Model, Simulation, simulate
@@ -93,6 +94,7 @@ from ltvkf.stability import (
     transition_matrix,
     verify,
 )
+from ltvkf.storage import load, save
 
 __version__ = "0.1.0"
 
@@ -163,16 +165,19 @@ __all__ = [
     "fuse",
     "fusion",
     "gradient",
+    "identify",
     "identify_lpv",
     "kalman_filter",
     "lag_profile",
     "lemmas",
+    "load",
     "loglik",
     "lyapunov",
     "mismatch",
     "observability",
     "plot",
     "sample_posterior",
+    "save",
     "simulate",
     "smooth",
     "smoothing",

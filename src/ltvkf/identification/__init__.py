@@ -3,7 +3,8 @@
 from ltvkf.identification._em import EMResult, em
 from ltvkf.identification._fit import FitResult, fit
 from ltvkf.identification._gradient import Gradient, gradient
-from ltvkf.identification._lpv import LPVResult, Scores, identify_lpv
+from ltvkf.identification._lpv import identify, identify_lpv
+from ltvkf.identification._scores import LPVResult, Scores
 
 __all__ = [
     "EMResult",
@@ -14,5 +15,6 @@ __all__ = [
     "em",
     "fit",
     "gradient",
+    "identify",
     "identify_lpv",
 ]

@@ -4,6 +4,7 @@ The parameters are the coefficients for the standardised signals, then a triangu
 covariance of (w, v). A change of basis alters no prediction, so as many are held as it could move.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -14,45 +15,62 @@ from ltvkf._core.linalg.stacks import Array, Mask, gram
 from ltvkf._core.model.model import joint_noise
 from ltvkf.errors import NumericalError
 from ltvkf.identification._family import ModelFamily
-from ltvkf.identification._lpv_start import EQUATIONS, Coefficients, Start, Units, in_plain_basis
+from ltvkf.identification._lpv_start import EQUATIONS, Coefficients, Start, in_plain_basis
 from ltvkf.identification._pass import Pass, Terms
+from ltvkf.identification._penalty import Penalty
 from ltvkf.identification._records import Records, Setup
+from ltvkf.identification._signals import Units
 
 #: The noise has at least this fraction of the first model's error variance in every direction,
 #: which keeps the predictor's covariance regular, as the certificate needs.
 NOISE_FLOOR = 1e-5
 #: The prior variance of each state, in units of its mean square.
 PRIOR_VARIANCE = 10.0
+# The floor gives way to the noise of a given model, down to this fraction of itself. Below that the
+# noise counts as singular, and is padded.
+_LEAST_ROOM = 1e-4
 
 
 class LPVFamily(ModelFamily):
     """The models with the shapes of a first one."""
 
-    def __init__(self, start: Start, units: Units, schedules: list[Array], gain: bool) -> None:
-        """`schedules` holds (1, p) for each record, and `gain` says whether G is scheduled."""
-        self.units, self.schedules = units, schedules
+    def __init__(
+        self, start: Start, units: Units, schedules: list[Array], penalty: Penalty
+    ) -> None:
+        """`schedules` holds (1, p) for each record."""
+        self.units, self.schedules, self.penalty = units, schedules, penalty
         self.n = n = start.terms["A"].shape[1]
-        terms = dict(start.terms)
-        if gain and "G" not in terms:
-            terms["G"] = np.eye(schedules[0].shape[1], 1)[..., None] * np.eye(n)
-        self.shapes = {name: term.shape for name, term in terms.items()}
+        #: The prior.
+        self.x0, self.P0 = np.zeros(n), PRIOR_VARIANCE * np.eye(n)
+        self.shapes = {name: term.shape for name, term in start.terms.items()}
         self._lower, self._errors = np.tril_indices(len(start.noise)), start.errors
-        self._floor = np.diag(NOISE_FLOOR * np.append(np.full(n, start.errors.min()), start.errors))
+        floor = NOISE_FLOOR * np.append(np.full(n, start.errors.min()), start.errors)
         self._noise_units = np.append(np.ones(n), units.spread.y)
-        # A factor with a zero column would have no slope by which to leave it.
-        padding = self._floor + np.diag(NOISE_FLOOR * start.noise.diagonal())
-        root = np.linalg.cholesky(start.noise + padding)
-        self.start: Array = np.concatenate([self._flatten(terms), root[self._lower]])
+        room = np.linalg.eigvalsh(start.noise / np.sqrt(floor * floor[:, None]))[0]
+        if start.exact and room > _LEAST_ROOM:
+            self._floor = np.diag(floor * min(1.0, room / 2))
+            noise = start.noise - self._floor
+        else:
+            # A factor with a zero column would have no slope by which to leave it.
+            self._floor = np.diag(floor)
+            noise = start.noise + np.diag(floor + NOISE_FLOOR * start.noise.diagonal())
+        root = np.linalg.cholesky(noise)
+        self.start: Array = np.concatenate([self._flatten(start.terms), root[self._lower]])
         #: How many of the parameters are coefficients of A to D and of the offsets.
-        self.count = sum(term.size for name, term in terms.items() if name != "G")
+        self.count = sum(term.size for name, term in start.terms.items() if name not in "GH")
+
+    def model_at(self, params: Array) -> Start:
+        """The model at `params`, less the floor of its noise, which the next family adds again."""
+        terms, root = self.unpack(params)
+        return Start(terms, gram(root), self._errors)
 
     def restart(self, params: Array, records: Records) -> Start:
         """The model at `params`, in a basis that suits it: a search can end in a skewed one."""
         pairs = zip(self.setups(params), records.data, strict=True)
         means = np.concatenate([Pass(records.task(*pair)).filtered_mean[0] for pair in pairs])
-        terms, root = self.unpack(params)
-        squares = means.T @ means / len(means) + (gram(root) + self._floor)[: self.n, : self.n]
-        return in_plain_basis(Start(terms, gram(root), self._errors), squares)
+        model = self.model_at(params)
+        squares = means.T @ means / len(means) + (model.noise + self._floor)[: self.n, : self.n]
+        return in_plain_basis(model, squares)
 
     def _flatten(self, terms: Coefficients) -> Array:
         return np.concatenate([terms[name].ravel() for name in self.shapes])
@@ -74,10 +92,10 @@ class LPVFamily(ModelFamily):
         """For y less its centre, and the standardised u."""
         coefficients, root = self.unpack(params)
         constants = self._noise(root, self._noise_units)
-        constants |= {"x0": np.zeros(self.n), "P0": PRIOR_VARIANCE * np.eye(self.n)}
+        constants |= {"x0": self.x0, "P0": self.P0}
         if not all(np.isfinite(term).all() for term in constants.values()):
             raise NumericalError("The noise overflows float64.")
-        setups = []
+        setups, scales = [], coefficients.pop("H", None)
         for weights in self.schedules:
             terms = {name: np.array(term[None, None]) for name, term in constants.items()}
             for name, stack in coefficients.items():
@@ -85,6 +103,10 @@ class LPVFamily(ModelFamily):
                 stack = stack * self.units.spread.y[:, None] if name in EQUATIONS[1] else stack
                 term = np.tensordot(rows, stack, axes=1) if len(stack) > 1 else stack.copy()
                 terms[name] = (term[..., 0] if name.endswith("offset") else term)[None]
+            if scales is not None:
+                h = weights @ scales[..., 0]
+                terms["R"] = terms["R"] * h[:, None] * h[..., None]
+                terms["S"] = terms["S"] * h[:-1, None]
             setups.append(Setup(terms, np.zeros((1, self.n), dtype=bool)))
         return setups
 
@@ -94,25 +116,43 @@ class LPVFamily(ModelFamily):
         totals = {name: np.zeros(shape) for name, shape in self.shapes.items()}
         for weights, slope in zip(self.schedules, slopes, strict=True):
             for name, total in totals.items():
+                if name == "H":
+                    total += self._by_scales(params, weights, slope)
+                    continue
                 rows = slope[name][0].reshape(-1, *total.shape[1:])
                 rows = np.tensordot(weights[: len(rows)].T, rows, 1) if len(total) > 1 else rows
                 total += rows * self.units.spread.y[:, None] if name in EQUATIONS[1] else rows
-        by_root = 2 * self._noise_slope(slopes) @ self.unpack(params)[1]
+        by_root = 2 * self._noise_slope(params, slopes) @ self.unpack(params)[1]
         return np.append(self._flatten(totals), by_root[self._lower])
 
-    def _noise_slope(self, slopes: list[Terms]) -> Array:
-        dQ, dS, dR = (np.sum([slope[name][0, 0] for slope in slopes], axis=0) for name in "QSR")
+    def _by_scales(self, params: Array, weights: Array, slope: Terms) -> Array:
+        """The derivatives by H, of R(p) = H(p) R H(p) and S(p) = S H(p)."""
+        terms, root = self.unpack(params)
+        noise, h = self._noise(root, self._noise_units), weights @ terms["H"][..., 0]
+        each_step = 2 * (slope["R"][0] * noise["R"] * h[:, None]).sum(axis=2)
+        each_step[:-1] += (slope["S"][0] * noise["S"]).sum(axis=1)
+        return np.asarray(weights.T @ each_step)[..., None]
+
+    def _noise_slope(self, params: Array, slopes: list[Terms]) -> Array:
+        if "H" in self.shapes:
+            scales = [weights @ self.unpack(params)[0]["H"][..., 0] for weights in self.schedules]
+            slopes = [
+                each | {"R": each["R"] * h[:, None] * h[..., None], "S": each["S"] * h[:-1, None]}
+                for each, h in zip(slopes, scales, strict=True)
+            ]
+        dQ, dS, dR = (np.sum([each[name][0].sum(0) for each in slopes], axis=0) for name in "QSR")
         return joint_noise(dQ, dS / 2, dR) * self._noise_units * self._noise_units[:, None]
 
     def extra_curvature(self, params: Array, slopes: list[Terms]) -> Array:
-        """That of squaring the noise's factor. At a singular optimum the factor has no other."""
+        """The penalty's, and that of squaring the noise's factor, which may have no other."""
         spread = np.sqrt((gram(self.unpack(params)[1]) + self._floor).diagonal())
         scale = spread * spread[:, None]
-        values, vectors = np.linalg.eigh(self._noise_slope(slopes) * scale)
+        values, vectors = np.linalg.eigh(self._noise_slope(params, slopes) * scale)
         absolute = gram(vectors * np.sqrt(np.abs(values))) / scale
         (rows, columns), extra = self._lower, np.zeros((len(params), len(params)))
         same_column = columns == columns[:, None]
         extra[-len(rows) :, -len(rows) :] = 2 * absolute[np.ix_(rows, rows)] * same_column
+        extra[: self.count, : self.count] = self.penalty.curvature(params[: self.count], self.n)
         return extra
 
     def held(self) -> Mask:
@@ -137,13 +177,17 @@ class LPVFamily(ModelFamily):
         tangents = np.array([self._flatten(move) * self._flatten(weights) for move in moves])
         held = np.zeros(len(self.start), dtype=bool)
         held[scipy.linalg.qr(tangents, mode="r", pivoting=True)[1][: len(moves)]] = True
-        held[self.count : self.count + n * n * ("G" in terms)] = True
+        # The noise's own factor stands for the constant parts of G and H.
+        constants = {name: np.zeros(shape) for name, shape in self.shapes.items()}
+        for name in {"G", "H"} & constants.keys():
+            constants[name][0] = 1.0
+        held[np.flatnonzero(self._flatten(constants))] = True
         return held
 
     @property
     def state_units(self) -> Array:
-        """The states that stand for outputs get the units of those."""
-        return np.append(self.units.spread.y, np.ones(self.n))[: self.n]
+        """What each standardised state is multiplied by, in the user's model."""
+        return self.units.of_states(self.n)
 
     def coefficients(self, params: Array) -> Coefficients:
         """The coefficients for the user's signals. They are affine in the parameters."""
@@ -170,7 +214,11 @@ class LPVFamily(ModelFamily):
         terms = self._noise(
             self.unpack(params)[1], np.append(self.state_units, self.units.spread.y)
         )
-        for name, stack in self.coefficients(params).items():
+        stacks = self.coefficients(params)
+        if "H" in stacks:
+            stacks, powers = _with_scaled_noise(stacks, terms["S"], terms["R"])
+            terms["powers"] = powers
+        for name, stack in stacks.items():
             stack = stack[..., 0] if name.endswith("offset") else stack
             terms[name] = stack if len(stack) > 1 else stack[0]
         return terms
@@ -192,3 +240,16 @@ class LPVFamily(ModelFamily):
     def labels(self) -> tuple[str, ...]:
         """What to call each of the parameters in a message."""
         return (*self.names(), *["the noise"] * (len(self.start) - self.count))
+
+
+def _with_scaled_noise(stacks: Coefficients, S: Array, R: Array) -> tuple[Coefficients, Array]:
+    """The stacks with H multiplied into S and R, which is quadratic in p, and their powers."""
+    h = stacks["H"][..., 0]
+    pairs = list(itertools.combinations_with_replacement(range(len(h)), 2))
+    products = [np.outer(h[i], h[j]) + (i != j) * np.outer(h[j], h[i]) for i, j in pairs]
+    stacks = {name: stack for name, stack in stacks.items() if name != "H"}
+    stacks |= {"S": S * h[:, None], "R": R * np.array(products)}
+    for name, stack in stacks.items():
+        if len(stack) > 1:
+            stacks[name] = np.pad(stack, [(0, len(pairs) - len(stack)), (0, 0), (0, 0)])
+    return stacks, np.eye(len(h), dtype=int)[pairs].sum(axis=1)[:, 1:]

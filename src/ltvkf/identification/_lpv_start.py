@@ -1,24 +1,25 @@
-"""The signals of an LPV identification, and a first model of them by least squares.
+"""A first model of the signals, by least squares or from the user.
 
-That model holds under feedback and for unstable plants. It follows predictor-based subspace
+The first kind holds under feedback and for unstable plants. It follows predictor-based subspace
 identification (van Wingerden and Verhaegen, 2009), keeping only the first order in p. A long ARX
 model gives the part of the next outputs that the past explains; its principal components are the
 states; and regression on those gives the matrices.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from ltvkf._core.inputs.arrays import read_array
 from ltvkf._core.linalg.stacks import Array, congruence
+from ltvkf._core.model.model import Model, joint_noise
 from ltvkf.errors import InputError
-from ltvkf.identification._records import one_each
+from ltvkf.identification._signals import LPVRecord, Units
+from ltvkf.model import LPVModel
 
 #: Each term of the mean as a stack of coefficients. An offset is a matrix of one column.
+#: Scheduled noise is G(p) w and H(p) v, where H holds a diagonal as one column.
 Coefficients = dict[str, Array]
 EQUATIONS = (("A", "B", "state_offset"), ("C", "D", "output_offset"))
 # Data without noise leave errors that are rounding; this is the least that is modelled.
@@ -33,99 +34,6 @@ _REGRESSION_RCOND = 1e-10
 _NOISE_PADDING = 0.05
 
 
-class LPVRecord(NamedTuple):
-    """One record: y (T, m), u (T, inputs) and p (T, variables). u may have no columns."""
-
-    y: Array
-    u: Array
-    p: Array
-
-    def rows(self, start: int | None, stop: int | None) -> "LPVRecord":
-        """These steps."""
-        return LPVRecord(*(signal[start:stop] for signal in self))
-
-    @property
-    def weights(self) -> Array:
-        """What multiplies each coefficient of a scheduled term: (1, p) at each step."""
-        return np.column_stack([np.ones(len(self.p)), self.p])
-
-
-def read_signals(y: Any, u: Any, p: Any, like: Sequence[int] | None = None) -> list[LPVRecord]:
-    """One record, an array of them, or a list of arrays. `like` gives the numbers of columns."""
-    listed = isinstance(y, list | tuple) and bool(y) and all(getattr(each, "ndim", 0) for each in y)
-    if listed and (np.ndim(y[0]) > 1 or len(y[0]) > len(y)):
-        given = list(zip(y, one_each("u", u, len(y)), one_each("p", p, len(y)), strict=True))
-    elif (outputs := read_array("y", y, missing=True)).ndim == 3:
-        others = (
-            None if each is None else list(read_array(name, each))
-            for name, each in (("u", u), ("p", p))
-        )
-        inputs, schedules = (
-            one_each(name, each, len(outputs)) for name, each in zip("up", others, strict=True)
-        )
-        given = list(zip(outputs, inputs, schedules, strict=True))
-    else:
-        given = [(outputs, u, p)]
-    records = [_read_one(*each) for each in given]
-    like = like or [signal.shape[1] for signal in records[0]]
-    for record in records:
-        for name, signal, width in zip("yup", record, like, strict=True):
-            # A model with nothing scheduled has no variables, and ignores p.
-            if signal.shape[1] != width and (width or name != "p"):
-                raise InputError(f"{name} has {signal.shape[1]} columns, but it must have {width}.")
-    return records
-
-
-def _read_one(y: object, u: object, p: object) -> LPVRecord:
-    signals: list[Array] = []
-    for name, value in (("y", y), ("u", u), ("p", p)):
-        if value is None and name == "u":
-            signals.append(np.empty((len(signals[0]), 0)))
-            continue
-        array = read_array(name, value, missing=name == "y")
-        if (
-            array.ndim not in (1, 2)
-            or not array.size
-            or (signals and len(array) != len(signals[0]))
-        ):
-            steps = len(signals[0]) if signals else "T"
-            raise InputError(
-                f"{name} has shape {array.shape}, but it must be ({steps},) or ({steps}, columns)."
-            )
-        signals.append(array.reshape(len(array), -1))
-    return LPVRecord(*signals)
-
-
-@dataclass(frozen=True)
-class Units:
-    """The centre and the spread of each column of the signals."""
-
-    centre: LPVRecord
-    spread: LPVRecord
-
-    @classmethod
-    def of(cls, records: list[LPVRecord], offsets: bool) -> "Units":
-        """Without offsets in the model, y and u are only scaled."""
-        centres, spreads = [], []
-        for name, parts in zip("yup", zip(*records, strict=True), strict=True):
-            values = np.concatenate(parts)
-            for i, column in enumerate(values.T):
-                seen = column[~np.isnan(column)]
-                if not len(seen) or (np.ptp(seen) == 0 and (name != "u" or offsets or not seen[0])):
-                    raise InputError(
-                        f"Column {i} of {name} never changes, so the data say nothing of its part "
-                        "in the model. Leave it out."
-                    )
-            centres.append(np.nanmean(values, axis=0) * (offsets or name == "p"))
-            spreads.append(np.sqrt(np.nanmean((values - centres[-1]) ** 2, axis=0)))
-        return cls(LPVRecord(*centres), LPVRecord(*spreads))
-
-    def standardise(self, record: LPVRecord) -> LPVRecord:
-        """A record in these units."""
-        parts = zip(record, self.centre, self.spread, strict=True)
-        return LPVRecord(*((signal - centre) / spread for signal, centre, spread in parts))
-
-
 class Start(NamedTuple):
     """A model of the standardised signals, whose states have a mean square of 1."""
 
@@ -134,6 +42,8 @@ class Start(NamedTuple):
     noise: Array
     #: The variance of each output's prediction error.
     errors: Array
+    #: Whether the noise should be taken as it is, where that is possible, and not be padded.
+    exact: bool = False
 
 
 def _regress(regressors: Array, targets: Array) -> Array:
@@ -171,10 +81,13 @@ def _signals(
     return np.concatenate(parts, axis=1)
 
 
-def _states(
-    records: list[LPVRecord], counts: Mapping[str, int], n: int, lags: int, depth: int
-) -> list[Array]:
-    """Estimates of x from step `lags` on. `depth` is how many of (1, p) weigh the past."""
+def principal_states(
+    records: list[LPVRecord], counts: Mapping[str, int], lags: int, depth: int
+) -> tuple[list[Array], Array]:
+    """Candidate states from step `lags` on, and how much of the next outputs each explains.
+
+    `depth` is how many of (1, p) weigh the past.
+    """
     pasts, presents = [], []
     for record in records:
         ones = np.ones((len(record.y), int("state_offset" in counts)))
@@ -191,8 +104,9 @@ def _states(
     ahead = np.concatenate([past[:, : width - j] @ markov[j:] for j in shifts], axis=1)
     if "state_offset" in counts:
         ahead -= ahead.mean(axis=0)
-    x = np.linalg.svd(ahead, full_matrices=False)[0][:, :n] * np.sqrt(len(ahead))
-    return np.split(x, np.cumsum([len(each) for each in pasts])[:-1])
+    x, singular, _ = np.linalg.svd(ahead, full_matrices=False)
+    scale = np.sqrt(len(ahead))
+    return np.split(x * scale, np.cumsum([len(each) for each in pasts])[:-1]), singular / scale
 
 
 def _equation(
@@ -212,18 +126,79 @@ def _equation(
     return terms, targets - regressors @ solution
 
 
+def without_gaps(records: list[LPVRecord], lags: int) -> list[LPVRecord]:
+    """The records that are long enough for a regression, with their gaps interpolated."""
+    return [each._replace(y=_filled(each.y)) for each in records if len(each.y) > lags + 1]
+
+
 def first_model(
     records: list[LPVRecord], counts: Mapping[str, int], n: int, lags: int, depth: int
 ) -> Start:
     """`counts` says how many coefficients each term has: 1, or one more than p has variables."""
-    records = [each._replace(y=_filled(each.y)) for each in records if len(each.y) > lags + 1]
-    states = _states(records, counts, n, lags, depth)
+    records = without_gaps(records, lags)
+    states = [x[:, :n] for x in principal_states(records, counts, lags, depth)[0]]
     (dynamics, w), (output, v) = (_equation(records, states, counts, names) for names in EQUATIONS)
     residuals = np.column_stack([w, v])
     noise = residuals.T @ residuals / len(residuals)
     errors = np.maximum(noise.diagonal(), _LEAST_ERROR)
     start = Start(dynamics | output, noise + np.diag(_NOISE_PADDING * errors), errors[n:])
     return in_plain_basis(start, np.eye(n))
+
+
+def given_model(
+    model: Model | LPVModel, units: Units, counts: Mapping[str, int], errors: Array
+) -> Start:
+    """The user's model for the standardised signals. `errors` are in the user's units.
+
+    Each term is read at the centre of p, and one spread to either side of it.
+    """
+    centre, spread, n = units.centre, units.spread, model.n_states
+    x = units.of_states(n)
+
+    def at(p: Array) -> Model:
+        return model.at(p) if isinstance(model, LPVModel) else model
+
+    middle = at(centre.p)
+    sides = [(at(centre.p + step), at(centre.p - step)) for step in np.diag(spread.p)]
+
+    def stack(name: str, shape: tuple[int, int]) -> Array:
+        if getattr(middle, name) is None:
+            return np.zeros((1 + len(sides), *shape))
+        slopes = [(getattr(up, name) - getattr(down, name)) / 2 for up, down in sides]
+        return np.reshape([getattr(middle, name), *slopes], (-1, *shape))
+
+    terms = {}
+    for names, rows in zip(EQUATIONS, (x, spread.y), strict=True):
+        widths = (n, len(spread.u), 1)
+        M, N, offset = (stack(name, (len(rows), w)) for name, w in zip(names, widths, strict=True))
+        for name, given in zip(names, (M, N, offset), strict=True):
+            if given[(count := counts.get(name, 0)) :].any():
+                raise InputError(
+                    f"start has {'a scheduled ' * bool(count)}{name}, but this fit has none. Give "
+                    "the same scheduled, feedthrough and offsets as for the start."
+                )
+        offset += N @ centre.u[:, None]
+        offset[0] -= centre.y[:, None] if names is EQUATIONS[1] else 0.0
+        for name, term in zip(names, (M * x, N * spread.u, offset), strict=True):
+            if name in counts:
+                terms[name] = term[: counts[name]] / rows[:, None]
+    G, m = np.eye(n) if middle.G is None else middle.G, len(spread.y)
+    S = np.zeros((G.shape[1], m)) if middle.S is None else middle.S
+    scales = np.append(x, spread.y)
+    noise = joint_noise(congruence(G, middle.Q), G @ S, middle.R) / scales / scales[:, None]
+    if "G" in counts:
+        terms["G"] = stack("G", G.shape) @ np.linalg.pinv(G) * x / x[:, None]
+        terms["G"][0] = np.eye(n)
+    if "H" in counts:
+        variances = stack("R", (m, m)).diagonal(axis1=1, axis2=2)[..., None]
+        terms["H"] = variances / np.where(variances[0] > 0, 2 * variances[0], np.inf)
+        terms["H"][0] = 1.0
+    return Start(terms, noise, np.maximum(errors / spread.y**2, _LEAST_ERROR), exact=True)
+
+
+def padded(noise: Array) -> Array:
+    """A covariance that a search can leave in any direction."""
+    return noise + np.diag(_NOISE_PADDING * noise.diagonal())
 
 
 def in_plain_basis(start: Start, squares: Array) -> Start:
@@ -239,7 +214,7 @@ def in_plain_basis(start: Start, squares: Array) -> Start:
     forward = np.concatenate([lead, rows[len(lead) :]]) @ whiten if independent else whiten
     back, terms = np.linalg.inv(forward), dict(start.terms)
     for name, term in terms.items():
-        term = term if name in EQUATIONS[1] else forward @ term
+        term = term if name in (*EQUATIONS[1], "H") else forward @ term
         terms[name] = term @ back if name in ("A", "C", "G") else term
     if independent:
         terms["C"][0, :n] = np.eye(len(lead), n)
