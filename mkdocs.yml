@@ -41,6 +41,7 @@ nav:
       - What a wrong model costs: mismatch.md
       - Lemmas: lemmas.md
   - Fit and check:
+      - Time series: components.md
       - Identification: identification.md
       - Models from inputs and outputs: black-box.md
       - EM: em.md
@@ -70,6 +71,7 @@ nav:
       - mismatch: api/mismatch.md
       - lemmas: api/lemmas.md
       - identification: api/identification.md
+      - components: api/components.md
       - diagnostics: api/diagnostics.md
       - lyapunov: api/lyapunov.md
       - plot: api/plot.md

@@ -4,6 +4,7 @@ import sys as _sys
 
 from ltvkf import (
     _pickles,
+    components,
     continuous,
     diagnostics,
     fusion,
@@ -14,6 +15,7 @@ from ltvkf import (
     smoothing,
     switching,
 )
+from ltvkf.components import PanelResult, fit_each
 from ltvkf.continuous import Discretization, discretize
 from ltvkf.errors import (
     AccuracyWarning,
@@ -133,6 +135,7 @@ __all__ = [
     "NoSolutionError",
     "NumericalError",
     "OrderReduction",
+    "PanelResult",
     "RandomLossCertificate",
     "RemainingEstimates",
     "Scores",
@@ -152,6 +155,7 @@ __all__ = [
     "certify_random_loss",
     "certify_sampling",
     "certify_switched",
+    "components",
     "continuous",
     "controllability",
     "covariance_bounds",
@@ -160,6 +164,7 @@ __all__ = [
     "dropout_modes",
     "em",
     "fit",
+    "fit_each",
     "fixed_lag_smooth",
     "fixed_point_smooth",
     "fuse",

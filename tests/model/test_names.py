@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
+import ltvkf
 from ltvkf import InputError, Model
 
 NAMED = Model([[1, 1], [0, 1]], [1, 0], 0.1, 1, state_names=["level", "slope"], output_names="flow")
@@ -43,3 +44,25 @@ def test_replace_changes_and_removes_names():
 def test_bad_names_are_refused(names, message):
     with pytest.raises(InputError, match=message):
         NAMED.replace(state_names=names)
+
+
+def test_frames_plots_and_messages_use_the_names():
+    pytest.importorskip("pandas")
+    figure = pytest.importorskip("matplotlib.figure").Figure
+    result = ltvkf.smooth(NAMED, 50 * np.sin(np.arange(60.0)), 0, np.inf)
+    assert set(result.to_frame().columns.get_level_values(2)) == {"level", "slope", "flow", ""}
+    assert ("outputs", "mean", "flow") in result.forecast(2).to_frame()
+    ax = ltvkf.plot.estimates(result, state="slope", ax=figure().subplots())
+    assert ax.get_ylabel() == "slope"
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), result.smoothed.mean[:, 1])
+    assert (
+        "flow" in ltvkf.plot.innovations(result, output="flow", ax=figure().subplots()).get_ylabel()
+    )
+    assert "Output 'flow'" in ltvkf.diagnostics.whiteness(result).reasons[0]
+    assert "Output 'flow'" in str(ltvkf.diagnostics.summary(result))
+    with pytest.raises(InputError, match="has level, slope"):
+        ltvkf.plot.estimates(result, state="speed")
+    with pytest.raises(InputError, match="output 'flow' uses it"):
+        ltvkf.loglik(NAMED.replace(C=[[[1, 0]], [[np.nan, 0]]]), [1, 2], 0, 1)
+    with pytest.raises(InputError, match="State 'slope'"):
+        ltvkf.sample_posterior(NAMED, [1], 0, np.inf)

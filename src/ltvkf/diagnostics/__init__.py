@@ -1,5 +1,6 @@
 """Whether a filter's errors are as large, as white and as Gaussian as its model says."""
 
+from ltvkf.diagnostics._auxiliary import AuxiliaryResiduals, auxiliary_residuals
 from ltvkf.diagnostics._consistency import Consistency, nees, nis, standardized_innovations
 from ltvkf.diagnostics._residuals import (
     Normality,
@@ -13,11 +14,13 @@ from ltvkf.diagnostics._residuals import (
 from ltvkf.diagnostics._summary import Summary, summary
 
 __all__ = [
+    "AuxiliaryResiduals",
     "Consistency",
     "Normality",
     "ResidualTest",
     "Summary",
     "Whiteness",
+    "auxiliary_residuals",
     "bias",
     "heteroscedasticity",
     "nees",

@@ -1,17 +1,18 @@
 """Tests on the standardised innovations of each output, as Durbin and Koopman define them."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy
 
 from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.inputs.names import label_of
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, diagonal
 from ltvkf._core.report import Judged
 from ltvkf._core.run.estimates import short
 from ltvkf._core.run.innovations import plain
-from ltvkf._core.run.results import FilterResult
+from ltvkf._core.run.results import FilterResult, output_names_of
 from ltvkf._core.system.limits import check_memory
 from ltvkf.diagnostics._consistency import name_series, read_level, read_sample
 from ltvkf.errors import InputError
@@ -44,6 +45,7 @@ class ResidualTest(Judged):
     pvalue: Array
     count: Indices
     level: float
+    _names: tuple[str, ...] | None = field(default=None, kw_only=True)
 
     @property
     def passed(self) -> Mask:
@@ -59,7 +61,8 @@ class ResidualTest(Judged):
     def reasons(self) -> tuple[str, ...]:
         """Why it does not hold, for each output that fails."""
         return tuple(
-            f"{name_series(series)}Output {output} {self._fault(self.pvalue[*series, output])}."
+            f"{name_series(series)}Output {label_of(self._names, output)} "
+            f"{self._fault(self.pvalue[*series, output])}."
             for *series, output in np.argwhere(~self.passed).tolist()
         )
 
@@ -108,6 +111,14 @@ class Normality(ResidualTest):
     kurtosis: Array
 
 
+_Test = TypeVar("_Test", bound=ResidualTest)
+
+
+def with_names(test: _Test, result: FilterResult) -> _Test:
+    """The test, with the names that the model gives its outputs."""
+    return replace(test, _names=output_names_of(result))
+
+
 def whiteness(
     result: FilterResult,
     *,
@@ -142,7 +153,9 @@ def whiteness(
     >>> bool(whiteness(kalman_filter(model.replace(Q=0.01), y, 0, 1)))
     False
     """
-    return whiteness_of(read_sample(result, skip).values, lags, fitted, read_level(level))
+    return with_names(
+        whiteness_of(read_sample(result, skip).values, lags, fitted, read_level(level)), result
+    )
 
 
 def normality(result: FilterResult, *, level: float = 0.95, skip: int = 0) -> Normality:
@@ -157,7 +170,7 @@ def normality(result: FilterResult, *, level: float = 0.95, skip: int = 0) -> No
     >>> normality(kalman_filter(Model(A=0, C=1, Q=1, R=1), [1, -1] * 6, 0, 1)).statistic.round(6)
     array([2.])
     """
-    return normality_of(read_sample(result, skip).values, read_level(level))
+    return with_names(normality_of(read_sample(result, skip).values, read_level(level)), result)
 
 
 def heteroscedasticity(result: FilterResult, *, level: float = 0.95, skip: int = 0) -> ResidualTest:
@@ -173,7 +186,9 @@ def heteroscedasticity(result: FilterResult, *, level: float = 0.95, skip: int =
     >>> heteroscedasticity(result).statistic.round(6)
     array([9.])
     """
-    return heteroscedasticity_of(read_sample(result, skip).values, read_level(level))
+    return with_names(
+        heteroscedasticity_of(read_sample(result, skip).values, read_level(level)), result
+    )
 
 
 def bias(result: FilterResult, *, level: float = 0.95, skip: int = 0) -> ResidualTest:
@@ -187,7 +202,7 @@ def bias(result: FilterResult, *, level: float = 0.95, skip: int = 0) -> Residua
     >>> bias(kalman_filter(Model(A=0, C=1, Q=0, R=1), [2, 1, 2, 3], 0, 0)).statistic
     array([4.])
     """
-    return bias_of(read_sample(result, skip).values, read_level(level))
+    return with_names(bias_of(read_sample(result, skip).values, read_level(level)), result)
 
 
 def _scaled(values: Array) -> tuple[Array, Mask, Indices]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ltvkf._core.inputs.names import label_of
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.report import Alias, Judged, Printed, Report
 from ltvkf._core.run.innovations import plain
@@ -19,6 +20,7 @@ from ltvkf.diagnostics._residuals import (
     heteroscedasticity_of,
     normality_of,
     whiteness_of,
+    with_names,
 )
 
 _MOST_REASONS_PRINTED = 12
@@ -113,7 +115,8 @@ class Summary(Judged, Printed):
                 yield where + "The outputs' past innovations predict their next: check A, C and Q."
             else:
                 test, output = divmod(column - 2, m)
-                yield f"{where}Output {output} {self._output_finding(test, (*series, output))}"
+                name = label_of(self.bias._names, output)
+                yield f"{where}Output {name} {self._output_finding(test, (*series, output))}"
 
     def _output_finding(self, test: int, at: tuple[int, ...]) -> str:
         side = "above" if self.bias.statistic[at] > 0 else "below"
@@ -133,6 +136,7 @@ class Summary(Judged, Printed):
             joint = self.whiteness.joint_statistic, self.whiteness.joint_pvalue
             rows.append((f"Ljung-Box Q({lags})", "all", *joint))
         for i, count in enumerate(self.bias.count):
+            output = self.bias._names[i] if self.bias._names else str(i)
             names = (
                 "bias",
                 f"Ljung-Box Q({lags})",
@@ -140,9 +144,9 @@ class Summary(Judged, Printed):
                 f"variance H({round(count / 3)})",
             )
             for name, test in zip(names, self._per_output, strict=True):
-                rows.append((name, str(i), test.statistic[i], test.pvalue[i]))
-            rows.append(("skewness", str(i), self.normality.skewness[i], None))
-            rows.append(("kurtosis", str(i), self.normality.kurtosis[i], None))
+                rows.append((name, output, test.statistic[i], test.pvalue[i]))
+            rows.append(("skewness", output, self.normality.skewness[i], None))
+            rows.append(("kurtosis", output, self.normality.kurtosis[i], None))
         table: list[tuple[str, ...]] = [("test", "output", "statistic", "p-value")]
         for name, output, value, pvalue in rows:
             number = format(value, ".2f" if abs(value) < _LONG_NUMBER else ".2e")
@@ -183,10 +187,10 @@ def summary(
     sample, level = read_sample(result, skip), read_level(level)
     return Summary(
         nis=nis_of(sample, level),
-        bias=bias_of(sample.values, level),
-        whiteness=whiteness_of(sample.values, lags, fitted, level),
-        normality=normality_of(sample.values, level),
-        heteroscedasticity=heteroscedasticity_of(sample.values, level),
+        bias=with_names(bias_of(sample.values, level), result),
+        whiteness=with_names(whiteness_of(sample.values, lags, fitted, level), result),
+        normality=with_names(normality_of(sample.values, level), result),
+        heteroscedasticity=with_names(heteroscedasticity_of(sample.values, level), result),
         rejected=plain(result.rejected[..., skip:].sum(axis=-1)),
         level=level,
     )

@@ -36,6 +36,16 @@ def read_position(name: str, value: object, count: int) -> int:
     return position
 
 
+def read_named(name: str, value: object, count: int, names: tuple[str, ...] | None) -> int:
+    """As `read_position`, or by one of the model's names."""
+    if not isinstance(value, str):
+        return read_position(name, value, count)
+    if value not in (names or ()):
+        known = f"has {', '.join(names)}" if names else f"gives no {name} a name"
+        raise InputError(f"{name} is {value!r:.60}, but the model {known}.")
+    return (names or ()).index(value)
+
+
 def read_series(series: object, array: Array, ndim: int) -> tuple[int, ...]:
     """The index that picks one series from `array`, which has `ndim` axes if it holds only one."""
     if array.ndim == ndim:

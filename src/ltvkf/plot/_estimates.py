@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_number
 from ltvkf._core.linalg.stacks import Array
-from ltvkf._core.run.estimates import labels_of
+from ltvkf._core.run.estimates import labels_of, names_of
 from ltvkf.errors import InputError
-from ltvkf.plot._arguments import percent, read_column, read_position, read_result, read_series
+from ltvkf.plot._arguments import percent, read_column, read_named, read_result, read_series
 from ltvkf.plot._canvas import BLUE, GREY, ORANGE, RED, Canvas, literal, matplotlib, read_times
 from ltvkf.switching import Track
 
@@ -29,7 +29,7 @@ _VAGUE = 10
 def estimates(
     estimates: Estimates | FilterResult,
     *,
-    state: int = 0,
+    state: int | str = 0,
     level: float = 0.95,
     measurements: ArrayLike | None = None,
     truth: ArrayLike | None = None,
@@ -50,8 +50,8 @@ def estimates(
     estimates : Estimates or FilterResult
         Such as `result.filtered` or `forecast.outputs`: anything with `.mean` and `.cov` over
         time. Of a whole result, the smoothed estimates are drawn, or else the filtered ones.
-    state : int
-        The column to draw.
+    state : int or str
+        The column to draw, or its name in the model.
     level : float
         The probability that the band holds the state, at each step by itself.
     measurements, truth : (T,) or the shape of the mean, optional
@@ -88,7 +88,7 @@ def estimates(
     array([10., 16., 22.])
     """
     chosen, kind = read_estimates(estimates, ("smoothed", "filtered"))
-    state = read_position("state", state, chosen.mean.shape[-1])
+    state = read_named("state", state, chosen.mean.shape[-1], names := names_of(chosen))
     index = (*read_series(series, chosen.mean, 2), slice(None), state)
     level = read_number("level", level, 0, 1)
     measured = read_column("measurements", measurements, chosen.mean.shape, index)
@@ -112,7 +112,8 @@ def estimates(
     canvas.frame(_worth_framing(mean, half))
     canvas.band(mean - half, mean + half, f"{percent(level)} band", color)
     canvas.spans(diffuse, "undetermined", color, facecolor="none", hatch="///")
-    return canvas.finish(f"state {state}" if name is None else name)
+    own = names[state] if names else f"state {state}"
+    return canvas.finish(own if name is None else name)
 
 
 def read_estimates(value: Any, kinds: tuple[str, ...]) -> tuple[Any, str]:

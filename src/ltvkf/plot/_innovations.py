@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from ltvkf._core.inputs.arrays import read_number
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.run.estimates import labels_of
+from ltvkf._core.run.results import output_names_of
 from ltvkf.diagnostics import Consistency, nis, standardized_innovations, whiteness
 from ltvkf.errors import InputError
 from ltvkf.filtering import FilterResult
-from ltvkf.plot._arguments import percent, read_position, read_result, read_series
+from ltvkf.plot._arguments import percent, read_named, read_result, read_series
 from ltvkf.plot._canvas import (
     BLUE,
     GREY,
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 def innovations(
     result: FilterResult,
     *,
-    output: int = 0,
+    output: int | str = 0,
     level: float = 0.95,
     times: ArrayLike | None = None,
     series: int | None = None,
@@ -48,8 +49,8 @@ def innovations(
     Parameters
     ----------
     result : FilterResult
-    output : int
-        The column of `diagnostics.standardized_innovations` to draw.
+    output : int or str
+        The column of `diagnostics.standardized_innovations` to draw, or its name in the model.
     level : float
         A right model puts each value within the limits with this probability.
     times, series, name, ax
@@ -114,7 +115,7 @@ def consistency(
 def autocorrelation(
     result: FilterResult,
     *,
-    output: int = 0,
+    output: int | str = 0,
     lags: int | None = None,
     level: float = 0.95,
     skip: int = 0,
@@ -140,7 +141,7 @@ def autocorrelation(
     array([-0.9,  0.8])
     """
     test = whiteness(result, lags=lags, level=level, skip=skip)
-    output = read_position("output", output, test.limit.shape[-1])
+    output = _read_output(result, output)
     which = read_series(series, test.limit, 2)
     values, limit = test.autocorrelation[which][:, output], test.limit[which][:, output]
     canvas = Canvas(ax, count_steps(len(values), "lag (steps)", start=1))
@@ -153,7 +154,7 @@ def autocorrelation(
 def quantiles(
     result: FilterResult,
     *,
-    output: int = 0,
+    output: int | str = 0,
     series: int | None = None,
     name: str | None = None,
     ax: Axes | None = None,
@@ -188,12 +189,16 @@ def quantiles(
     return canvas.finish(_titled("standardised innovation", name, output, result))
 
 
+def _read_output(result: FilterResult, output: object) -> int:
+    return read_named("output", output, result.innovations.shape[-1], output_names_of(result))
+
+
 def _one_output(
     result: FilterResult, output: object, series: object
 ) -> tuple[Array, tuple[int, ...]]:
     values = standardized_innovations(result)
     which = read_series(series, values, 2)
-    return values[which][:, read_position("output", output, values.shape[-1])], which
+    return values[which][:, _read_output(result, output)], which
 
 
 def _against_limits(
@@ -209,7 +214,9 @@ def _against_limits(
     canvas.band(lower, upper, f"{percent(level)} limits", GREY)
 
 
-def _titled(quantity: str, name: str | None, output: int, result: FilterResult) -> str:
+def _titled(quantity: str, name: str | None, output: object, result: FilterResult) -> str:
+    if name is None and (names := output_names_of(result)):
+        name = names[_read_output(result, output)]
     if name is None and result.innovations.shape[-1] > 1:
         name = f"output {output}"
     return quantity if name is None else f"{quantity}\nof {name}"

@@ -4,6 +4,7 @@ Equation numbers are those of C. N. Kelly and B. D. O. Anderson, "On the stabili
 smoothing algorithms" (1971).
 """
 
+from ltvkf._core.run.disturbances import Disturbances
 from ltvkf.smoothing._classical import (
     ClassicalInstability,
     UnstableEstimates,
@@ -24,6 +25,7 @@ from ltvkf.smoothing._without_data import LagProfile, lag_profile
 
 __all__ = [
     "ClassicalInstability",
+    "Disturbances",
     "FixedLagResult",
     "FixedLagSmoother",
     "FixedPointResult",

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_count, read_rng
+from ltvkf._core.inputs.names import label_of
 from ltvkf._core.kalman.diffuse.columns import Columns
 from ltvkf._core.kalman.numpy import sqrt_smoother
 from ltvkf._core.kalman.numpy.ill_conditioned import history_whitener
@@ -87,8 +88,9 @@ def _from_diffuse_start(job: Job, count: int, generator: np.random.Generator) ->
         step, which, state = np.argwhere(effect.flat.swapaxes(0, 1))[0, :3]
         where = f"step {step}" + f" of series {which}" * job.record.batched
         raise NoSolutionError(
-            f"State {state} at {where} is still diffuse given the whole record, so it has no "
-            "distribution to draw from. Give P0 finite variances, or measure more."
+            f"State {label_of(job.record.model.state_names, state)} at {where} is still diffuse "
+            "given the whole record, so it has no distribution to draw from. Give P0 finite "
+            "variances, or measure more."
         )
     series, _, _, q = effect.factor.shape
     delta = effect.factor @ generator.standard_normal((series, 1, q, count))

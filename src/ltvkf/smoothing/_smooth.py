@@ -3,21 +3,24 @@
 import functools
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import read_count
+from ltvkf._core.inputs.prior import Prior
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.model import Model
+from ltvkf._core.model.record import Record, no_gate
+from ltvkf._core.run.disturbances import Disturbances, smooth_disturbances
 from ltvkf._core.run.driver import Form
 from ltvkf._core.run.engines import EngineName
-from ltvkf._core.run.estimates import Estimates, labelled
+from ltvkf._core.run.estimates import Estimates, labelled, labels_of, named
 from ltvkf._core.run.executor import compute
-from ltvkf._core.run.job import Job, read_arguments
-from ltvkf._core.run.results import FilterResult, result_fields
+from ltvkf._core.run.job import Arguments, Job, read_arguments
+from ltvkf._core.run.results import FilterResult, origin_of, result_fields
 from ltvkf.errors import InputError
 from ltvkf.smoothing._diffuse import smooth_interval, smooth_point, smooth_short, smooth_with_lag
 from ltvkf.smoothing._passes import Forward
@@ -37,6 +40,22 @@ class SmoothResult(FilterResult):
 
     smoothed: Estimates
     cross_cov: Array
+    #: Copies of y, u and the prior, from which the disturbances are found on demand.
+    _data: dict[str, Any] | None = field(default=None, repr=False)
+
+    @functools.cached_property
+    def disturbances(self) -> Disturbances | None:
+        """The noises w and v given all of y, with their covariances, found on first use.
+
+        It is None only in a result that a release without them has pickled.
+        """
+        if (data := self._data) is None:
+            return None
+        origin = origin_of(self)
+        y = np.where(self.observed, data["y"], np.nan)
+        record = Record(origin.model, y, data["u"], origin.batched, no_gate(y.shape[-1]))
+        prior, index = Prior(data["mean"], data["cov"], data["diffuse"]), labels_of(self.smoothed)
+        return smooth_disturbances(Arguments(record, prior, "auto", origin.engine, index).job())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -77,7 +96,11 @@ def smooth(
     >>> 7 * result.smoothed.mean.ravel()
     array([10., 16., 22.])
     """
-    return compute(_smooth, read_arguments(model, y, x0, P0, u, form, engine, gate).job(), executor)
+    arguments = read_arguments(model, y, x0, P0, u, form, engine, gate)
+    result = compute(_smooth, arguments.job(), executor)
+    data = {"y": arguments.record.y, "u": arguments.record.u, **vars(arguments.prior)}
+    vars(result)["_data"] = {name: M if M is None else np.array(M) for name, M in data.items()}
+    return result
 
 
 def _smooth(job: Job) -> SmoothResult:
@@ -129,7 +152,8 @@ def _fields(forward: Forward, mean: Array, cov: Array) -> dict[str, Any]:
     if not job.record.batched:
         mean, cov = mean[0], cov[0]
     fields = result_fields(forward.history, forward.run, forward.origin, job.index, job.record)
-    return fields | {"smoothed": labelled(Estimates(mean, cov), job.index)}
+    smoothed = named(Estimates(mean, cov), job.record.model.state_names)
+    return fields | {"smoothed": labelled(smoothed, job.index)}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -153,7 +177,8 @@ class FixedPointResult(FilterResult):
             self.smoothed.mean,
             self.smoothed.cov,
         )
-        return FilterResult.to_frame(replace(self, smoothed=Estimates(mean, cov)), names)
+        smoothed = named(Estimates(mean, cov), origin_of(self).model.state_names)
+        return FilterResult.to_frame(replace(self, smoothed=smoothed), names)
 
 
 def fixed_point_smooth(
@@ -189,4 +214,5 @@ def fixed_point_smooth(
         mean, cov = mean[0], cov[0]
     index = range(step, length) if job.index is None else job.index[step:]
     fields = result_fields(forward.history, forward.run, forward.origin, job.index, job.record)
-    return FixedPointResult(**fields, smoothed=labelled(Estimates(mean, cov), index), step=step)
+    smoothed = labelled(named(Estimates(mean, cov), model.state_names), index)
+    return FixedPointResult(**fields, smoothed=smoothed, step=step)

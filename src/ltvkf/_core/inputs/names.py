@@ -2,8 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Set
+from typing import TypeAlias
 
 from ltvkf.errors import InputError
+
+Names: TypeAlias = tuple[str, ...] | None
 
 
 def read_names(argument: str, names: object, count: int) -> tuple[str, ...] | None:
@@ -24,3 +27,8 @@ def read_names(argument: str, names: object, count: int) -> tuple[str, ...] | No
         repeated = Counter(given).most_common(1)[0][0]
         raise InputError(f"{argument} has {repeated!r} more than once, but names must differ.")
     return tuple(map(str, given))
+
+
+def label_of(names: Names, i: int) -> str:
+    """How a message refers to a state or an output: by its name in quotes, or by its number."""
+    return str(i) if names is None else repr(names[i])

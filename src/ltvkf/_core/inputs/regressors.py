@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ltvkf._core.inputs.arrays import subscript
+from ltvkf._core.inputs.names import Names, label_of
 from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf.errors import InputError
 
@@ -45,7 +46,9 @@ def unknown_outputs(terms: Mapping[str, Array], u: Array | None = None) -> Mask:
     return unknown
 
 
-def filled_terms(terms: Mapping[str, Array], measured: Mask, first: int) -> dict[str, Array]:
+def filled_terms(
+    terms: Mapping[str, Array], measured: Mask, first: int, names: Names = None
+) -> dict[str, Array]:
     """The terms from step `first` with 0 for NaN, which no `measured` output (N, T, m) may use."""
     filled = dict(terms)
     for name in REGRESSORS:
@@ -55,13 +58,20 @@ def filled_terms(terms: Mapping[str, Array], measured: Mask, first: int) -> dict
             if used.any():
                 series, row, *entry = np.argwhere(used)[0]
                 where = subscript(name, (first + row, *entry))
-                raise UsedNaNError(_measured(where, entry[0], first + row, series, len(used)))
+                raise UsedNaNError(
+                    _measured(where, label_of(names, entry[0]), first + row, series, len(used))
+                )
             filled[name] = np.where(gaps, 0.0, terms[name])
     return filled
 
 
 def filled_inputs(
-    terms: Mapping[str, Array], u: Array, measured: Mask, first: int, moves: int
+    terms: Mapping[str, Array],
+    u: Array,
+    measured: Mask,
+    first: int,
+    moves: int,
+    names: Names = None,
 ) -> Array:
     """u with 0 for NaN, which neither a `measured` output nor one of `moves` transitions uses."""
     if not has_nan(u):
@@ -75,7 +85,9 @@ def filled_inputs(
     if "D" in terms and (used := _reached(terms["D"], u) & measured[..., None]).any():
         series, row, output, column = np.argwhere(used)[0]
         where = subscript("u", (first + row, column))
-        raise UsedNaNError(_measured(where, output, first + row, series, len(used)))
+        raise UsedNaNError(
+            _measured(where, label_of(names, output), first + row, series, len(used))
+        )
     return np.where(np.isnan(u), 0.0, u)
 
 
@@ -100,7 +112,7 @@ def _reached(matrix: Array, u: Array) -> Mask:
     return reached
 
 
-def _measured(where: str, output: int, step: int, series: int, count: int) -> str:
+def _measured(where: str, output: str, step: int, series: int, count: int) -> str:
     return (
         f"{where} is nan, but output {output} uses it, and is measured at step {step}"
         f"{f' of series {series}' * (count > 1)}. A regressor may be NaN only where the outputs "

@@ -124,8 +124,8 @@ class Record:
         unknown = None
         if model._gaps or (u is not None and has_nan(u)):
             unknown, measured = unknown_outputs(terms, u), ~np.isnan(y)
-            terms = filled_terms(terms, measured, first)
-            u = None if u is None else filled_inputs(terms, u, measured, first, moves)
+            terms = filled_terms(terms, measured, first, names := model.output_names)
+            u = None if u is None else filled_inputs(terms, u, measured, first, moves, names)
         ample = model._terms["Q"].ample and "G" not in terms and "S" not in terms
         block = _block(terms, y, u, self.gate, moves, constant_noise(model))
         return Steps(block, terms, AMPLE if ample else 0.0, unknown)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ltvkf._core.inputs.names import label_of
 from ltvkf._core.inputs.prior import STATIONARY, Prior, read_prior
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, congruence, matvec, symmetrize
 from ltvkf._core.linalg.stein import SchurSolver
@@ -178,7 +179,7 @@ def _is_indefinite(W: Array) -> bool:
 
 def state_label(model: Model, i: int) -> str:
     """How a message names a state."""
-    return f"state {i}" if model.state_names is None else f"state {model.state_names[i]!r}"
+    return f"state {label_of(model.state_names, i)}"
 
 
 def _no_stationary_state(

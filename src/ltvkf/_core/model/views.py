@@ -154,7 +154,9 @@ def take_terms(
     if not model._gaps:
         return terms
     measured = np.ones((1, 1), bool) if observed is None else observed
-    return filled_terms(terms, measured.reshape(-1, *measured.shape[-2:]), start)
+    return filled_terms(
+        terms, measured.reshape(-1, *measured.shape[-2:]), start, model.output_names
+    )
 
 
 def given_over(model: Model, start: int, stop: int, moves_stop: int) -> dict[str, Array]:

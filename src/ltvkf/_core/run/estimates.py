@@ -25,6 +25,7 @@ class Estimates:
     mean: Array
     cov: Array
     _index: Any = field(default=None, kw_only=True)
+    _names: tuple[str, ...] | None = field(default=None, kw_only=True)
 
     @property
     def std(self) -> Array:
@@ -34,14 +35,14 @@ class Estimates:
     def to_frame(self, names: Sequence[str] | None = None) -> Any:
         """A DataFrame with the index of y, and columns (mean or std, state).
 
-        `names` are those of the states; by default x0, x1, and so on.
+        `names` are those of the states; by default the model's, or x0, x1, and so on.
         """
         return to_frame(self._columns(names), self._index)
 
     def _columns(self, names: Sequence[str] | None, *prefix: str) -> dict[tuple[Any, ...], Array]:
         n = self.mean.shape[-1]
         if names is None:
-            names = [f"x{i}" for i in range(n)]
+            names = self._names or [f"x{i}" for i in range(n)]
         elif (
             isinstance(names, str)
             or not isinstance(names, Sized)
@@ -74,6 +75,17 @@ def labels_of(estimates: object) -> Any:
     return estimates._index if isinstance(estimates, Estimates) else None
 
 
+def names_of(estimates: object) -> tuple[str, ...] | None:
+    """The names of the columns; None if there are none, or these are no `Estimates`."""
+    return estimates._names if isinstance(estimates, Estimates) else None
+
+
+def named(estimates: _Estimates, names: tuple[str, ...] | None) -> _Estimates:
+    """Give new estimates the names of their columns."""
+    vars(estimates)["_names"] = names
+    return estimates
+
+
 def short(values: Array) -> str:
     """A vector on one line."""
     return f"[{', '.join(f'{value:.6g}' for value in values)}]"
@@ -90,7 +102,7 @@ def index_of(y: object) -> Any:
     return getattr(y, "index", None) if hasattr(y, "iloc") else None
 
 
-def to_frame(columns: Mapping[tuple[Any, ...], Array], index: Any) -> Any:
+def to_frame(columns: Mapping[Any, Array], index: Any) -> Any:
     """A DataFrame of columns of shape (T,), or (N, T) with an index of (series, step)."""
     pandas = require("pandas", needed_for="to_frame")
     shape = next(iter(columns.values())).shape

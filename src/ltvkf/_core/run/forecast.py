@@ -38,7 +38,7 @@ class Forecast:
 
     def to_frame(self, names: list[str] | None = None) -> Any:
         """A DataFrame by date or step, with columns (states or outputs, mean or std, name)."""
-        outputs = [f"y{i}" for i in range(self.outputs.mean.shape[-1])]
+        outputs = self.outputs._names or [f"y{i}" for i in range(self.outputs.mean.shape[-1])]
         columns = self.states._columns(names, "states") | self.outputs._columns(outputs, "outputs")
         return to_frame(columns, self.states._index)
 
@@ -109,9 +109,12 @@ def forecast_from(
     index, counted = continued(index, steps), range(first, first + steps)
     if index is None or (index.name is None and index[0] == first and index[-1] == counted[-1]):
         index = counted
+    states = origin.model.state_names
     return Forecast(
-        Estimates(history.predicted_mean[ahead], history.predicted_cov[ahead], _index=index),
-        Estimates(outputs[ahead], cov[ahead], _index=index),
+        Estimates(
+            history.predicted_mean[ahead], history.predicted_cov[ahead], _index=index, _names=states
+        ),
+        Estimates(outputs[ahead], cov[ahead], _index=index, _names=origin.model.output_names),
     )
 
 

@@ -87,15 +87,16 @@ class FilterResult:
     def to_frame(self, names: Sequence[str] | None = None) -> Any:
         """A DataFrame with the index of y, and columns such as ("filtered", "mean", "x0").
 
-        `names` are those of the states.
+        `names` are those of the states, in place of the model's.
         """
         columns: dict[tuple[Any, ...], Array] = {}
         for kind, estimates in vars(self).items():
             if isinstance(estimates, Estimates):
                 columns |= estimates._columns(names, kind)
-        for i in range(self.innovations.shape[-1]):
-            columns["innovations", "value", f"y{i}"] = self.innovations[..., i]
-            columns["innovations", "std", f"y{i}"] = np.sqrt(self.innovation_cov[..., i, i])
+        outputs = output_names_of(self) or [f"y{i}" for i in range(self.innovations.shape[-1])]
+        for i, name in enumerate(outputs):
+            columns["innovations", "value", name] = self.innovations[..., i]
+            columns["innovations", "std", name] = np.sqrt(self.innovation_cov[..., i, i])
         columns["loglik_terms", "", ""] = self.loglik_terms
         return to_frame(columns, self.filtered._index)
 
@@ -121,6 +122,12 @@ def origin_of(result: FilterResult) -> Origin:
     return result._origin
 
 
+def output_names_of(result: FilterResult) -> tuple[str, ...] | None:
+    """The model's, unless a stream has been given other outputs than the model has."""
+    names = result._origin.model.output_names
+    return names if len(names or ()) == result.innovations.shape[-1] else None
+
+
 def result_fields(
     history: History, run: Run, origin: Origin, index: Any, record: Record
 ) -> dict[str, Any]:
@@ -130,9 +137,10 @@ def result_fields(
     if not origin.batched:
         history = History(*(array[0] for array in history))
     total = np.add.reduce(history.loglik_terms, -1)
+    labels = {"_index": index, "_names": origin.model.state_names}
     return {
-        "predicted": Estimates(history.predicted_mean, history.predicted_cov, _index=index),
-        "filtered": Estimates(history.filtered_mean, history.filtered_cov, _index=index),
+        "predicted": Estimates(history.predicted_mean, history.predicted_cov, **labels),
+        "filtered": Estimates(history.filtered_mean, history.filtered_cov, **labels),
         "innovations": history.innovations,
         "innovation_cov": history.innovation_cov,
         "gain": history.gain,
