@@ -316,7 +316,8 @@ class Terms(NamedTuple):
 def read_terms(given: Any, to: Matrix, back: Matrix, powers: Sequence[Powers] = ()) -> Terms:
     """The model of the states `to` @ x. Outputs that depend on any other state are left out."""
     A, C, G, Q, R, S = (matrix(given[name], powers) for name in "ACGQRS")
-    w, v = selectors(Q.shape[0], R.shape[0])
+    require(S.shape == (G.shape[1], C.shape[0]), "the sizes of its matrices disagree")
+    w, v = selectors(*S.shape)
     N = symmetric(Q.of_vector(w) + R.of_vector(v) + w.T @ S @ v + v.T @ S.T @ w)
     # Where N varies, the claims are about the values of p at which it is a covariance.
     require(len(N.terms) > 1 or is_semidefinite(N.terms[()]), "the noises have no valid covariance")
@@ -425,10 +426,12 @@ def read_family(model: Any, cuts: Any, to: Matrix, back: Matrix) -> Family:
             opening, late = [*opening, late], later
         require(late, "every sequence ends")
         return Family(modes, {*late}, lambda i: [(j, j) for j in follows[i]], opening)
-    if kind in ("dropouts", "random loss"):
+    if kind == "random loss":  # Its proof is about a mean, and follows no sequences.
+        return Family([read_terms(model, to, back)], set(), lambda _: [])
+    if kind == "dropouts":
         seen = read_terms(model, to, back)
-        least, among = (whole(k, 1, 1000) for k in model.get("at_least", (1, 1)))
-        run = whole(model.get("max_lost", 0), 0, 1000)
+        least, among = (whole(k, 1, 1000) for k in model["at_least"])
+        run = whole(model["max_lost"], 0, 1000)
         require(least <= among, "at_least asks for more measurements than there are")
 
         def arrivals(ages: Powers) -> Sequence[tuple[int, Hashable]]:
@@ -463,7 +466,7 @@ def read_family(model: Any, cuts: Any, to: Matrix, back: Matrix) -> Family:
     rates = [
         (number(low), number(high)) for (low, high), _ in zip(model["rates"], box, strict=True)
     ]
-    require(all(low <= high for low, high in rates), "a pair of rates is out of order")
+    require(all(low <= 0 <= high for low, high in rates), "the rates must allow standing still")
     places = {
         place: j for j, place in enumerate(itertools.product(*(range(len(e) - 1) for e in ends)))
     }
