@@ -37,6 +37,8 @@ nav:
       - Stability: stability.md
       - What a certificate proves: certificate.md
       - Families of systems: families.md
+      - Checking a certificate: checking.md
+      - Proofs for families: proofs.md
       - Steady states: riccati.md
       - What a wrong model costs: mismatch.md
       - Lemmas: lemmas.md
