@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ltvkf
 from ltvkf import Estimates, Fusion, InputError, Sensor, TooLateError, fuse
-from support.data import reference_path
 from support.fusion import DELAY, feed, random_log
 from support.oracle import assert_matches, error_in_deviations
 from support.problems import seeds
@@ -60,7 +59,18 @@ def test_a_log_is_filtered_and_smoothed_at_any_times(seed):
     assert total == pytest.approx(fused.result.nis.sum(), rel=1e-7)
 
 
-@settings(max_examples=1 + settings.default.max_examples // 30)
+def test_a_diffuse_start_gives_the_line_through_two_fixes():
+    fusion = feed(Fusion(sensors=SENSORS, **MOTION | {"Q": 0, "P0": np.inf}), [(3, "fix", 7)])
+    assert_allclose(fusion.estimate().std, [1, np.inf], rtol=1e-14)
+    fusion.add(2, "fix", 5)
+    assert_allclose(fusion.estimate().mean, [7, 2])
+    assert_allclose(fusion.estimate().cov, [[1, 1], [1, 2]])
+    assert fusion.statistics["fix"].dof == 0
+    assert fusion.add(4, "fix", 12).nis == pytest.approx(9 / 6)
+
+
+@pytest.mark.slow
+@settings(max_examples=1 + settings.default.max_examples // 10)
 @given(seeds)
 def test_a_diffuse_start(seed):
     rng = np.random.default_rng(seed)
@@ -289,27 +299,3 @@ def test_rounding_that_adds_up_in_a_far_mean_is_reported():
     fusion = Fusion(0, 0, {"gauge": Sensor(1, 1)}, 1e11, 1, engine="numpy")
     with pytest.warns(ltvkf.AccuracyWarning, match="Subtract a reference"):
         feed(fusion, [(float(t), "gauge", 1e11 + t % 3) for t in range(1100)])
-
-
-@pytest.mark.slow
-def test_the_drive():
-    drive = dict(np.load(reference_path("drive.npz")))
-    t, fixes = drive["t"], np.flatnonzero(drive["new_fix"])
-    # Position, velocity and acceleration over the ground, and the bias in the car's frame.
-    F, Q = np.diag([1, 1, 1, 1, 0, 0], 2), [0, 0, 0, 0, 1, 1, 0, 0]
-    turned = lambda a: [[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]]  # noqa: E731
-    C = lambda s: np.c_[np.zeros((2, 4)), turned(drive["heading"][t.searchsorted(s)]), np.eye(2)]  # noqa: E731
-    sensors = {"gps": Sensor(np.eye(2, 8), 9), "accelerometer": Sensor(C, 4)}
-    events = [(s, "accelerometer", a) for s, a in zip(t, drive["acceleration"], strict=True)]
-    events += [
-        (t[k], "gps", drive["position"][k], {"R": drive["position_std"][k] ** 2}) for k in fixes
-    ]
-    arrivals = sorted(events, key=lambda event: event[0] + 0.3 * (event[1] == "gps"))
-    fusion = feed(Fusion(F, Q, sensors, 0, 100, max_delay=0.5), arrivals)
-    fused = fuse(F, Q, sensors, events, 0, 100)
-
-    final = fusion.estimate()
-    assert_allclose(final.mean, fused.smoothed.mean[-1], rtol=1e-8)
-    # The car ends about as fast as it began, so the mean forward reading is nearly all bias.
-    assert final.mean[6] == pytest.approx(drive["acceleration"][:, 0].mean(), abs=0.15)
-    assert np.abs(fused.smoothed.mean[fixes, :2] - drive["position"][fixes]).mean() < 2

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -204,7 +204,9 @@ def fuse(
 
     def at_times(estimates: Estimates) -> Estimates:
         which = chosen[0] if single else chosen
-        return labelled(Estimates(estimates.mean[which], estimates.cov[which]), labels)
+        return labelled(
+            replace(estimates, mean=estimates.mean[which], cov=estimates.cov[which]), labels
+        )
 
     return FusionResult(
         times=labels,

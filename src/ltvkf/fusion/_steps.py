@@ -15,6 +15,7 @@ from ltvkf._core.continuous.sampler import Sampler, Transition
 from ltvkf._core.inputs.arrays import as_real, check_finite, read_array, read_choice
 from ltvkf._core.inputs.prior import read_prior
 from ltvkf._core.inputs.shapes import expand
+from ltvkf._core.kalman.mean_rounding import may_add_up
 from ltvkf._core.kalman.records import Diffuse, History
 from ltvkf._core.kalman.step_table import value_slices
 from ltvkf._core.linalg.stacks import Array, frozen
@@ -297,10 +298,11 @@ class Plant:
 
     def check_rounding(self, belief: Held, start: Tick, stop: Tick, steps: int) -> float:
         """Warn if so many steps like this may have spoiled the mean. Return when to ask again."""
-        length = (stop - start) / self._ticks_per_unit
-        A, Q, _ = self.sampler.checked(self.clock.model_time(start), length)
-        model = self._step.settings.model
-        return check_stream(model, steps, whole(belief, self.n), {"A": A, "Q": Q})
+        now, terms = whole(belief, self.n), {}
+        if not isinstance(now, Diffuse) and may_add_up(now, steps):
+            length = (stop - start) / self._ticks_per_unit
+            terms["A"], terms["Q"], _ = self.sampler.checked(self.clock.model_time(start), length)
+        return check_stream(self._step.settings.model, steps, now, terms)
 
 
 def read_sensors(sensors: object) -> dict[str, Sensor]:

@@ -12,4 +12,5 @@ and no diffuse state. They raise nothing. At bad input, or a step that would los
 return None and leave the filter as it was, and the general path does the step or words the error.
 
 `state` has what the paths share. `FixedLagSmoother` uses the unrolled path and a general one.
+`Fusion` uses all three, through `half_step`.
 """
