@@ -4,7 +4,10 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import pytest
 from hypothesis import HealthCheck, Phase, settings
+
+from support import data
 
 settings.register_profile(
     "seeded",
@@ -20,3 +23,13 @@ settings.register_profile(
     "thorough", settings.get_profile("seeded"), derandomize=False, max_examples=1000
 )
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Where the outside data are present, a comparison with them may not be skipped."""
+    report = yield
+    uses_them = hasattr(getattr(item, "module", None), "reference_path")
+    if report.skipped and uses_them and data.FOLDER.is_dir():
+        report.outcome, report.longrepr = "failed", f"Skipped beside its data: {report.longrepr}"
+    return report
