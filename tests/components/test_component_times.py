@@ -82,3 +82,19 @@ def test_bad_times_are_refused():
         SPEC.fit(pd.concat([y[:1], y]))
     with pytest.raises(InputError, match="different indexes"):
         (SPEC + regression(y.shift(1, freq="D"))).fit(y)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(INDEXES[0][:48].date),
+        pd.Index([f"row {i}" for i in range(48)], name="label"),
+        pd.MultiIndex.from_product([range(16), list("abc")]),
+        pd.date_range("2020", periods=48, freq="SMS"),
+        pd.Index(np.round(1969 + np.arange(48) / 12, 4)),
+    ],
+)
+def test_other_indexes_are_kept_and_evenly_spaced(index):
+    result = SPEC.fit(pd.Series(Y, index), fixed=KNOWN)
+    assert result.loglik == pytest.approx(SPEC.fit(Y, fixed=KNOWN).loglik)
+    assert list(result.components().to_frame().index) == list(index)

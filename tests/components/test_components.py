@@ -206,6 +206,7 @@ def test_names():
         (lambda: level(drifting=False).fit(Y), "Nothing"),
         (lambda: level().fit(X), "fit_each"),
         (lambda: level().fit([np.nan] * 3), "nothing to fit"),
+        (lambda: (trend() + seasonal(12)).fit(Y[:13]), "leaves none"),
         (lambda: level().fit(Y, X), "X was given"),
         (lambda: (level() + regression(X[1:])).fit(Y), "59 rows"),
         (lambda: (level() + regression(np.where(X > 2, np.nan, X))).fit(Y), "missing in row"),

@@ -198,3 +198,19 @@ def test_bad_lpv_models_and_schedules():
         LPVModel(1, 1, 1, [1, 1]).at([0, -2])
     with pytest.raises(InputError, match=r"Call its .at\(p\)"):
         kalman_filter(LPVModel([1, 2], 1, 1, 1), [1], 0, 1)
+
+
+def test_replacing_constants_gives_the_model_that_would_be_built():
+    terms = {"A": 0.5 * np.eye(2), "C": np.arange(6.0).reshape(3, 1, 2), "G": np.ones((2, 1))}
+    first, y = ltvkf.Model(**terms, Q=1, R=1), [1, 2, 4]
+    before = ltvkf.loglik(first, y, 0, 1)
+    changes = {"Q": 3.0, "R": np.array([[2.0]])}
+    second, expected = (
+        first.replace(**changes),
+        ltvkf.loglik(ltvkf.Model(**terms, **changes), y, 0, 1),
+    )
+    changes["R"][:] = 9  # The model has its own copy.
+    assert (ltvkf.loglik(first, y, 0, 1), ltvkf.loglik(second, y, 0, 1)) == (before, expected)
+    for name, value in (("Q", -1.0), ("A", np.full((2, 2), np.nan))):
+        with pytest.raises(ltvkf.InputError, match=name):
+            first.replace(**{name: value})

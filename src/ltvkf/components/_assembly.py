@@ -103,6 +103,9 @@ class Assembly:
             for part, place, block in zip(self.parts, self.places, self.blocks, strict=True)
             if not isinstance(part, WhiteNoise)
         ]
+        # Whether A depends on the parameters, and the model whose other terms all share.
+        self._shaped = not all(each.weight for each in self.parameters)
+        self._first: Model | None = None
         #: C, with shape (n,) or (steps, n).
         self.loading = self._loading()
 
@@ -117,20 +120,24 @@ class Assembly:
             full[:, block] = each if each.ndim == 1 else self.timeline.spread(each, 0.0)
         return full
 
-    def model(self, params: Array, *, named: bool = False) -> Model:
-        """A search does without the names, which take time to check."""
+    def model(self, params: Array) -> Model:
         n = len(self.states)
         found = [(*dynamics(params[place]), block) for dynamics, place, block in self._dynamics]
-        A, Q = (
-            np.zeros((*self._moves * any(each[i].ndim == 3 for each in found), n, n))
-            for i in (0, 1)
-        )
-        for own_A, own_Q, block in found:
-            A[..., block, block], Q[..., block, block] = own_A, own_Q
-        C, R = self.loading[..., None, :], sum(params[i] for i in self._noise)
-        if not named:
-            return Model(A, C, Q, R)
-        return Model(A, C, Q, R, state_names=self.states, output_names=self.output_names)
+
+        def joined(which: int) -> Array:
+            M = np.zeros((*self._moves * any(each[which].ndim == 3 for each in found), n, n))
+            for *own, block in found:
+                M[..., block, block] = own[which]
+            return M
+
+        terms: dict[str, Any] = {"Q": joined(1), "R": float(sum(params[i] for i in self._noise))}
+        if self._first is None or self._shaped:
+            terms["A"] = joined(0)
+        if self._first is not None:
+            return self._first.replace(**terms)
+        names = {"state_names": self.states, "output_names": self.output_names}
+        self._first = Model(C=self.loading[..., None, :], **terms, **names)
+        return self._first
 
     def prior(self, params: Array) -> Any:
         """P0: a diagonal matrix, or a list that calls some states "stationary"."""

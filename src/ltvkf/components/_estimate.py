@@ -19,6 +19,8 @@ from ltvkf.identification import FitResult, fit
 # Besides the usual sizes, starts have one variance larger or smaller by this factor.
 _CONTRAST = 100.0
 _MOST_SHAPES = 64
+# The best start's variances then move by this factor, so many times at most.
+_RATIO_STEP, _MOST_RATIO_STEPS = 8.0, 3
 # A later search wins only by this much log-likelihood if it has not converged and an earlier has.
 _CLEAR_GAIN = 1e-3
 # By default no search is made from a start that is this much log-likelihood below a confirmed
@@ -34,6 +36,11 @@ def estimate(
         raise InputError("Nothing in these components is random. Add noise().")
     if np.isnan(y).all():
         raise InputError("y holds nothing to fit: every number is missing.")
+    if np.isnan(fixed).any() and (count := np.count_nonzero(~np.isnan(y))) <= assembly.n_diffuse:
+        raise InputError(
+            f"y has {count} numbers, but the unknown start of these components takes "
+            f"{assembly.n_diffuse}, which leaves none to estimate the parameters from."
+        )
     limits = np.array([(each.low, each.high) for each in assembly.parameters])
     bounds = np.where(np.isnan(fixed)[:, None], limits, fixed[:, None])
     given = np.where(np.isnan(fixed), start, fixed)
@@ -41,8 +48,9 @@ def estimate(
     P0 = assembly.prior if varies else assembly.prior(given)
     best, notices, failure = None, [], None
     with CHOOSER.search():
-        starts = _ranked_starts(assembly, y, given, options["engine"])
-        for score, params in starts[: searches or _usual_searches(assembly)]:
+        count = searches or _usual_searches(assembly)
+        starts = _ranked_starts(assembly, y, given, count, options["engine"])
+        for score, params in starts[:count]:
             if best and not (searches or varies) and score < best.loglik - _HOPELESS:
                 break
             try:
@@ -84,7 +92,7 @@ def _usual_searches(assembly: Assembly) -> int:
 
 
 def _ranked_starts(
-    assembly: Assembly, y: Array, given: Array, engine: Any
+    assembly: Assembly, y: Array, given: Array, wanted: int, engine: Any
 ) -> list[tuple[float, Array]]:
     """With their likelihoods, best first. Each of the `_shapes` keeps only its best variances."""
     if not np.isnan(given).any():
@@ -115,9 +123,40 @@ def _ranked_starts(
         if len(shapes) > 1:
             found = [max((scored(s, c) for c in contrasts), key=lambda f: f[0]) for s in shapes]
         else:
-            found = [scored(shapes[0], contrast) for contrast in contrasts]
-    found.sort(key=lambda each: -each[0])
+            found = [
+                scored(shapes[0], contrast) for contrast in contrasts[: None if wanted > 1 else 1]
+            ]
+        found.sort(key=lambda each: -each[0])
+        for i in np.flatnonzero(free)[:-1]:
+            found[0] = _along_ratio(assembly, y, found[0], i, free, engine)
     return list({each[1].tobytes(): each for each in found}.values())
+
+
+def _along_ratio(
+    assembly: Assembly, y: Array, start: tuple[float, Array], i: int, free: Mask, engine: Any
+) -> tuple[float, Array]:
+    """Improve the ratio of one variance to the others, by a parabola in its logarithm.
+
+    That takes a few likelihoods, and spares the search dearer steps with gradients.
+    """
+    tried = {0: start}
+
+    def at(power: float) -> tuple[float, Array]:
+        params = start[1].copy()
+        params[i] *= _RATIO_STEP**power
+        return _rescaled(assembly, y, params, free, engine)
+
+    best = 0
+    for _ in range(_MOST_RATIO_STEPS):
+        tried |= {power: at(power) for power in (best - 1, best + 1) if power not in tried}
+        below, here, above = (tried[best + step][0] for step in (-1, 0, 1))
+        if here >= max(below, above):
+            if -math.inf < (curvature := below - 2 * here + above) < 0:
+                top = at(best + (below - above) / (2 * curvature))
+                return max(top, tried[best], key=lambda each: each[0])
+            break
+        best += 1 if above > below else -1
+    return tried[best]
 
 
 def _powers_of_time(assembly: Assembly) -> Array:
@@ -136,23 +175,22 @@ def _rescaled(
     """The likelihood and the parameters, once the free variances have the best common factor.
 
     If all variances are multiplied by s, the log-likelihood is a constant less
-    (count log s + squares / s) / 2. So two values of it give the squares, and the best s.
+    (count log s + squares / s) / 2. Data of zeros have no squares, so the difference gives them.
     """
 
-    def at(factor: float) -> tuple[float, Array]:
-        scaled = np.where(free, factor * params, params)
-        return loglik(assembly.model(scaled), y, 0, assembly.prior(scaled), engine=engine), scaled
+    def at(values: Array, *records: Array) -> list[float]:
+        model, P0 = assembly.model(values), assembly.prior(values)
+        return [loglik(model, each, 0, P0, engine=engine) for each in records]
 
     count = np.count_nonzero(~np.isnan(y)) - assembly.n_diffuse
     try:
-        first = at(1.0)
-        squares = 4 * (at(2.0)[0] - first[0]) + 2 * count * math.log(2)
-        if count <= 0 or not free.any() or not squares > 0:
-            return first
+        first, most = at(params, y, 0 * y)
+        if count <= 0 or not free.any() or not (squares := 2 * (most - first)) > 0:
+            return first, params
+        scaled = np.where(free, squares / count * params, params)
         if any(p.weight and params[i] and not free[i] for i, p in enumerate(assembly.parameters)):
-            return max(first, at(squares / count), key=lambda each: each[0])
-        gain = (squares - count - count * math.log(squares / count)) / 2
-        return first[0] + gain, np.where(free, squares / count * params, params)
+            return max((first, params), (at(scaled, y)[0], scaled), key=lambda each: each[0])
+        return most - count * (1 + math.log(squares / count)) / 2, scaled
     except LtvkfError:
         return -math.inf, params  # If no start is better, the search raises the error again.
 

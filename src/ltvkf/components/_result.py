@@ -211,7 +211,9 @@ class ComponentsResult(FitResult):
         steps, past = read_count("steps", steps), self._timeline
         check_memory(4 * steps * (self.model.n_states + 1) ** 2, "Forecast fewer steps.")
         assembly = Assembly(self._parts_with_future(steps, X), past.extended(steps, times))
-        model = assembly.model(assembly.searched("params", self.params))
+        # Irregular times allow no lag polynomial, so there the parameters are those of the search.
+        C = assembly.loading[..., None, :]
+        model = self.model.replace(C=C) if past.on_grid else assembly.model(self.params)
         result = kalman_filter(model, np.r_[self.y, np.full(steps, np.nan)], self.x0, self.P0)
         mean = (assembly.loading * result.predicted.mean)[-steps:].sum(axis=1)
         std = np.sqrt(result.innovation_cov[-steps:, 0, 0])

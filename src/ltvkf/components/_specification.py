@@ -96,7 +96,7 @@ class Specification:
         The other arguments are those of `fit`. Its prior is x0 = 0 and P0 = `prior(params)`.
         """
         assembly = self._without_data(X, times, step)
-        return assembly.model(assembly.searched("params", params, complete=True), named=True)
+        return assembly.model(assembly.searched("params", params, complete=True))
 
     def prior(self, params: Any, *, X: Any = None, times: Any = None, step: Any = None) -> Any:
         """The P0 that goes with `model`: diffuse for some states, and stationary for the others."""
@@ -219,7 +219,7 @@ def _as_shown(assembly: Assembly, found: FitResult) -> dict[str, Any]:
     )
     cov = np.where(unknown | unknown[:, None], np.nan, slopes @ np.nan_to_num(found.cov) @ slopes.T)
     stderr = np.where(undetermined, np.inf, np.sqrt(np.abs(cov.diagonal())))
-    model = assembly.model(found.params, named=True)
+    model = assembly.model(found.params)
     return {"params": params, "cov": cov, "stderr": stderr, "at_bound": held, "model": model}
 
 

@@ -19,6 +19,7 @@ from ltvkf.errors import InputError
 DAY = 86400.0
 _MONTH, _WEEKDAY = 365.2425 / 12 * DAY, 7 / 5 * DAY
 _SECONDS = {"W": 7 * DAY, "D": DAY, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3}
+_UNITS: list[tuple[Any, float]] = [("D", DAY), ("s", 1.0), ("us", 1e-6)]
 _SECOND = np.timedelta64(1, "s")
 # Rows lie on a grid only if that has at most this many steps for each. Any timestamps lie on the
 # grid of their clock's resolution, which says nothing about the series.
@@ -216,7 +217,9 @@ class Timeline:
             whole = self.stamps.dtype.kind != "f" and self.step % 1 == 0
             return last + ahead * (int(self.step) if whole else self.step)
         if self.kind in ("elapsed", "clock"):
-            return last + ahead * np.timedelta64(round(self.step * 1e6), "us")
+            # In the coarsest unit that holds a step, so that dates stay dates.
+            unit, size = next((u, s) for u, s in _UNITS if self.step % s == 0 or u == "us")
+            return last + ahead * np.timedelta64(round(self.step / size), unit)
         day = last.astype("datetime64[D]")
         if self.kind == "weekdays":
             return np.busday_offset(day, ahead) + (last - day)
@@ -241,16 +244,17 @@ def _array(plain: Any) -> Any:
 def _plain_index(index: Any) -> dict[str, Any] | None:
     if index is None:
         return None
-    data = {"names": list(index.names), "dtype": None, "freq": None, "zone": None}
+    data: dict[str, Any] = {"names": list(index.names), "dtype": None, "freq": None, "zone": None}
     if hasattr(index, "to_timestamp"):
         return data | {"values": _plain(index.asi8), "dtype": str(index.dtype)}
     if index.dtype.kind in "Mm" or index.inferred_type in ("date", "datetime"):
         zone, freq = getattr(index, "tz", None), getattr(index, "freqstr", None)
         if zone is not None:  # A zone without a standard name keeps its last offset.
             named = getattr(zone, "key", None) or getattr(zone, "zone", None)
-            zone = named or index[-1].strftime("%z")
+            zone = named or index.max().strftime("%z")
         # Only some frequencies can be read back from their names. The others are inferred again.
         freq = freq if re.fullmatch(r"[\w-]+", freq or "") and "C" not in freq[:2] else None
+        data["dtype"] = "date" if index.inferred_type == "date" else None
         return data | {"values": _plain(as_stamps(index)), "freq": freq, "zone": zone}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
         return data | {"values": _plain(np.array(index))}
@@ -262,7 +266,9 @@ def _index(data: dict[str, Any] | None) -> Any:
         return None
     pandas, values = require("pandas", needed_for="the index of this result"), data["values"]
     values = values if isinstance(values, list) else _array(values)
-    if data["dtype"] is not None:
+    if data["dtype"] == "date":
+        values = values.astype("datetime64[D]").astype(object)
+    elif data["dtype"] is not None:
         values = pandas.arrays.PeriodArray(
             values, dtype=pandas.api.types.pandas_dtype(data["dtype"])
         )
@@ -289,8 +295,8 @@ def read_timeline(count: int, index: Any, times: Any, step: Any) -> Timeline:
         ordinals = _checked(source.asi8, count)
         if not (gaps := np.diff(ordinals)).all():
             raise InputError(f"The period {source[gaps.argmin()]} has more than one row.")
-        size = float(np.gcd.reduce(gaps)) or 1.0
-        line = Timeline(_elapsed(ordinals) / size, True, "periods", size, False, ordinals, index)
+        unit = float(np.gcd.reduce(gaps)) or 1.0
+        line = Timeline(_elapsed(ordinals) / unit, True, "periods", unit, False, ordinals, index)
         return _settled(line)
     stamps = as_stamps(source) if times is not None else _stamps_of(index)
     if stamps is None:

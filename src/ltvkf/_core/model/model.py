@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ltvkf._core.inputs.arrays import read_flag
+from ltvkf._core.inputs.arrays import as_real, read_flag
 from ltvkf._core.inputs.covariance import check_covariance
 from ltvkf._core.inputs.names import read_names
 from ltvkf._core.inputs.shapes import AXES, Sizes
@@ -19,7 +19,7 @@ from ltvkf._core.model.statespace import (
     read_statespace,
     write_statespace,
 )
-from ltvkf._core.model.terms import STATE_TERMS, Term, read_terms
+from ltvkf._core.model.terms import STATE_TERMS, Term, read_term, read_terms
 from ltvkf.errors import InputError
 
 TermLike: TypeAlias = ArrayLike | Callable[[int], ArrayLike]
@@ -202,11 +202,34 @@ class Model:
         """
         if unknown := sorted(terms.keys() - {*AXES, "periodic", "state_names", "output_names"}):
             raise InputError(f"{unknown[0]} is not a term of a model, which has {', '.join(AXES)}.")
+        if (model := self._with_constants(terms)) is not None:
+            return model
         model = Model(**(self._arguments() | terms))
         if "state_names" not in terms and model.n_states == self.n_states:
             model._state_names = self._state_names
         if "output_names" not in terms and model.n_outputs == self.n_outputs:
             model._output_names = self._output_names
+        return model
+
+    def _with_constants(self, changes: dict[str, Any]) -> "Model | None":
+        """`replace` where constants keep their shapes, as in a fit, so that no other term needs
+        checking again. None in any other case."""
+        if "S" in self._terms or any(term.from_diagonal for term in self._terms.values()):
+            return None
+        terms = dict(self._terms)
+        for name, value in changes.items():
+            if name not in terms or terms[name].fixed is None:
+                return None
+            shape = terms[name].shape
+            if not (type(value) is np.ndarray and value.shape == shape) and not (
+                isinstance(value, float) and shape == (1, 1)
+            ):
+                return None
+            terms[name] = read_term(name, value, as_real(name, value), shape)
+        model = object.__new__(Model)
+        for slot in Model.__slots__:
+            setattr(model, slot, getattr(self, slot))
+        model._terms, model._noise = terms, None
         return model
 
     def _arguments(self) -> dict[str, Any]:

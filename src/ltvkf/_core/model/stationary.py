@@ -294,4 +294,4 @@ class StationaryStart(NamedTuple):
     @property
     def period(self) -> int:
         """How many transitions the derivatives reach."""
-        return max(part[0].A.shape[1] for part in (self.mean, self.cov) if part)
+        return max(int(part[0].A.shape[1]) for part in (self.mean, self.cov) if part)
