@@ -77,7 +77,8 @@ def test_a_linear_model_needs_no_schedule(linear):
 )
 def test_the_order_is_chosen_and_the_choice_is_shown(linear, criterion):
     result = ltvkf.identify(*linear[:2], "auto", criterion=criterion, **FAST)
-    assert result.order == 2 == min(result.candidates, key=result.candidates.get)
+    assert result.order == 2
+    assert result.candidates[2] < result.candidates[1]
     assert list(result.candidates) == [1, 2, 3, 4]
     assert result.singular_values[1] > 5 * result.singular_values[2]
     assert all(word in str(result) for word in ("singular values", "order 4", "chosen"))

@@ -6,6 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ltvkf
+from ltvkf.identification._lpv_search import BlackBox
+from ltvkf.identification._signals import Units, read_signals
 from support.data import reference_path
 from support.plants import UNSTABLE_TRUTH, closed_loop_record, random_lpv, run_lpv, unstable_plant
 from support.problems import seeds
@@ -137,3 +139,46 @@ def test_bad_input_is_named(change, message):
     y, u, p = np.random.default_rng(0).normal(size=(3, 50))
     with pytest.raises(ltvkf.InputError, match=message):
         ltvkf.identify_lpv(**({"y": y, "u": u, "p": p, "order": 1} | change))
+
+
+def test_the_size_of_both_noises_may_follow_the_schedule():
+    rng = np.random.default_rng(3)
+    u, p = rng.normal(size=4000), rng.uniform(2, 4, 4000)
+    truth = ltvkf.Model(0.8, 1, (0.1 * p) ** 2, (0.7 - 0.15 * p) ** 2, B=1)
+    y = ltvkf.simulate(truth, 4000, 0, u=u, rng=rng).outputs
+    result = ltvkf.identify_lpv(y, u, p, 1, scheduled=["A", "Q", "R"], engine="numba")
+    found = result.model.at(p)
+    assert result
+    assert result.loglik == pytest.approx(ltvkf.loglik(found, y, result.x0, result.P0, u=u))
+    assert result.loglik > ltvkf.loglik(truth, y, result.x0, result.P0, u=u)
+    # S can trade Q for R, so it is the spread of the predictions that the data determine.
+    ours, true = (ltvkf.kalman_filter(each, y, 0, 1, u=u).innovation_cov for each in (found, truth))
+    assert np.sqrt(ours / true)[5:].std() < 0.4 * np.sqrt(true.mean() / true)[5:].std()
+    quiet = found.replace(Q=0, R=0, S=None)
+    np.testing.assert_allclose(result.simulate(u, p), ltvkf.simulate(quiet, 4000, 0, u=u).outputs)
+    seen = []
+    options = {"scheduled": ["A", "Q", "R"], "max_iterations": 1, "engine": "numba"}
+    ltvkf.identify_lpv(y, u, p, start=result, progress=lambda _, ll: seen.append(ll), **options)
+    assert seen[0] == pytest.approx(result.loglik, abs=0.02)
+
+
+@settings(max_examples=5)
+@given(seeds, st.integers(1, 2), st.integers(1, 2))
+def test_the_gradient_with_scheduled_noise_and_a_penalty_is_that_of_the_cost(seed, n, m):
+    rng = np.random.default_rng(seed)
+    records = read_signals(*(rng.normal(size=(80, width)) for width in (m, 1, 2)))
+    counts = {"A": 3, "B": 1, "C": 3, "state_offset": 3, "output_offset": 3, "G": 3, "H": 3}
+    options = {"function": None, "stable": False, "tolerance": 1, "max_iterations": 1}
+    options |= {"show": print, "engine": "numba", "executor": None, "regularization": 0.1}
+    problem = BlackBox(records=records, units=Units.of(records, True), counts=counts, **options)
+    family = problem.family(next(problem.first_models(n)), problem.standard)
+    objective = problem.objective(family, problem.standard)
+    params, way = (
+        family.start + rng.normal(size=len(family.start)) / 30,
+        rng.normal(size=len(family.start)),
+    )
+    up, down = (objective.evaluate(params + step * way).cost for step in (1e-6, -1e-6))
+    slope = objective.gradient(point := objective.evaluate(params))
+    assert slope @ way == pytest.approx((up - down) / 2e-6, abs=1e-6 * np.linalg.norm(slope))
+    objective.best = point
+    assert problem.predictor(objective).filter(records[0]).loglik == pytest.approx(point.loglik)

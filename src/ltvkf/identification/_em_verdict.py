@@ -1,7 +1,6 @@
 """When EM stops, and what it then says. That its steps have become small shows no optimum."""
 
-from collections.abc import Collection
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -27,6 +26,9 @@ from ltvkf.identification._records import Records, Setup
 COVARIANCES = ("Q", "R", "S")
 STATE_MEANS, OUTPUT_MEANS = ("A", "B", "state_offset"), ("C", "D", "output_offset")
 MEANS = (*STATE_MEANS, *OUTPUT_MEANS)
+#: For each estimated term, and for "x0", the entries that may move.
+Unknowns: TypeAlias = dict[str, Mask]
+_NOT_FACTORED = (*MEANS, "x0")
 
 #: The check keeps dense matrices of the estimated entries, and filters a few times for each.
 MOST_CHECKED_ENTRIES = 4000
@@ -57,6 +59,8 @@ class EstimatedTerm(NamedTuple):
     name: str
     start: Array
     free: Mask
+    #: The part of a covariance that is not estimated.
+    rest: Array | float = 0.0
 
 
 class Entries(ModelFamily):
@@ -66,51 +70,54 @@ class Entries(ModelFamily):
     variance that ought to grow is a saddle.
     """
 
-    def __init__(self, base: list[Setup], names: Collection[str], diagonal: Collection[str]):
+    def __init__(self, base: list[Setup], unknowns: Unknowns):
         self._base, self._blocks = base, []
-        terms = {
-            name: base[0].terms[name][0, 0] for name in (*MEANS, *COVARIANCES) if name in names
-        }
+        names = [name for name in (*MEANS, *COVARIANCES) if name in unknowns]
+        terms = {name: base[0].terms[name][0, 0] for name in names}
         self._noises = len(terms.get("Q", ()))
         if "S" in terms:
             terms["Q, R and S"] = joint_noise(*(terms.pop(name) for name in "QSR"))
+        if "x0" in unknowns:
+            means = np.concatenate([each.terms["x0"][:, 0] for each in base])
+            terms["x0"] = means[: len(unknowns["x0"])]
         for name, term in terms.items():
-            if name in MEANS:
-                self._blocks.append(EstimatedTerm(name, term, np.ones(term.shape, dtype=bool)))
-            elif name in diagonal:
-                self._blocks.append(
-                    EstimatedTerm(name, np.sqrt(term), np.eye(len(term), dtype=bool))
-                )
-            else:
-                root = factor_semidefinite(term)
-                self._blocks.append(EstimatedTerm(name, root, _triangle(root)))
+            free = unknowns.get(name, np.ones(term.shape, dtype=bool))
+            if name in _NOT_FACTORED:
+                self._blocks.append(EstimatedTerm(name, term, free))
+                continue
+            root, triangle = np.zeros(term.shape), np.zeros(term.shape, dtype=bool)
+            for rows in np.unique(free[free.diagonal()], axis=0):
+                block = np.ix_(rows, rows)
+                root[block] = factor_semidefinite(term[block])
+                triangle[block] = _triangle(root[block])
+            self._blocks.append(EstimatedTerm(name, root, triangle, np.where(free, 0.0, term)))
         self.start: Array = np.concatenate([each.start[each.free] for each in self._blocks])
         self.owners = np.array([each.name for each in self._blocks for _ in each.start[each.free]])
         #: The entries in the zero columns of factors.
         self.noiseless: Mask = np.concatenate(
             [
-                (free & ~start.any(axis=0) & (name not in MEANS))[free]
-                for name, start, free in self._blocks
+                (free & ~start.any(axis=0) & (name not in _NOT_FACTORED))[free]
+                for name, start, free, _ in self._blocks
             ]
         )
 
     def _unpack(self, params: Array) -> list[tuple[EstimatedTerm, Array]]:
         values = []
         for block in self._blocks:
-            value = np.zeros(block.start.shape)
+            value = block.start.copy()
             value[block.free] = params[self.owners == block.name]
             values.append((block, value))
         return values
 
     def terms(self, params: Array) -> Terms:
-        """The estimated terms, as a `Model` takes them."""
+        """The estimated terms, as a `Model` takes them, and x0 as a `Prior` holds it."""
         terms: Terms = {}
         g = self._noises
-        for (name, *_), value in self._unpack(params):
-            term = value if name in MEANS else gram(value)
+        for (name, _, _, rest), value in self._unpack(params):
+            term = value if name in _NOT_FACTORED else gram(value) + rest
             if not np.isfinite(term).all():
                 raise NumericalError(f"{name} overflows float64.")
-            joint = name not in (*MEANS, *COVARIANCES)
+            joint = name not in (*_NOT_FACTORED, *COVARIANCES)
             terms |= (
                 {"Q": term[:g, :g], "S": term[:g, g:], "R": term[g:, g:]} if joint else {name: term}
             )
@@ -118,7 +125,9 @@ class Entries(ModelFamily):
 
     def setups(self, params: Array) -> list[Setup]:
         terms = self.terms(params)
-        return [each.with_constants(terms) for each in self._base]
+        mean = terms.pop("x0", None)
+        setups = [each.with_constants(terms) for each in self._base]
+        return setups if mean is None else with_mean(setups, mean)
 
     def _slope(self, name: str, slopes: list[Terms]) -> Array:
         if name in slopes[0]:
@@ -130,19 +139,32 @@ class Entries(ModelFamily):
         self, params: Array, base: list[Setup], slopes: list[Terms], steps: Array
     ) -> Array:
         parts = []
-        for (name, _, free), value in self._unpack(params):
-            slope = self._slope(name, slopes)
-            parts.append((slope if name in MEANS else 2 * slope @ value)[free])
+        for (name, _, free, _), value in self._unpack(params):
+            slope = by_mean(slopes, len(value)) if name == "x0" else self._slope(name, slopes)
+            parts.append((slope if name in _NOT_FACTORED else 2 * slope @ value)[free])
         return np.concatenate(parts)
 
     def extra_curvature(self, params: Array, slopes: list[Terms]) -> Array:
         """A factor's entry is squared into the variance of its row."""
         extra = np.zeros(len(params))
-        for name, _, free in self._blocks:
-            if name not in MEANS:
+        for name, _, free, _ in self._blocks:
+            if name not in _NOT_FACTORED:
                 slope = self._slope(name, slopes).diagonal()
                 extra[self.owners == name] = 2 * np.abs(slope)[np.nonzero(free)[0]]
         return np.diag(extra)
+
+
+def with_mean(setups: list[Setup], mean: Array) -> list[Setup]:
+    """With this x0, which has one row, or one for each record or series."""
+    parts = [mean] * len(setups) if len(mean) == 1 else np.split(mean, len(setups))
+    pairs = zip(setups, parts, strict=True)
+    return [each._replace(terms=each.terms | {"x0": part[:, None]}) for each, part in pairs]
+
+
+def by_mean(slopes: list[Terms], rows: int) -> Array:
+    """The derivatives by an x0 of so many rows."""
+    each_record = np.concatenate([each["x0"][:, 0] for each in slopes])
+    return each_record.sum(axis=0, keepdims=True) if rows == 1 else each_record
 
 
 def _triangle(root: Array) -> Mask:
@@ -184,8 +206,10 @@ def shortfall(family: Entries, records: Records, tolerance: float) -> Shortfall:
 
 
 @np.errstate(all="ignore")
-def grows_by_rescaling(records: Records, setups: list[Setup], names: Collection[str]) -> bool:
+def grows_by_rescaling(records: Records, setups: list[Setup], unknowns: Unknowns) -> bool:
     """Whether the likelihood grows as C shrinks and the diffuse states grow to match."""
+    terms = setups[0].terms
+    names = [n for n in unknowns if n != "x0" and not terms[n][0, 0][~unknowns[n]].any()]
     if "C" not in names or not (diffuse := setups[0].diffuse[0]).any():
         return False
 
@@ -214,13 +238,12 @@ class Judge:
     def __init__(
         self,
         records: Records,
-        names: set[str],
-        kept_diagonal: set[str],
+        unknowns: Unknowns,
         tolerance: float,
         first: tuple[list[Setup], list[Errors]],
     ) -> None:
         """`first` is the starting model, and what the filter made of it."""
-        self._records, self._names, self._diagonal = records, names, kept_diagonal
+        self._records, self._unknowns = records, unknowns
         self._tolerance, (self._first_setups, self._first) = tolerance, first
         # After a failed check, the next waits until this much of what it found has been gained.
         self._target = -np.inf
@@ -269,14 +292,14 @@ class Judge:
             return None
         if outputs := self._noiseless(setups, errors[0]):
             return unbounded(outputs)
-        if grows_by_rescaling(self._records, setups, self._names):
+        if grows_by_rescaling(self._records, setups, self._unknowns):
             return (
                 "The likelihood is unbounded: it grows as C shrinks and the diffuse states grow "
                 "to match. Fix C, or give those states a finite P0."
             )
         reason = f"The limit of {len(history) - 1} iterations was reached."
         if gain < tolerance or jumped:
-            family = Entries(setups, self._names, self._diagonal)
+            family = Entries(setups, self._unknowns)
             if len(family.start) > MOST_CHECKED_ENTRIES:
                 return (
                     f"EM has come to rest, but its {len(family.start)} entries are too many to "

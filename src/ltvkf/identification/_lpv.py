@@ -24,7 +24,7 @@ from ltvkf.identification._lpv_search import (
     LikelihoodSearch,
     best_model,
 )
-from ltvkf.identification._lpv_simulation import best_simulation, search_from
+from ltvkf.identification._lpv_simulation import best_simulation, linear_start, search_from
 from ltvkf.identification._lpv_start import given_model, padded
 from ltvkf.identification._order import choose_order
 from ltvkf.identification._records import read_options, read_progress
@@ -141,8 +141,8 @@ def identify_lpv(
         self-scheduled model, whose simulation computes p from its own output. With None the model
         is linear.
     order : int or "auto"
-        The number of states. "auto" tries 1, 2, … and takes the one with the least criterion. With
-        `start`, it may be left out.
+        The number of states. "auto" tries 1, 2, … and takes the least BIC, or for the simulation
+        the last clear gain on a part that is held out. With `start`, it may be left out.
     scheduled : names among A, B, C, D, G, Q and R
         The terms that depend on p. G and Q both mean G(p). R makes the standard deviation of each
         entry of v affine in p. If p[k] is computed from y[k], do not schedule C, D or R: the
@@ -185,7 +185,7 @@ def identify_lpv(
     >>> identify_lpv(y, u, p, order=1, scheduled=["A"]).model.A.ravel().round(2)
     array([0.5, 0.3])
     """
-    n, names = _read_order(order, start), read_names("scheduled", scheduled, tuple("ABCDGQ"))
+    n, names = _read_order(order, start), read_names("scheduled", scheduled, tuple("ABCDGQR"))
     simulated = read_choice("criterion", criterion, ("loglik", "simulation")) == "simulation"
     if (weight := read_number("regularization", regularization)) < 0:
         raise InputError(f"regularization must be 0 or more, but is {weight:g}.")
@@ -353,9 +353,10 @@ def _fit(problem: BlackBox, n: int, start: object, simulated: bool) -> Estimate:
     search = _begun(problem, n, start)
     if not simulated:
         return search.finish()
-    if start is None:
-        search.descend(min(ROUGH_ITERATIONS, problem.max_iterations))
-    return best_simulation(search_from(problem, search.models()))
+    if start is not None:
+        return best_simulation(search_from(problem, search.models()))
+    search.descend(min(ROUGH_ITERATIONS, problem.max_iterations))
+    return best_simulation(search_from(problem, search.models() + linear_start(problem, n)))
 
 
 def _result(problem: BlackBox, estimate: Estimate, held_out: list[LPVRecord]) -> LPVResult:

@@ -12,13 +12,16 @@ from ltvkf.identification._lpv_search import (
     ROUGH_ITERATIONS,
     BlackBox,
     Estimate,
+    LikelihoodSearch,
     PenalisedObjective,
+    best_model,
 )
 from ltvkf.identification._lpv_start import Start, padded
 from ltvkf.identification._output_error import OutputErrorSearch
 from ltvkf.identification._penalty import STABLE_RADIUS, Barrier, is_stable, reflected
 from ltvkf.identification._scores import skipped
 from ltvkf.identification._search import Minimiser
+from ltvkf.identification._signals import Units
 
 # Each start gets this many iterations, the better half as many again, and so on.
 _TRIAL_ITERATIONS = 8
@@ -46,6 +49,25 @@ def _calmed(start: Start, steps: float, schedule: float = 1.0) -> Start:
         terms[name][1:] *= schedule
     terms["A"][0] = reflected(terms["A"][0], steps)
     return start._replace(terms=terms)
+
+
+def linear_start(problem: BlackBox, n: int) -> list[Start]:
+    """For a self-scheduled model, a start whose scheduled coefficients are all zero.
+
+    A predictor that is given p can learn y through it, and then has no linear part to fall back on.
+    """
+    if problem.function is None:
+        return []
+    counts = {name: 1 for name in problem.counts if name not in "GH"}
+    records = [each._replace(p=each.p[:, :0]) for each in problem.records]
+    centre, spread = problem.units.centre, problem.units.spread
+    units = Units(centre._replace(p=centre.p[:0]), spread._replace(p=spread.p[:0]))
+    linear = replace(problem, records=records, units=units, counts=counts, show=lambda *_: None)
+    search = LikelihoodSearch(linear)
+    search.screen(n, _TRIAL_ITERATIONS)
+    start = best_model(search.best)
+    zeros = {name: [(0, problem.counts[name] - 1), (0, 0), (0, 0)] for name in counts}
+    return [start._replace(terms={name: np.pad(start.terms[name], zeros[name]) for name in counts})]
 
 
 def _cost(search: OutputErrorSearch) -> float:
@@ -203,16 +225,18 @@ def best_simulation(search: OutputErrorSearch) -> Estimate:
     if not likely.fragile and not search.settled:
         likely = _with_likely_noise(search := _converged(search))
     if not likely.fragile or search.exact:
-        return _estimate(search, likely.noise)
+        return _estimate(likely)
     plain = _sturdiest(_with_output_noise(search))
     if not plain.search.settled:
         plain = _with_output_noise(_converged(plain.search))
     likely = _with_likely_noise(plain.search)
-    chosen = likely if likely.restarted <= _WORTH_THE_LIKELIHOOD * plain.restarted else plain
-    return _estimate(chosen.search, chosen.noise)
+    return _estimate(
+        likely if likely.restarted <= _WORTH_THE_LIKELIHOOD * plain.restarted else plain
+    )
 
 
-def _estimate(search: OutputErrorSearch, noise: PenalisedObjective) -> Estimate:
+def _estimate(found: WithNoise) -> Estimate:
+    search, noise = found.search, found.noise
     most, barrier, remarks = search.problem.max_iterations, search.family.penalty.barrier, []
     outcome = _noise_search(search, noise).run(most, noise.family.labels())
     if barrier.radius < STABLE_RADIUS:
@@ -233,6 +257,8 @@ def _estimate(search: OutputErrorSearch, noise: PenalisedObjective) -> Estimate:
             f"The limit of {most} iterations was reached. Raise max_iterations, or give this "
             "result as start."
         )
+    if diverges := not found.restarted < np.inf and not search.exact:
+        reason = "The free run diverges from the filter's states, even on the training data."
     noise.evaluations += search.evaluations
     (spread, undetermined, rank), m = search.uncertainty(), len(search.best.variances)
     if noise.movable.any():
@@ -242,7 +268,10 @@ def _estimate(search: OutputErrorSearch, noise: PenalisedObjective) -> Estimate:
     return Estimate(
         objective=noise,
         outcome=replace(
-            outcome, converged=search.holds, reason=reason, iterations=search.iterations
+            outcome,
+            converged=search.holds and not diverges,
+            reason=reason,
+            iterations=search.iterations,
         ),
         spread=spread,
         undetermined=undetermined,

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ltvkf._core.linalg.stacks import Array
 from ltvkf.errors import InputError
 from ltvkf.identification._lpv_search import BlackBox, LikelihoodSearch, noiseless
-from ltvkf.identification._lpv_simulation import limited_radius, search_from, within
+from ltvkf.identification._lpv_simulation import limited_radius, linear_start, search_from, within
 from ltvkf.identification._penalty import is_stable
 
 # Orders are tried up to this, until this many in a row are no better than the best.
@@ -20,8 +20,12 @@ _HIGHEST_ORDER, _ORDERS_PAST_THE_BEST = 12, 2
 _RANKING_ITERATIONS, _RANKING_TOLERANCE = 32, 0.1
 # Simulations are ranked on this fraction of each record, which their fits do not see.
 _HELD_OUT = 0.3
-# A further state must lower that error by this factor, which is about what chance does.
-_PRICE_OF_A_STATE = 1.02
+# A higher order must lower that error by its standard error, which this many blocks estimate, and
+# by this fraction for each further state.
+_BLOCKS, _LEAST_GAIN = 6, 0.02
+
+#: The best order so far, and the criterion of each.
+Ranking: TypeAlias = tuple[int, dict[int, float]]
 
 
 def _first_guesses(problem: BlackBox) -> Iterator[tuple[int, LikelihoodSearch]]:
@@ -38,50 +42,72 @@ def _first_guesses(problem: BlackBox) -> Iterator[tuple[int, LikelihoodSearch]]:
         yield n, search
 
 
-def _by_likelihood(problem: BlackBox) -> Iterator[dict[int, float]]:
+def _by_likelihood(problem: BlackBox) -> Iterator[Ranking]:
     """The BIC of the orders so far."""
     criteria = {}
     for n, search in _first_guesses(problem):
         search.descend(problem.max_iterations)
         size = int(search.best.movable.sum())
         criteria[n] = 2 * search.best.best.cost + size * math.log(problem.observed)
-        yield criteria
+        yield min(criteria, key=criteria.__getitem__), criteria
         if len(noiseless(search.best)) == problem.records[0].y.shape[1]:
             return
 
 
-def _rmse(errors: Array, spread: Array) -> float:
-    """The geometric mean over the outputs that were observed, in the user's units."""
-    seen = ~np.isnan(errors).all(axis=0)
-    squares = np.nanmean((errors * spread)[:, seen] ** 2, axis=0)
-    return float(np.exp(np.log(squares).mean() / 2)) if seen.any() else np.inf
+def _block_squares(errors: Array) -> Array:
+    """Each block's part of the mean square error, for the outputs that were observed."""
+    counts = (~np.isnan(errors)).sum(axis=0)
+    if not counts.any():
+        raise InputError(
+            f'order="auto" ranks simulations on the last {_HELD_OUT:.0%} of each record, but y is '
+            "missing there. Give the order, or cut those steps off."
+        )
+    sums = np.array([np.nansum(block**2, axis=0) for block in np.array_split(errors, _BLOCKS)])
+    return np.asarray(sums[:, counts > 0] / counts[counts > 0])
 
 
-def _by_simulation(whole: BlackBox) -> Iterator[dict[int, float]]:
-    """For the orders so far, the RMSE of runs that go on into the held-out part, with its price.
+def _rmse(squares: Array) -> float:
+    """The geometric mean over the outputs."""
+    return float(np.exp(np.log(squares.sum(axis=0)).mean() / 2))
+
+
+def _is_better(new: Array, old: Array, states: int) -> bool:
+    """Whether one run's error is lower than another's by more than chance would make it."""
+    if _rmse(old) == np.inf:
+        return _rmse(new) < np.inf
+    shares = (new / new.sum(axis=0) - old / old.sum(axis=0)).mean(axis=1) / 2
+    chance = float(shares.std(ddof=1) * np.sqrt(_BLOCKS))
+    return _rmse(new) < _rmse(old) * np.exp(-max(chance, _LEAST_GAIN * states))
+
+
+def _by_simulation(whole: BlackBox) -> Iterator[Ranking]:
+    """For the orders so far, the RMSE of runs that go on into a part that was held out.
 
     On the data that were fitted, further states would follow slow disturbances and seem to help.
     """
     heads = [each.rows(0, math.ceil((1 - _HELD_OUT) * len(each.y))) for each in whole.records]
-    problem, criteria = replace(whole, records=heads), {}
+    problem, squares, best = replace(whole, records=heads), {}, 1
     for n, first in _first_guesses(problem):
-        search, radius = search_from(problem, first.models()), limited_radius(problem)
+        search, radius = (
+            search_from(problem, first.models() + linear_start(problem, n)),
+            limited_radius(problem),
+        )
         tried = [search]
         if not is_stable(search.model().terms["A"][0], radius):
             tried.append(within(search, radius))
         runs = [each.continued(whole) for each in tried if each.best.cost < np.inf]
-        criteria[n] = min(_rmse(each, whole.units.spread.y) for each in runs) * _PRICE_OF_A_STATE**n
-        yield criteria
+        squares[n] = min((_block_squares(each * whole.units.spread.y) for each in runs), key=_rmse)
+        best = n if _is_better(squares[n], squares[best], n - best) else best
+        yield best, {order: _rmse(each) for order, each in squares.items()}
         if search.exact:
             return
 
 
 def choose_order(problem: BlackBox, simulated: bool) -> tuple[int, dict[str, Any]]:
-    """The order with the least criterion, and the fields of the result that show the choice."""
+    """The best order, and the fields of the result that show the choice."""
     most = min(problem.max_iterations, _RANKING_ITERATIONS)
     problem = replace(problem, tolerance=_RANKING_TOLERANCE, max_iterations=most)
-    for criteria in (_by_simulation if simulated else _by_likelihood)(problem):
-        best = min(criteria, key=criteria.__getitem__)
+    for best, criteria in (_by_simulation if simulated else _by_likelihood)(problem):
         if max(criteria) - best >= _ORDERS_PAST_THE_BEST:
             break
     singular = problem.singular_values(max(criteria))[:_HIGHEST_ORDER]

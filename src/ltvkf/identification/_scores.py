@@ -172,7 +172,7 @@ class LPVResult(FitResult):
         With ``criterion="simulation"``, the estimate of each record's x[0]. Their mean is `x0`.
     candidates : dict or None
         With ``order="auto"``, the criterion of each order that was tried: the BIC, or for the
-        simulation the RMSE of a part that was held out, times 1.02 for each state.
+        simulation the RMSE of a part that was held out.
     singular_values : array or None
         With ``order="auto"``, how much of the next outputs each further state would explain.
     """
@@ -261,7 +261,7 @@ class LPVResult(FitResult):
             facts.append(("validation", str(self.validation)))
         if self.singular_values is not None:
             facts.append(("singular values", " ".join(f"{s:.3g}" for s in self.singular_values)))
-        criterion = "held-out error" if self.criterion == "simulation" else "BIC"
+        criterion = "held-out RMSE" if self.criterion == "simulation" else "BIC"
         for order, value in (self.candidates or {}).items():
             facts.append(
                 (f"order {order}", f"{criterion} {value:.6g}{', chosen' * (order == self.order)}")
