@@ -12,12 +12,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ltvkf
+from ltvkf import components
 from support import stored
 from support.problems import random_problem, seeds
 
 SAMPLES = Path(__file__).parent / "samples"
 U = np.sin(np.arange(60.0) ** 2)
 Y = np.convolve(U, [0, 1, 0.5, 0.25])[:60] + np.cos(np.arange(60.0) ** 3) / 10
+DAYS = np.datetime64("2020-01-01") + np.delete(np.arange(61), 9)
+SPECIFICATION = components.arima(1, 0, 0) + components.regression(U) + components.noise()
 NAMED = ltvkf.Model(
     [np.eye(2), [[0.5, 1], [0, 0.2]]],
     [1, 0],
@@ -36,6 +39,12 @@ def things():
     return {
         "model": NAMED,
         "lpv": ltvkf.LPVModel([0.5, 0.2], 1, 1, 1, B=[1, 2]),
+        "powers": ltvkf.LPVModel([0.5, 0.2], 1, 1, 1, powers=[[2, 0], [-1, 1]]),
+        "specification": SPECIFICATION,
+        "components": SPECIFICATION.fit(Y + U, times=DAYS),
+        "panel": components.fit_each(
+            components.level() + components.noise(), {"a": Y, ("b", 2): np.full(60, np.nan)}
+        ),
         "fit": ltvkf.fit(stored.level, [1, 1], wavy, 0, np.inf, names=["R", "Q"]),
         "em": ltvkf.em(stored.level([1, 1]), wavy, 0, np.inf, max_iterations=3),
         "identified": ltvkf.identify(Y, U, 1, criterion="simulation", validation=0.2),
@@ -87,6 +96,21 @@ def test_every_kind_comes_back_whole(tmp_path):
     assert os.listdir(tmp_path) == ["file"]
 
 
+@pytest.mark.parametrize("labels", ["zoned", "periods", "names"])
+def test_a_time_series_keeps_its_labels(tmp_path, labels):
+    pandas = pytest.importorskip("pandas")
+    index = {
+        "zoned": pandas.date_range("2021-03-01", periods=60, tz="Europe/Berlin", name="day"),
+        "periods": pandas.period_range("2020-01", periods=60, freq="M"),
+        "names": [f"lot {k}" for k in range(60)],
+    }[labels]
+    result = (components.level() + components.noise()).fit(pandas.Series(Y, index))
+    loaded = through_a_file(result, tmp_path)
+    pandas.testing.assert_frame_equal(
+        loaded.components().to_frame(), result.components().to_frame()
+    )
+
+
 def test_the_samples_of_the_first_format_open():
     assert sorted(path.name for path in SAMPLES.iterdir()) == ["format1"]
     loaded = {name: ltvkf.load(SAMPLES / "format1" / f"{name}.npz") for name in things()}
@@ -95,6 +119,10 @@ def test_the_samples_of_the_first_format_open():
         assert str(loaded[name]).split()[0] == str(new).split()[0]
     assert_equal(NAMED, loaded["model"])
     assert loaded["fit"].loglik == pytest.approx(things()["fit"].loglik, abs=1e-4)
+    np.testing.assert_allclose(loaded["powers"].at([2.0, 3.0]).A, [[2.3]])
+    old, new = (each["components"].forecast(2, X=[0.0, 1.0]) for each in (loaded, things()))
+    np.testing.assert_allclose([old.mean, old.std], [new.mean, new.std], rtol=1e-2, atol=1e-4)
+    assert loaded["panel"]["a"].loglik == pytest.approx(things()["panel"]["a"].loglik, abs=1e-4)
     result = loaded["identified"]
     assert result.score(Y[:48], U[:48]).simulation == pytest.approx(result.training.simulation)
     assert result.certificate.holds
@@ -110,6 +138,7 @@ def test_functions_are_refused_with_the_remedy_and_nothing_is_lost(tmp_path):
         (dataclasses.replace(things()["fit"], model=varying), r"FitResult\.model\.A is a function"),
         (own, r"schedule is a function.*replace\(result, schedule=None\)"),
         (dataclasses.replace(things()["fit"], x0={0}), "x0 is a set"),
+        (dataclasses.replace(things()["panel"], keys=tuple(DAYS[:2])), r"map\(str, result.keys"),
         (ltvkf.KalmanFilter(NAMED, 0, 1), "its own save method"),
         ("name", "The path is the second argument"),
     ]:

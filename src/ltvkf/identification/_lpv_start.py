@@ -156,7 +156,7 @@ def given_model(
     x = units.of_states(n)
 
     def at(p: Array) -> Model:
-        return model.at(p) if isinstance(model, LPVModel) else model
+        return model.at(p.squeeze()) if isinstance(model, LPVModel) else model
 
     middle = at(centre.p)
     sides = [(at(centre.p + step), at(centre.p - step)) for step in np.diag(spread.p)]

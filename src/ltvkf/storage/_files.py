@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 
 from ltvkf._core.inputs.arrays import as_real, read_count
 from ltvkf._core.system.files import read_file, write_file
+from ltvkf.components import ComponentsResult, PanelResult, Specification
 from ltvkf.errors import InputError
 from ltvkf.identification import EMResult, FitResult, LPVResult, Scores
 from ltvkf.model import LPVModel, Model
@@ -30,12 +31,9 @@ from ltvkf.stability import Boundedness, Certificate, GramianCheck
 FORMAT = 1
 _KIND = "ltvkf.save"
 _MODELS = (Model, LPVModel)
-_RESULTS = (FitResult, LPVResult, EMResult)
+_STORED = (*_MODELS, Specification, FitResult, LPVResult, EMResult, ComponentsResult, PanelResult)
 #: All that a file can make `load` construct.
-_CLASSES = {
-    cls.__name__: cls
-    for cls in (*_MODELS, *_RESULTS, Scores, Certificate, Boundedness, GramianCheck)
-}
+_CLASSES = {cls.__name__: cls for cls in (*_STORED, Scores, Certificate, Boundedness, GramianCheck)}
 
 
 def save(thing: Any, path: str | os.PathLike[str]) -> None:
@@ -45,7 +43,7 @@ def save(thing: Any, path: str | os.PathLike[str]) -> None:
 
     Parameters
     ----------
-    thing : Model, LPVModel, or the result of a fit
+    thing : Model, LPVModel, a specification of components, or the result of a fit
     path : str or Path
         It is used as it is. The file is an .npz archive.
 
@@ -62,7 +60,7 @@ def save(thing: Any, path: str | os.PathLike[str]) -> None:
     ...     load(f"{folder}/plant.npz")
     Model(states=1, outputs=1, steps=2, varying=R)
     """
-    if type(thing) not in (*_MODELS, *_RESULTS):
+    if type(thing) not in _STORED:
         advice = ""
         if isinstance(thing, str | os.PathLike):
             advice = " The path is the second argument."
@@ -97,7 +95,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     try:
         if (version := read_count("format", arrays["format"].item())) <= FORMAT:
             thing = _rebuilt(json.loads(arrays["content"].tobytes()), arrays)
-            if type(thing) not in (*_MODELS, *_RESULTS):
+            if type(thing) not in _STORED:
                 raise ValueError("it holds neither a model nor a result")
             return thing
     except KeyError as error:
@@ -117,7 +115,8 @@ def _arguments(thing: Any) -> Mapping[str, Any]:
 
 def _described(value: Any, where: str, arrays: dict[str, NDArray[Any]]) -> Any:
     """A value as JSON, with its arrays added to `arrays`. `where` names it in errors."""
-    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float):
@@ -132,7 +131,7 @@ def _described(value: Any, where: str, arrays: dict[str, NDArray[Any]]) -> Any:
         named = _arguments(value).items()
         parts = {name: _described(each, f"{where}.{name}", arrays) for name, each in named}
         return [type(value).__name__, parts]
-    if hasattr(value, "__array__"):
+    if hasattr(value, "__array__") and not isinstance(value, np.datetime64 | np.timedelta64):
         arrays[name := f"array{len(arrays)}"] = as_real(where, value)
         return ["array", name]
     raise InputError(f"Nothing was saved: {_refusal(value, where)}")
@@ -141,7 +140,10 @@ def _described(value: Any, where: str, arrays: dict[str, NDArray[Any]]) -> Any:
 def _refusal(value: Any, where: str) -> str:
     name = where.rpartition(".")[2]
     if not callable(value):
-        return f"{where} is a {type(value).__name__}, which ltvkf.save cannot store."
+        remedy = "Give it as a number, a string or an array."
+        if name.startswith("keys["):
+            remedy = "Save dataclasses.replace(result, keys=tuple(map(str, result.keys)))."
+        return f"{where} is a {type(value).__name__}, which a file cannot hold. {remedy}"
     remedy = (
         f"Give its values over the steps that you need, as in model.replace({name}="
         f"[model.{name}(k) for k in range(T)]), or save the parameters that build the model."
