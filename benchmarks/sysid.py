@@ -36,6 +36,7 @@ CASES = [
     Case("tanks", "p = (y, u)", 2, lambda y, u: (y[0], u[0])),
     Case("emps", "linear", 2),
     Case("silverbox", "p = y² in A, with D", 2, lambda y, u: y**2, True, ("A",)),
+    Case("glassfurnace", "linear, with D", 6, feedthrough=True),
     Case("glassfurnace", "linear, with D", "auto", feedthrough=True),
     Case("gyroscope", "its three recorded p", 5, "recorded"),
     Case("hairdryer", "linear", 4),
@@ -59,7 +60,7 @@ def ours(case, data, criterion):
     return f"{result.order:6}{score:10.3g}{seconds}  {'' if result else 'does not hold'}"
 
 
-def peer(case, data, order):
+def peer(case, data):
     """jax-sysid's L-BFGS from its default start, with the state from its own estimator."""
     from jax_sysid.models import LinearModel
 
@@ -73,13 +74,13 @@ def peer(case, data, order):
         ),
         y.std(0),
     )
-    model = LinearModel(order, y.shape[1], u.shape[1], feedthrough=case.feedthrough)
+    model = LinearModel(case.order, y.shape[1], u.shape[1], feedthrough=case.feedthrough)
     model.loss(rho_x0=1e-3, rho_th=1e-4)
     model.optimization(adam_epochs=0, lbfgs_epochs=1000, iprint=-1)
     _, seconds = timed(model.fit, y, u)
     x0 = model.learn_x0(u_test[:SKIP], y_test[:SKIP], verbosity=False)
     errors = (np.asarray(model.predict(x0, u_test)[0]) - y_test)[SKIP:] * spread
-    return f"{order:6}{np.sqrt(np.mean(errors**2, axis=0)).mean():10.3g}{seconds}"
+    return f"{case.order:6}{np.sqrt(np.mean(errors**2, axis=0)).mean():10.3g}{seconds}"
 
 
 def main():
@@ -87,21 +88,20 @@ def main():
     parser.add_argument("names", nargs="*", help="the data sets; by default, all")
     parser.add_argument("--criterion", default="simulation", choices=["simulation", "loglik"])
     parser.add_argument("--peer", action="store_true", help="fit with jax-sysid")
-    parser.add_argument("--peer-order", type=int, default=4, help='its order where ours is "auto"')
     options = parser.parse_args()
     if not options.peer:  # Compiling is not timed.
         y, u = np.random.default_rng(0).normal(size=(2, 100))
         ltvkf.identify(y, u, 1, engine="numba")
     print(f"{'data':14}{'model':22}{'order':>6}{'RMSE':>10}{'CPU s':>7}{'wall s':>7}")
     for case in CASES:
-        if case.data not in (options.names or [case.data]) or (options.peer and case.p):
+        beyond_the_peer = case.p is not None or case.order == "auto"
+        if case.data not in (options.names or [case.data]) or (options.peer and beyond_the_peer):
             continue
         if not (path := DATA / f"{case.data}.npz").exists():
             print(f"{case.data:14}skipped: {path} is not there")
             continue
         with np.load(path) as data:
-            order = options.peer_order if case.order == "auto" else case.order
-            row = peer(case, data, order) if options.peer else ours(case, data, options.criterion)
+            row = peer(case, data) if options.peer else ours(case, data, options.criterion)
         print(f"{case.data:14}{case.label:22}{row}", flush=True)
 
 

@@ -179,6 +179,16 @@ def test_a_start_that_diverges_is_survived():
     assert result.training.simulation < 0.2
 
 
+def test_a_simulation_fit_names_what_the_data_cannot_tell(own):
+    y, u, result = own
+    assert result.reasons == ()
+    # With p = y = x, the offset's slope multiplies the same signal as the constant part of A.
+    twice = ltvkf.identify_lpv(y, u, lambda y, u: y, 1, scheduled=["A"], **SIMULATION)
+    unknown = {name for name, s in zip(twice.names, twice.stderr, strict=True) if s == np.inf}
+    assert {"A[0, 0, 0]", "state_offset[1, 0]"} <= unknown
+    assert not {"A[1, 0, 0]", "B[0, 0]"} & unknown
+
+
 def test_exact_data_give_an_exact_simulation():
     y, u = record(RESONANT.replace(Q=0, R=0), 150, x0=[3, -1])
     result = ltvkf.identify(y, u, 2, max_iterations=20, **SIMULATION)

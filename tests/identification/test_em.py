@@ -133,6 +133,13 @@ def test_records_share_their_mean_or_have_one_each(listed, unit):
     )
 
 
+@pytest.mark.parametrize("gap", [0.0, 1e-3])
+def test_a_mean_moves_only_as_far_as_the_data_see_it(gap):
+    model = ltvkf.Model(np.eye(2), [[[1, 1]], [[1, 1 + gap]]], 0, 1)
+    result = ltvkf.em(model, [4, 4 + 3 * gap], 0, 0, estimate=["x0"], max_iterations=1)
+    np.testing.assert_allclose(result.x0, [1, 3] if gap else [2, 2], rtol=1e-6)
+
+
 def test_held_entries_stay_and_the_others_reach_the_optimum_of_fit():
     def build(params):
         a, b, c, q, r = params

@@ -309,7 +309,7 @@ def best_mean(mean: Array, free: Mask, records: Records, setups: list[Setup]) ->
     scales = np.sqrt(np.maximum(curvature.diagonal(axis1=1, axis2=2), 0.0))
     scales = 1 / np.where(scales > 0, scales, np.inf)
     inverse = np.linalg.pinv(curvature * scales[:, None] * scales[..., None], _UNSEEN_MEAN)
-    return mean + scales * matvec(inverse, scales * slope)
+    return np.asarray(mean + scales * matvec(np.asarray(inverse, float), scales * slope))
 
 
 def _totals(records: Records, setups: list[Setup], names: Collection[str]) -> dict[str, Array]:

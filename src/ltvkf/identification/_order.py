@@ -77,7 +77,7 @@ def _is_better(new: Array, old: Array, states: int) -> bool:
         return _rmse(new) < np.inf
     shares = (new / new.sum(axis=0) - old / old.sum(axis=0)).mean(axis=1) / 2
     chance = float(shares.std(ddof=1) * np.sqrt(_BLOCKS))
-    return _rmse(new) < _rmse(old) * np.exp(-max(chance, _LEAST_GAIN * states))
+    return _rmse(new) < _rmse(old) * math.exp(-max(chance, _LEAST_GAIN * states))
 
 
 def _by_simulation(whole: BlackBox) -> Iterator[Ranking]:

@@ -39,9 +39,10 @@ _IN_NULL_SPACE = 1e-3
 _FIRST_DAMPING, _LAST_DAMPING = 1e-4, 1e10
 # The first state of a start is fitted to this many steps.
 _FIRST_STEPS = 100
-# Where the errors are large the Gauss–Newton model promises more than there is. So the search has
-# also converged when this many iterations gain less than the tolerance on average.
-_LAST_ITERATIONS = 10
+# Where the errors are large the Gauss–Newton model promises more than there is, and superfluous
+# states can fit noise for hundreds of iterations. So the search has also converged when this many
+# iterations together gain less than the tolerance for each parameter.
+_LAST_ITERATIONS = 5
 
 
 class Trial(NamedTuple):
@@ -253,7 +254,7 @@ class OutputErrorSearch:
             exact = self.exact
             self._costs.append(self.best.cost)
             earlier = [np.inf, *self._costs][-_LAST_ITERATIONS - 1 :][0]
-            recent = (earlier - self.best.cost) / _LAST_ITERATIONS
+            recent = (earlier - self.best.cost) / self.free.sum()
             self.holds = exact or (local is not None and min(local.gain(0.0), recent) < enough)
             self.settled = local is None or exact or not self._step(local) or self.holds
             self.iterations += 1
