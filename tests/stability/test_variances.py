@@ -58,6 +58,12 @@ def test_a_state_that_only_decays_from_its_prior_has_no_ceiling():
     assert ltvkf.verify(certificate)
 
 
+def test_a_model_that_measures_nothing_keeps_the_ceilings_of_its_stable_states():
+    certificate = ltvkf.certify(Model([[0.5, 0], [1, 2]], [0, 0], 1, 1))
+    assert 4 / 3 <= certificate.variances[0] < 1.6
+    assert certificate.variances[1] == np.inf
+
+
 def test_an_arma_model_forgets_at_the_rate_of_its_moving_average():
     arma = Model([[0.8, 1], [0, 0]], [1, 0], 1, 0, G=[1, 0.5])
     certificate = ltvkf.certify(arma)

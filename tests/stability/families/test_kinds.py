@@ -204,3 +204,18 @@ def test_the_critical_probability_of_a_scalar_is_bracketed():
 def test_bad_input(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_a_slow_cell_whose_slope_varies_is_sharp():
+    cell = LPVModel(np.diag([1, 0.967]), [[[0, -1]], [[1, 0]]], np.diag([1e-7, 1e-6]), 1e-4)
+    certificate, slowest = ltvkf.certify_lpv(cell, [(0.1, 1.5)]), half_life_of(cell.at(0.1))
+    assert 0.99 < certificate.half_life / slowest < 1.15
+    assert certificate.start < 100 + 40 * slowest
+    assert certificate.largest_prior >= 1e12 * certificate.ceiling
+    assert survives_from_zero(certificate, [cell.at(p) for p in (0.1, 0.7, 1.5)])
+
+
+def survives_from_zero(certificate, modes):
+    allowed = np.ones((len(modes),) * 2, bool)
+    return max(attack(certificate, modes, allowed, np.random.default_rng(0), steps=300)) <= 1

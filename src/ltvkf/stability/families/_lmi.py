@@ -4,6 +4,7 @@ The unknowns are a symmetric matrix for each node and one number t, which is max
 is Mehrotra's predictor–corrector with the scaling of Nesterov and Todd. No claim rests on it.
 """
 
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -23,8 +24,10 @@ _FIRST_MULTIPLIER = 1e3
 _INFEASIBILITY_LEFT = 1e-11
 # Added to the unit diagonal of the normal equations, which are singular to rounding near the end.
 _NORMAL_SHIFT = 1e-14
-# Up to this many unknowns, or from this many at each node, dense factorisation is the faster.
-_DENSE_UNKNOWNS, _DENSE_BLOCK = 700, 200
+# Up to this many unknowns, dense factorisation is faster than sparse.
+_DENSE_UNKNOWNS = 700
+# From this many unknowns at each node, the operators are applied as products and never formed.
+_LARGE_BLOCK = 100
 
 
 class Inequalities(NamedTuple):
@@ -73,11 +76,13 @@ class _ScaledStack:
         self.point = self.diagonal[:, :, None] * np.eye(self.size)
         self.residual = self.R.mT @ (value - S) @ self.R
         self.by_t = -_pack(self.R.mT @ (stack.margin + 0 * S) @ self.R)
+        self.terms = [(weight, node, T @ self.R) for weight, node, T in stack.terms]
+        self.unknown = self.terms[0][2].shape[-2]
+        self.large = len(_triangle(self.unknown)[0]) >= _LARGE_BLOCK
         a, b, outer = _triangle(self.size)
         self.by_node: list[tuple[Indices, Array]] = []
-        for weight, node, T in stack.terms:
-            i, j, inner = _triangle(T.shape[-2])
-            scaled = T @ self.R
+        for weight, node, scaled in () if self.large else self.terms:
+            i, j, inner = _triangle(self.unknown)
             left, right = scaled[..., a] * (weight / 2 * outer), scaled[..., b]
             G = (left[:, i] * right[:, j] + left[:, j] * right[:, i]) * inner[:, None]
             if self.by_node:  # The terms of a loop nearly cancel: that must precede squaring.
@@ -88,7 +93,17 @@ class _ScaledStack:
                 G[loops] = 0
             self.by_node.append((node, G))
 
+    def adjoint(self, packed: Array) -> list[tuple[Indices, Array]]:
+        if not self.large:
+            return [(node, (G @ packed[..., None])[..., 0]) for node, G in self.by_node]
+        M = _unpack(packed, self.size)
+        return [(node, weight * _pack(T @ M @ T.mT)) for weight, node, T in self.terms]
+
     def change(self, step: Array, dt: float) -> Array:
+        if self.large:
+            X = _unpack(step, self.unknown)
+            moved = sum(weight * T.mT @ X[node] @ T for weight, node, T in self.terms)
+            return symmetrize(moved + dt * _unpack(self.by_t, self.size) + self.residual)
         packed = sum((step[node, None] @ G)[:, 0] for node, G in self.by_node) + dt * self.by_t
         change: Array = _unpack(packed, self.size) + self.residual
         return change
@@ -101,15 +116,17 @@ class _ScaledStack:
 
 
 def _adjoint(stacks: list[_ScaledStack], packed: list[Array], nodes: int) -> tuple[Array, float]:
-    total = np.zeros((nodes, stacks[0].by_node[0][1].shape[1]))
+    total = np.zeros((nodes, len(_triangle(stacks[0].unknown)[0])))
     for stack, vector in zip(stacks, packed, strict=True):
-        for node, G in stack.by_node:
-            np.add.at(total, node, (G @ vector[..., None])[..., 0])
+        for node, part in stack.adjoint(vector):
+            np.add.at(total, node, part)
     return total, sum(float((s.by_t * v).sum()) for s, v in zip(stacks, packed, strict=True))
 
 
 def _factorise(stacks: list[_ScaledStack], nodes: int) -> Callable[[Array], Array]:
     """A solver of the normal equations for the matrices. They are as sparse as the graph."""
+    if stacks[0].large:
+        return _block_cholesky(_large_blocks(stacks), nodes)
     places, blocks = [], []
     for stack in stacks:
         (first, G), *rest = stack.by_node
@@ -127,7 +144,7 @@ def _factorise(stacks: list[_ScaledStack], nodes: int) -> Callable[[Array], Arra
     scale = np.diagonal(data[rows == columns], axis1=1, axis2=2) ** -0.5
     data *= scale[rows, :, None] * scale[columns, None, :]
     data[rows == columns] += _NORMAL_SHIFT * np.eye(size)
-    if nodes * size <= _DENSE_UNKNOWNS or size >= _DENSE_BLOCK:
+    if nodes * size <= _DENSE_UNKNOWNS:
         dense = np.zeros((nodes, size, nodes, size))
         dense[rows, :, columns] = data
         square = dense.reshape(nodes * size, -1).T
@@ -140,6 +157,51 @@ def _factorise(stacks: list[_ScaledStack], nodes: int) -> Callable[[Array], Arra
             sparse.tocsc(), "MMD_AT_PLUS_A", 0.0, options=options
         ).solve
     return lambda right: scale * solve((scale * right).ravel()).reshape(nodes, size)
+
+
+def _large_blocks(stacks: list[_ScaledStack]) -> dict[tuple[int, int], Array]:
+    """The blocks (p, q) of the normal equations with p ≥ q, as symmetric Kronecker products."""
+    i, j, weight = _triangle(stacks[0].unknown)
+    blocks: dict[tuple[int, int], Array] = {}
+    for stack in stacks:
+        for (a, rows, T), (b, columns, other) in itertools.product(stack.terms, repeat=2):
+            for p, q, U in zip(rows.tolist(), columns.tolist(), T @ other.mT, strict=True):
+                if p >= q:
+                    left, right = a * b / 2 * weight * U[:, i], U[:, j]
+                    block = left[i] * right[j]
+                    block += left[j] * right[i]
+                    blocks[p, q] = blocks[p, q] + block if (p, q) in blocks else block
+    return {place: weight[:, None] * block for place, block in blocks.items()}
+
+
+def _block_cholesky(blocks: dict[tuple[int, int], Array], nodes: int) -> Callable[[Array], Array]:
+    """Eliminate the nodes one by one, always that with the fewest neighbours."""
+    left, eliminated = set(range(nodes)), []
+    while left:
+        k = min(sorted(left), key=lambda k: sum(k in place for place in blocks))
+        left.remove(k)
+        pivot = blocks.pop((k, k))
+        pivot[np.diag_indices_from(pivot)] *= 1 + _NORMAL_SHIFT
+        solve = partial(
+            scipy.linalg.solve_triangular, np.linalg.cholesky(pivot), lower=True, check_finite=False
+        )
+        near = [p for p in sorted(left) if (max(p, k), min(p, k)) in blocks]
+        rows = {p: solve(blocks.pop((k, p)) if k > p else blocks.pop((p, k)).T) for p in near}
+        for q, p in itertools.combinations_with_replacement(near, 2):
+            blocks[p, q] = blocks.get((p, q), 0.0) - rows[p].T @ rows[q]
+        eliminated.append((k, solve, rows))
+
+    def solve_all(right: Array) -> Array:
+        x = right.copy()
+        for k, solve, rows in eliminated:
+            x[k] = solve(x[k])
+            for p, row in rows.items():
+                x[p] -= x[k] @ row
+        for k, solve, rows in reversed(eliminated):
+            x[k] = solve(x[k] - sum(row @ x[p] for p, row in rows.items()), trans="T")
+        return x
+
+    return solve_all
 
 
 def maximise(

@@ -18,7 +18,11 @@ from ltvkf.stability.families._steps import StateChannel, attained
 from ltvkf.stability.families._witness import DraftWitness, document
 
 # At a budget of 1: the work after which no finer graph is tried, in the units of `ChannelSearch`.
-_GRAPH_WORK = 2500
+_GRAPH_WORK = 1200
+# It is multiplied by these while there is no proof, or one whose half-life is this far off.
+_EFFORT_WITHOUT_PROOF, _EFFORT_IF_LOOSE, _LOOSE_HALF_LIFE = 12.0, 5.0, 1.45
+# Beyond this many states in a channel, seeking V and U apart takes too long.
+_MOST_STATES_APART = 8
 # The most edges × states⁴ in one inequality of one channel, which bounds the memory and the time.
 _LARGEST_SEARCH = 4_000_000
 # The most steps × edges, and the most steps, of a bound on a diffuse prior.
@@ -39,6 +43,8 @@ _SPARE_OF_MODES, _SPARE_OF_BOXES = 0.003, 0.03
 _SPARE_OF_CYCLES = 4e-7
 # Without a rate, the ceiling's discount shrinks by the first factor until that gains under 25%.
 _DISCOUNT_STEP, _WORTH_WAITING, _DISCOUNT_ROUNDS = 0.25, 1.25, 12
+# How a search ends on numbers that float64 cannot hold. It has then found nothing.
+_BREAKDOWNS = (np.linalg.LinAlgError, ArithmeticError, ValueError)
 
 
 class Checked(NamedTuple):
@@ -78,40 +84,69 @@ def _settled_units(family: StepFamily, graph: Graph) -> Array:
     return power_of_two(units)
 
 
-def _with_rate(proposal: DraftWitness) -> DraftWitness:
-    """The proposal with the fastest rate that is found for all of its channels, if any."""
+def _fastest_cone(
+    search: ChannelSearch, ladder: list[float], failed: float | None
+) -> tuple[float, tuple[Array, Array]] | None:
+    """The first half-life of the ladder that has a cone, then lowered toward one that `failed`."""
+
+    def cone_at(half_life: float) -> tuple[Array, Array] | None:
+        return search.cone(0.5 ** (1 / half_life), apart=bool(failed) and _may_part(search))
+
+    for half_life in ladder:
+        if cone := cone_at(half_life):
+            break
+        failed = half_life
+    else:
+        return None
+    while failed and half_life > _HALF_LIFE_GAP * failed:
+        trial = math.sqrt(half_life * failed)
+        if better := cone_at(trial):
+            half_life, cone = trial, better
+        else:
+            failed = trial
+    return half_life, cone
+
+
+def _may_part(search: ChannelSearch) -> bool:
+    return len(search.roots) > 1 and search.channel.n <= _MOST_STATES_APART
+
+
+def _with_rate(proposal: DraftWitness, to_beat: float) -> DraftWitness:
+    """The proposal with the fastest rate that is found for all of its channels, if any.
+
+    It is hardly worth a search if its half-life is not below `to_beat`.
+    """
     searches, floors = proposal.searches, []
     for search in searches:
         if not (floor := search.noise_floor()) and not search.plain_entry():
             return proposal
         floors.append(floor)
     slowest = max(_SHORTEST_HALF_LIFE, *(each.reached.half_life for each in searches))
-    factor, cones = _HALF_LIFE_LADDER[0], {}
-    # A cone for one rate serves every slower rate too, so the slowest channel goes first.
-    for i, search in sorted(enumerate(searches), key=lambda each: -each[1].reached.half_life):
-        failed, cone = None, None
-        for trial in (factor, *(each for each in _HALF_LIFE_LADDER if each > factor)):
-            if cone := search.cone(0.5 ** (1 / (trial * slowest))):
-                break
-            failed = trial
-        if not cone:
+    ladder, failed = [each * slowest for each in _HALF_LIFE_LADDER], None
+    if _WORTH_REFINING**2 * ladder[0] < to_beat < math.inf:
+        ladder, failed = [to_beat / _WORTH_REFINING**2], slowest
+    ladder = [each for each in ladder if each <= max(ladder[0], to_beat * _WORTH_REFINING)]
+    found = {}
+    for i in np.argsort([-each.reached.half_life for each in searches]):  # The slowest goes first.
+        if not (fastest := _fastest_cone(searches[i], ladder, failed)):
             return proposal
-        factor = trial
-        while failed and factor > _HALF_LIFE_GAP * failed:
-            trial = math.sqrt(factor * failed)
-            if better := search.cone(0.5 ** (1 / (trial * slowest))):
-                factor, cone = trial, better
-            else:
-                failed = trial
-        cones[i] = cone
+        found[i], failed = fastest, None
+        ladder = [fastest[0], *(each for each in ladder if each > fastest[0])]
+    rate, cones = 0.5 ** (1 / ladder[0]), []
+    for i, search in enumerate(searches):
+        half_life, cone = found[i]
+        if not (
+            final := cone if half_life == ladder[0] else search.cone(rate, apart=_may_part(search))
+        ):
+            return proposal
+        cones.append(final)
     entries = [
         (floor and search.entry(cones[i][1], *floor)) or search.plain_entry()
         for i, (search, floor) in enumerate(zip(searches, floors, strict=True))
     ]
     if not all(entries):
         return proposal
-    rate, ordered = 0.5 ** (1 / (factor * slowest)), [cones[i] for i in range(len(searches))]
-    return replace(proposal, rate=rate, cones=ordered, entries=list(filter(None, entries)))
+    return replace(proposal, rate=rate, cones=cones, entries=list(filter(None, entries)))
 
 
 def _with_information(proposal: DraftWitness) -> DraftWitness | None:
@@ -134,7 +169,9 @@ def _with_information(proposal: DraftWitness) -> DraftWitness | None:
     return None
 
 
-def _on_graph(graph: Graph, units: Array, spent: list[ChannelSearch]) -> DraftWitness | None:
+def _on_graph(
+    graph: Graph, units: Array, spent: list[ChannelSearch], to_beat: float
+) -> DraftWitness | None:
     """Ceilings for all states, and a rate if one is found."""
     searches, spares = [], []
     for channel in _whole(graph, units).split():
@@ -146,7 +183,7 @@ def _on_graph(graph: Graph, units: Array, spent: list[ChannelSearch]) -> DraftWi
         if not search.ceiling(spares[-1]):
             return None
         searches.append(search)
-    return _with_rate(DraftWitness(searches, min(spares)))
+    return _with_rate(DraftWitness(searches, min(spares)), to_beat)
 
 
 def _with_descent(proposal: DraftWitness) -> DraftWitness:
@@ -170,25 +207,29 @@ def _proposals(family: StepFamily, budget: float) -> list[DraftWitness]:
     """Those with a rate, from ever finer graphs. The best comes first."""
     found: list[tuple[float, DraftWitness]] = []
     spent: list[ChannelSearch] = []
-    units, edges, used = None, 0, 0.0
+    units, edges, used, to_beat, effort = None, 0, 0.0, math.inf, _EFFORT_WITHOUT_PROOF
     for graph in family.graphs():
         total = sum(each.spent for each in spent)
         expected = max((total - used) * len(graph.source) / max(edges, 1) / 2, len(graph.source))
-        # Having no proof at all is worth more work than a sharper one.
-        if edges and total + expected > budget * _GRAPH_WORK * (1 if found else 6):
+        if edges and total + expected > budget * _GRAPH_WORK * effort:
             break
         edges, used = len(graph.source), total
-        with suppress(np.linalg.LinAlgError):
+        with suppress(*_BREAKDOWNS):
             units = _settled_units(family, graph) if units is None else units
-            proposal = _on_graph(graph, units, spent)
+            proposal = _on_graph(graph, units, spent, to_beat)
             if not proposal or proposal.rate == 1:
+                if found:
+                    break
                 continue
+            to_beat = min(to_beat, -1 / math.log2(proposal.rate))
             if _merit(proposal)[1] > _SHARP_CEILING:
                 proposal = _with_descent(proposal)
             score = -1 / math.log2(proposal.rate) * proposal.top**0.25
             gained = not found or score * _WORTH_REFINING < min(each[0] for each in found)
             found.append((score, proposal))
             half_life, ceiling = _merit(proposal)
+            loose = half_life > _LOOSE_HALF_LIFE or family.rate_limited
+            effort = _EFFORT_IF_LOOSE if loose else 1.0
             sharp = half_life <= _SHARP_HALF_LIFE and ceiling <= _SHARP_CEILING
             if (sharp and not family.rate_limited) or not gained:
                 break
@@ -200,7 +241,7 @@ def _discounted(channel: StateChannel) -> tuple[ChannelSearch, float] | None:
     best, sizes, failures = None, np.full(channel.n, np.inf), 0
     for spare in 0.5 * _DISCOUNT_STEP ** np.arange(_DISCOUNT_ROUNDS):
         search = None
-        with suppress(np.linalg.LinAlgError):
+        with suppress(*_BREAKDOWNS):
             search = _begin(channel, 1 - spare)
             if search and not search.ceiling(spare):
                 search, failures = None, failures + 1
@@ -233,7 +274,7 @@ def _bounded_part(channel: StateChannel) -> tuple[ChannelSearch, float] | None:
 
 def _ceilings_alone(family: StepFamily) -> Iterator[DraftWitness]:
     graph = next(family.graphs())
-    with suppress(np.linalg.LinAlgError):
+    with suppress(*_BREAKDOWNS):
         channels = _whole(graph, power_of_two(family.units)).split()
         if parts := list(filter(None, map(_bounded_part, channels))):
             yield DraftWitness([search for search, _ in parts], min(spare for _, spare in parts))
@@ -243,7 +284,7 @@ def _first_accepted(family: StepFamily, proposals: Iterator[DraftWitness]) -> Ch
     result = Checked(None)
     for proposal in proposals:
         for diffuse in (True, False):
-            with suppress(np.linalg.LinAlgError, ArithmeticError, ValueError):
+            with suppress(*_BREAKDOWNS):
                 chosen = _with_information(proposal) if diffuse else proposal
                 if chosen and (result := checked(document(family, chosen))).text:
                     return result
@@ -257,7 +298,7 @@ def prove_rate(family: StepFamily, budget: float) -> Checked:
 
 def confirm_rate(family: StepFamily, rate: float) -> dict[str, Any] | None:
     """For a single cycle: the contents of a file for this very rate, and the tightest ceilings."""
-    with suppress(np.linalg.LinAlgError, ArithmeticError, ValueError):
+    with suppress(*_BREAKDOWNS):
         graph, spare = next(family.graphs()), _SPARE_OF_CYCLES * (1 - rate**2)
         proposal = DraftWitness([], spare, rate)
         for channel in _whole(graph, _settled_units(family, graph)).split():

@@ -187,24 +187,37 @@ class ChannelSearch:
 
         return self.solve(on_edges, _within_one(len(self.roots), n))
 
-    def cone(self, rate: float) -> tuple[Array, Array] | None:
-        """The forms V and U for this rate. U is as far below V as the margins allow."""
-        size, square = 2 * self.channel.n, rate**2
+    def cone(self, rate: float, *, apart: bool = False) -> tuple[Array, Array] | None:
+        """The forms V and U for this rate. U is as far below V as the margins allow.
+
+        They are shifts of one form, which then serves every slower rate too, unless they are
+        sought `apart`. That is slower, and sharper where the steps differ much.
+        """
+        size, square, nodes = 2 * self.channel.n, rate**2, len(self.roots)
+        of_U, identity = (
+            nodes * apart,
+            np.broadcast_to(np.eye(size), (nodes * (1 + apart), size, size)),
+        )
 
         def on_edges(steps: LocalSteps, strength: float) -> list[Inequalities]:
-            before, after = steps.trajectories()
+            (before, after), margin = steps.trajectories(), strength * np.eye(size)
             return [
                 Inequalities(
-                    [(a, steps.target, after), (-b, steps.source, before)],
-                    0.0,
-                    strength * np.eye(size),
+                    [(a, steps.target + k, after), (-b, steps.source + k, before)], 0.0, margin
                 )
-                for a, b in ((square, 1.0), (1.0, square))
+                for a, b, k in ((square, 1.0, 0), (1.0, square, of_U))
             ]
 
-        if not (found := self.solve(on_edges, _within_one(len(self.roots), size))):
+        at_nodes = _within_one(len(identity), size)
+        if apart:
+            gap = [
+                (sign, np.arange(nodes) + k, identity[:nodes])
+                for sign, k in ((1.0, 0), (-1.0, of_U))
+            ]
+            at_nodes.append(Inequalities(gap, 0.0, np.eye(size)))
+        if not (found := self.solve(on_edges, at_nodes)):
             return None
-        H, identity = found[0], np.broadcast_to(np.eye(size), found[0].shape)
+        H = found[0]
 
         def room(samples: Samples) -> Array:
             """Minus the inverse of the largest shift of V upward, and of U downward."""
@@ -218,7 +231,7 @@ class ChannelSearch:
         shift = 0.5 / max(
             1.0, -min(room(self.samples).min(), worst_points(self.channel, room)[1].min())
         )
-        return H + shift * identity, H - shift * identity
+        return H[:nodes] + shift * np.eye(size), H[of_U:] - shift * np.eye(size)
 
     def plain_entry(self) -> "EntryWeights | None":
         """Weights that need no Z, for modes whose noise reaches every state in one step.

@@ -129,7 +129,7 @@ class StateChannel:
 
     def part(self, states: Mask) -> "StateChannel":
         """Those of its states, which must depend on no others."""
-        seen = self.pattern[1]
+        seen = self.pattern[1][: len(self.outputs)]
         outputs = seen[:, states].any(axis=1) & ~seen[:, ~states].any(axis=1)
         return StateChannel(self.graph, self.units, self.states[states], self.outputs[outputs])
 
