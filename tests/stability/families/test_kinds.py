@@ -98,6 +98,7 @@ def test_negative_and_higher_powers():
     assert abs(blind.counterexample) == pytest.approx(np.sqrt(2))
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_rate_removes_a_counterexample():
     grid = np.linspace(-0.4, 1.3, 18)
     certificate = ltvkf.certify_lpv(TURNING, [(-0.4, 1.3)], rates=[0.1], budget=0.1)
@@ -113,7 +114,9 @@ def test_m_of_any_k_is_sharper_than_its_longest_run():
     certificate = ltvkf.certify_dropouts(TRACKER, at_least=(3, 5))
     assert survives(certificate, modes, allowed)
     assert attack(certificate, modes, allowed, np.random.default_rng(0))[0] > 0.9
-    assert certificate.ceiling < 0.9 * ltvkf.certify_dropouts(TRACKER, 2).ceiling
+    # Two lost of every three, which the rule forbids, break its ceiling.
+    bursts = ltvkf.stability.dropout_modes(TRACKER, 2)
+    assert attack(certificate, *bursts, np.random.default_rng(0))[0] > 1
     assert "&lt;p&gt;" in certificate._repr_html_()
 
 

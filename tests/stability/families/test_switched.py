@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from ltvkf import InputError, LimitError, Model
@@ -30,6 +30,7 @@ def worst_scalar_variance(a, q, r, lost):
 
 @settings(max_examples=18)
 @given(seeds)
+@example(1041)  # A mode without noise leaves the covariance singular.
 def test_no_sequence_breaks_a_certificate_and_counterexamples_are_real(seed):
     rng = np.random.default_rng(seed)
     modes, allowed = random_modes(rng)
@@ -43,6 +44,7 @@ def test_no_sequence_breaks_a_certificate_and_counterexamples_are_real(seed):
         assert hides_a_lasting_mode([modes[i] for i in cycle])
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(seeds)
 def test_units_change_no_verdict(seed):

@@ -34,11 +34,11 @@ _HALF_LIFE_GAP = 1.07
 _SHORTEST_HALF_LIFE = 0.3
 # A finer graph is not tried once the half-life and the ceiling are this close to attained ones,
 # or once the last one gained less than the second factor.
-_SHARP_HALF_LIFE, _SHARP_CEILING, _WORTH_REFINING = 1.2, 1.3, 1.05
+_SHARP_HALF_LIFE, _SHARP_CEILING, _WORTH_REFINING = 1.1, 1.3, 1.05
 _DESCENT_STEPS = 6
 # The part of a filter's own contraction that a ceiling gives up, as room for the exact check.
-# Between the samples of a box it needs more.
-_SPARE_OF_MODES, _SPARE_OF_BOXES = 0.003, 0.03
+# Between the samples of a box it needs more, and most with several states.
+_SPARE_OF_MODES, _SPARE_OF_SCALARS, _SPARE_OF_BOXES = 3e-4, 0.003, 0.03
 # The same for a periodic model, whose ceiling is to match one that is known to 6 digits.
 _SPARE_OF_CYCLES = 4e-7
 # Without a rate, the ceiling's discount shrinks by the first factor until that gains under 25%.
@@ -178,7 +178,8 @@ def _on_graph(
         if not (search := _begin(channel)):
             return None
         spent.append(search)
-        part = _SPARE_OF_BOXES if graph.variables and channel.n > 1 else _SPARE_OF_MODES
+        in_box = _SPARE_OF_BOXES if channel.n > 1 else _SPARE_OF_SCALARS
+        part = in_box if graph.variables else _SPARE_OF_MODES
         spares.append(part * (1 - 0.25 ** (1 / max(_SHORTEST_HALF_LIFE, search.reached.half_life))))
         if not search.ceiling(spares[-1]):
             return None

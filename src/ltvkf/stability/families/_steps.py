@@ -20,6 +20,9 @@ from ltvkf.stability.families._family import Graph
 _NO_COUPLING = 1e-13
 # The variance that stands in for none, as a fraction of a typical one, where a search needs some.
 _TRACE_OF_NOISE = 1e-10
+# The same under the ceilings of a family. With less, one can be so nearly singular that rounding
+# it to float64 spoils its inequalities.
+_NOISE_UNDER_CEILINGS = 1e-6
 # A window has forgotten its start once its transition is this small; 2⁵⁰ steps are the most tried.
 _WINDOW_FORGOTTEN, _WINDOW_DOUBLINGS = 1e-40, 50
 _POLICY_ROUNDS, _RANDOM_POLICIES = 5, 6
@@ -205,7 +208,8 @@ def attained(channel: StateChannel, discount: float = 1.0) -> Attained | None:
         return last
 
     noise = diagonal(steps.N)[:, : channel.n].max(axis=0)
-    floor = _TRACE_OF_NOISE * np.where(noise > 0, noise, 1.0)
+    part = _TRACE_OF_NOISE if channel.graph.is_cycle else _NOISE_UNDER_CEILINGS
+    floor = part * np.where(noise > 0, noise, 1.0)
     windows = steps.windows(floor, discount)
     arrival, found = best(-np.trace(windows.J, axis1=1, axis2=2)), []
     trials = _RANDOM_POLICIES * (len(steps.A) > nodes)

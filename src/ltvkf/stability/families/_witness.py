@@ -29,8 +29,6 @@ _EARLY_STEPS, _EARLY_HALF_LIVES = 100, 38
 _CONSTANT_ROOM = 1.01
 # The same for the claimed variances and ceiling, which follow from X by one product.
 _CLAIM_ROOM = 1 + 1e-12
-# The reference filter's covariance is raised by this part of X, to make it definite.
-_REFERENCE_LIFT = 1e-9
 
 
 @dataclass
@@ -38,7 +36,8 @@ class DraftWitness:
     """What has been found on one graph, with a list entry for each channel."""
 
     searches: list[ChannelSearch]
-    #: Each ceiling has room for the discount 1 − spare / 4.
+    #: The ceilings were sought for the discount 1 − spare. The margins of X and Y take 3/8 of the
+    #: spare, and in a box the points between the samples take another quarter.
     spare: float
     rate: float = 1.0
     cones: list[tuple[Array, Array]] = field(default_factory=list)
@@ -97,11 +96,11 @@ def _most(form: Array, against: Array) -> float:
     return float(-least_eigenvalue(-congruence(white, form)).min())
 
 
-def _reference(search: ChannelSearch) -> Array:
-    """The covariances of one filter that has run for ever."""
+def _reference(search: ChannelSearch, spare: float) -> Array:
+    """The covariances of one filter that has run for ever, made definite but kept under X."""
     steps = search.worst_steps()
     P = settle(steps.windows(), steps.source)[0]
-    return P + _REFERENCE_LIFT * np.eye(search.channel.n)
+    return P + spare / 16 * np.eye(search.channel.n)
 
 
 class _Envelope:
@@ -113,7 +112,9 @@ class _Envelope:
         self.V, self.U = (proposal.joined(list(each)) for each in zip(*proposal.cones, strict=True))
         self.a, self.c = (max(getattr(each, name) for each in proposal.entries) for name in "ac")
         self.K = proposal.joined([each.rest for each in proposal.entries])
-        self.reference = proposal.joined([_reference(each) for each in proposal.searches])
+        self.reference = proposal.joined(
+            [_reference(each, proposal.spare) for each in proposal.searches]
+        )
         graph = np.concatenate([self.reference, np.eye(n) + 0 * self.reference], axis=1)
         self.r = float(least_eigenvalue(graph.mT @ self.V @ graph).min()) / _CONSTANT_ROOM
 
@@ -168,7 +169,7 @@ def document(
     X, inverse = gram(roots), np.asarray(np.linalg.inv(roots), float)
     graph, count = proposal.searches[0].channel.graph, len(family.units)
     envelope = _Envelope(proposal) if proposal.rate < 1 else None
-    discount = 1.0 if envelope else 1 - proposal.spare / 4
+    discount = 1.0 if envelope else 1 - proposal.spare * (0.25 if graph.variables else 0.55)
     information = proposal.joined(proposal.information) if proposal.information else None
     ceilings = proposal.ceilings
     opening = (
