@@ -29,7 +29,8 @@ def with_proof(certificate: Certificate, record: ModelRecord) -> Certificate:
     cycle = np.roll(np.eye(period, dtype=bool), 1, axis=1)
     family = ModeSequences(JointTerms(A, C, G, joint_noise(Q, S, R)), cycle).family
     if certificate.holds:
-        if not (contents := confirm_rate(family, certificate.rate)):
+        observable = certificate.observability.holds
+        if not (contents := confirm_rate(family, certificate.rate, observable=observable)):
             return replace(certificate, unchecked="no witness was found for so sharp a rate")
         ceiling = max(certificate.ceiling, contents["ceiling"])
         variances = np.maximum(certificate.variances, contents["variances"])

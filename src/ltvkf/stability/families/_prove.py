@@ -297,7 +297,7 @@ def prove_rate(family: StepFamily, budget: float) -> Checked:
     return _first_accepted(family, iter(_proposals(family, budget)))
 
 
-def confirm_rate(family: StepFamily, rate: float) -> dict[str, Any] | None:
+def confirm_rate(family: StepFamily, rate: float, *, observable: bool) -> dict[str, Any] | None:
     """For a single cycle: the contents of a file for this very rate, and the tightest ceilings."""
     with suppress(*_BREAKDOWNS):
         graph, spare = next(family.graphs()), _SPARE_OF_CYCLES * (1 - rate**2)
@@ -313,7 +313,8 @@ def confirm_rate(family: StepFamily, rate: float) -> dict[str, Any] | None:
             proposal.searches.append(search)
             proposal.cones.append(cone)
             proposal.entries.append(entry)
-        return document(family, _with_information(proposal) or proposal, 1 + _SPARE_OF_CYCLES)
+        diffuse = _with_information(proposal) if observable else None
+        return document(family, diffuse or proposal, 1 + _SPARE_OF_CYCLES)
     return None
 
 

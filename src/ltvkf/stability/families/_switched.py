@@ -238,7 +238,7 @@ def certify_dropouts(
     --------
     >>> from ltvkf import Model
     >>> round(certify_dropouts(Model(A=1, C=1, Q=1, R=1), 3).ceiling, 1)  # 2 + √8
-    4.9
+    4.8
     >>> certify_dropouts(Model(A=1.2, C=1, Q=1, R=1), at_least=(3, 5)).holds
     True
     """
