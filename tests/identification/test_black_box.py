@@ -308,3 +308,12 @@ def test_public_benchmarks(name, p, order, options, limit):
         result = ltvkf.identify_lpv(data["y"], data["u"], p, order, **options, **SIMULATION)
         assert result.score(data["y_test"], data["u_test"]).simulation.mean() < limit
     assert result.certificate
+
+
+@pytest.mark.slow
+def test_superfluous_states_are_not_left_to_fit_noise():
+    with np.load(reference_path("sysid/gyroscope.npz")) as data:
+        result = ltvkf.identify_lpv(data["y"], data["u"], data["p"], 5, **FAST)
+        assert result.score(data["y_test"], data["u_test"], data["p_test"]).simulation < 0.015
+    assert result.iterations < 400
+    assert "only creeps" in result.reasons[0]

@@ -40,6 +40,14 @@ from ltvkf.model import LPVModel
 _SCREENED_STEPS = 3000
 _SCREENING_ITERATIONS = 25
 _ITERATIONS_IN_ONE_BASIS = 60
+# The search creeps if that many gain less than this many tolerances for each parameter. By default
+# that is a tenth of what a parameter gains by fitting noise.
+_CREEPING = 5.0
+_CREEPING_REASON = (
+    "The search was stopped, because it only creeps along directions that the data do not "
+    "determine. Lower the order, schedule fewer terms or add regularization; or lower the "
+    "tolerance to go on."
+)
 #: A fit that only ranks an order or a start, or begins another fit, gets this many iterations.
 ROUGH_ITERATIONS = 60
 # The regressions of the first models use at most this many steps.
@@ -281,8 +289,8 @@ class LikelihoodSearch:
             self._keep(min(refined, guess, key=lambda each: each.best.cost))
             self._report(f"first guess {number}", 0, self.best.best)
 
-    def descend(self, most: int) -> None:
-        """Go on from the best point, until little is gained or `most` iterations are spent."""
+    def descend(self, most: int, creeping: float = 0.0) -> bool:
+        """Go on until little is gained or `most` iterations are spent. Say whether it creeps."""
         while self.iterations < most:
             before = self.best.best.cost
             fresh = self._objective(best_model(self.best), self.problem.standard)
@@ -291,14 +299,24 @@ class LikelihoodSearch:
             self.iterations = search.iterations
             if fresh.best.cost < before:
                 self._kept[0] = fresh
-            if settled or before - fresh.best.cost < 1:
-                return
+            little = creeping * self.problem.tolerance * fresh.movable.sum()
+            if settled or before - fresh.best.cost < max(1.0, little):
+                return not settled and little > 1 and self.iterations < most
+        return False
 
     def finish(self) -> Estimate:
         """Search until an optimum is confirmed, among stable models if that was asked for."""
         problem = self.problem
-        self.descend(problem.max_iterations)
-        outcome = self._confirm()
+        creeps = self.descend(problem.max_iterations, _CREEPING)
+        outcome = self._confirm(self.iterations if creeps else problem.max_iterations)
+        if creeps and not outcome.converged:
+            # Superfluous states go on fitting noise, and end as modes that other data excite.
+            flat = outcome.information.undetermined(~outcome.at_bound)[: self.best.family.count]
+            if flat.any():
+                outcome = replace(outcome, reason=_CREEPING_REASON)
+            else:
+                self.descend(problem.max_iterations)
+                outcome = self._confirm(problem.max_iterations)
         if problem.stable and not is_stable((start := best_model(self.best)).terms["A"][0]):
             inside = start.terms | {"A": reflected(start.terms["A"][0], problem.longest)[None]}
             start = start._replace(terms=inside, noise=padded(start.noise))
@@ -310,7 +328,7 @@ class LikelihoodSearch:
                     min(problem.max_iterations, self.iterations + 2 * _ITERATIONS_IN_ONE_BASIS)
                 )
                 start = best_model(self.best)
-            outcome = self._confirm()
+            outcome = self._confirm(problem.max_iterations)
             outcome = replace(outcome, iterations=spent + outcome.iterations)
         if outputs := noiseless(self.best):
             outcome = replace(outcome, converged=False, reason=unbounded(outputs))
@@ -320,9 +338,9 @@ class LikelihoodSearch:
         rank = spread.shape[1]
         return Estimate(self.best, outcome, spread[mean], undetermined[mean], free[mean], rank)
 
-    def _confirm(self) -> SearchEnd:
+    def _confirm(self, most: int) -> SearchEnd:
         search = self._minimiser(self.best)
-        outcome = search.run(self.problem.max_iterations, self.best.family.labels())
+        outcome = search.run(most, self.best.family.labels())
         self.iterations = search.iterations
         return outcome
 
