@@ -225,3 +225,18 @@ def test_a_huge_model_is_refused_at_once():
     for spec in (seasonal(10**9), arima(10**9, 0, 0)):
         with pytest.raises(LimitError, match="states"):
             spec.fit(Y)
+
+
+def test_a_higher_maximum_at_a_variance_of_zero_is_found():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 500))[192]
+    drift, white = (
+        (10 ** rng.uniform(*powers, (200, 1)) * rng.normal(size=(200, 500)))[192]
+        for powers in ((-2.5, -1), (-1, 0))
+    )
+    spec, y = regression(x, drifting=True) + noise(), (1 + drift.cumsum()) * x + white
+    inner = ltvkf.fit(spec.model, [2.2e-5, 0.283], y, 0, np.inf)
+    result = spec.fit(y)
+    assert inner
+    assert result.params[0] == 0
+    assert result.loglik > inner.loglik + 0.01

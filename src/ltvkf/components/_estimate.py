@@ -9,7 +9,7 @@ import numpy as np
 
 from ltvkf._core.linalg.stacks import Array, Mask
 from ltvkf._core.run.engines import CHOOSER
-from ltvkf._core.system.warn import collected_warnings, warn
+from ltvkf._core.system.warn import Notice, collected_warnings, warn
 from ltvkf.components._assembly import Assembly
 from ltvkf.components._parts import Arima, Cycle, Regression
 from ltvkf.errors import InputError, LtvkfError
@@ -46,36 +46,46 @@ def estimate(
     given = np.where(np.isnan(fixed), start, fixed)
     varies = any(isinstance(part, Cycle) for part in assembly.parts)
     P0 = assembly.prior if varies else assembly.prior(given)
-    best, notices, failure = None, [], None
+    options |= {"bounds": bounds, "names": assembly.names}
+    found: list[tuple[FitResult, list[Notice]]] = []
+    failures: list[LtvkfError] = []
+
+    def search(params: Array) -> None:
+        try:
+            with collected_warnings() as notices:
+                found.append((fit(assembly.model, params, y, 0.0, P0, **options), notices))
+        except LtvkfError as error:
+            failures.append(error)
+        found.sort(key=lambda each: -_merit(each[0]))
+
     with CHOOSER.search():
-        count = searches or _usual_searches(assembly)
-        starts = _ranked_starts(assembly, y, given, count, options["engine"])
-        for score, params in starts[:count]:
+        count, engine = searches or _usual_searches(assembly), options["engine"]
+        for score, params in _ranked_starts(assembly, y, given, count, engine)[:count]:
+            best = found[0][0] if found else None
             if best and not (searches or varies) and score < best.loglik - _HOPELESS:
                 break
-            try:
-                with collected_warnings() as own:
-                    found = fit(
-                        assembly.model,
-                        params,
-                        y,
-                        0.0,
-                        P0,
-                        bounds=bounds,
-                        names=assembly.names,
-                        **options,
-                    )
-            except LtvkfError as error:
-                failure = failure or error
-                continue
-            if best is None or _merit(found) > _merit(best):
-                best, notices = found, own
-    if best is None:
-        assert failure is not None
-        raise failure
-    for notice in notices[:1]:
+            search(params)
+        if not found:
+            raise failures[0]
+        for score, params in _without_weak_variances(assembly, y, found[0][0], fixed, engine):
+            if score > found[0][0].loglik:
+                search(params)
+    for notice in found[0][1][:1]:
         warn(*notice)
-    return best
+    return found[0][0]
+
+
+def _without_weak_variances(
+    assembly: Assembly, y: Array, result: FitResult, fixed: Array, engine: Any
+) -> Iterator[tuple[float, Array]]:
+    """A variance that is within its error of zero may have a second, higher maximum there."""
+    free = np.array([each.weight > 0 for each in assembly.parameters]) & np.isnan(fixed)
+    for i in np.flatnonzero(free & (result.params < 2 * result.stderr) & result.holds):
+        params = result.params.copy()
+        params[i] = 0.0
+        with collected_warnings(), np.errstate(all="ignore"):
+            start = _rescaled(assembly, y, params, free, engine)
+        yield start
 
 
 def _merit(result: FitResult) -> float:
