@@ -120,3 +120,8 @@ def test_an_unstable_plant_ends_the_search_and_an_unstable_filter_is_an_error():
 def test_a_bad_search_is_refused(build, ranges, message):
     with pytest.raises(InputError, match=message):
         mismatch.worst_case(build, ranges)
+
+
+def test_a_parameter_without_a_range_is_named():
+    with pytest.raises(InputError, match=r"'q' has 1\. To hold one fixed"):
+        mismatch.worst_case(lambda a, q: Model(a, 1, q, 1), {"a": (0, 0.5), "q": 1})

@@ -163,6 +163,12 @@ def _read_ranges(ranges: Any) -> tuple[list[str] | None, Array]:
     names = list(ranges) if isinstance(ranges, Mapping) else None
     if not all(isinstance(name, str) for name in names or ()):
         raise InputError("The keys of ranges must be strings: the names of build's arguments.")
+    for name, pair in ranges.items() if isinstance(ranges, Mapping) else ():
+        if read_array(f"ranges[{name!r}]", pair).shape != (2,):
+            raise InputError(
+                f"ranges needs a pair (low, high) for each parameter, but {name!r} has "
+                f"{pair!r:.60}. To hold one fixed, give its value twice."
+            )
     ends = np.atleast_2d(read_array("ranges", ranges if names is None else list(ranges.values())))
     if ends.shape != (len(names or ends), 2) or not ends.size:
         raise InputError(f"ranges needs a pair (low, high) for each parameter, not {ranges!r:.60}.")
