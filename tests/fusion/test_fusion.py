@@ -299,3 +299,46 @@ def test_rounding_that_adds_up_in_a_far_mean_is_reported():
     fusion = Fusion(0, 0, {"gauge": Sensor(1, 1)}, 1e11, 1, engine="numpy")
     with pytest.warns(ltvkf.AccuracyWarning, match="Subtract a reference"):
         feed(fusion, [(float(t), "gauge", 1e11 + t % 3) for t in range(1100)])
+
+
+def test_a_long_frame_may_have_its_sensors_in_the_index_and_blanks_in_a_nonlinear_one():
+    sensors = SENSORS | {"sine": Sensor(h=np.sin, R=1)}
+    events = [(1, "sine", [0.5, np.nan]), (2, "fix", 1), (3, "sine", [0.2, 0.1])]
+    expected = fuse(sensors=sensors, events=events, **MOTION).smoothed.mean
+    columns = {"t": [1, 2, 3], "sensor": ["sine", "fix", "sine"], "a": [0.5, 1, 0.2]}
+    long = pd.DataFrame(columns | {"b": [np.nan, np.nan, 0.1]})
+    for frame in (
+        long,
+        long.set_index("sensor"),
+        long.set_index(["t", "sensor"]),
+        long.rename(columns={"t": "when"}).set_index(["sensor", "when"]),
+    ):
+        assert_array_equal(fuse(sensors=sensors, events=frame, **MOTION).smoothed.mean, expected)
+    with pytest.raises(InputError, match=r"read from the columns \['a', 'b', 'arrival'\]"):
+        fuse(sensors=sensors, events=long.assign(arrival=4), **MOTION)
+
+
+def test_the_times_of_a_polars_frame_keep_their_zone():
+    polars = pytest.importorskip("polars")
+    # These straddle the moment at which Berlin's clocks go back.
+    start = datetime.datetime(2025, 10, 26, 0, 59, 58, tzinfo=datetime.UTC)
+    stamps = [start, start + datetime.timedelta(seconds=3)]
+    frame = polars.DataFrame({"t": stamps, "fix": [1.0, 2.0]})
+    frame = frame.with_columns(frame["t"].dt.convert_time_zone("Europe/Berlin"))
+    fused = fuse(sensors=SENSORS, events=frame, t0=None, **MOTION)
+    assert [f"{t:%X%z}" for t in fused.times] == ["02:59:58+0200", "02:00:01+0100"]
+    again = fuse(sensors=SENSORS, events=frame, t0=None, times=fused.times, **MOTION)
+    assert_array_equal(again.step_times[again.steps], [0, 3])
+
+
+@pytest.mark.parametrize(
+    ("stamp", "options", "remedy"),
+    [
+        (BEFORE_SUMMER, {}, "Give t0"),
+        ("2025-01-01", {"t0": None}, "Parse text first"),
+        (10**18, {"unit": "ns"}, "timedelta64"),
+    ],
+)
+def test_a_usual_mistake_with_stamps_gets_its_remedy(stamp, options, remedy):
+    with pytest.raises(InputError, match=remedy):
+        fuse(sensors=SENSORS, events=[(stamp, "fix", 1)], **MOTION | options)

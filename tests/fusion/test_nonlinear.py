@@ -155,3 +155,42 @@ def test_a_faulty_function_changes_nothing(sensor, error, message):
 def test_a_bad_sensor_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         Sensor(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("h", "angles", "x0"),
+    [
+        (lambda x: np.hypot(*x), (), [0, 0]),
+        (lambda x: np.hypot(*(x - 6.4e6)), (), [6.4e6, 6.4e6]),
+        (lambda x: np.arctan2(x[1], x[0]), 0, [0, 0]),
+        (lambda x: np.arctan2(x[1], x[0]), (), [-50, 0]),  # The angle was not declared.
+        (lambda x: np.sign(x[0]), (), [0, 3]),
+    ],
+)
+@pytest.mark.parametrize("P0", [1e-4, 1e4, np.inf])
+def test_a_corner_or_a_jump_is_reported(h, angles, x0, P0):
+    fusion = Fusion(0, 0, {"s": Sensor(h=h, R=1, angles=angles)}, x0, P0, engine="numpy")
+    with pytest.warns(ltvkf.AccuracyWarning, match="'s' has a corner or a jump in output 0"):
+        fusion.add(0, "s", 1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("h", "angles", "x0", "slopes"),
+    [
+        (lambda x: np.hypot(*x), (), [0, 1e-3], [0, 1]),
+        (lambda x: np.arctan2(x[1], x[0]), 0, [-50, 0], [0, -0.02]),
+        (lambda x: np.arctan2(x[1], x[0]), (), [-50, 1e-3], [-4e-7, -0.02]),
+        (lambda x: x @ x, (), [0, 0], [0, 0]),
+        (lambda x: np.hypot(x[0] + 2e7, x[1]) - 2e7, (), [0, 0], [1, 0]),
+    ],
+)
+def test_a_smooth_point_beside_a_corner_or_a_jump_is_not_reported(h, angles, x0, slopes):
+    sensors = {"s": Sensor(h=h, R=1, angles=angles)}
+    fused = fuse(0, 0, sensors, [(0, "s", 1)], x0, 1e4, engine="numpy")
+    assert_allclose(fused.model.C.ravel(), slopes, rtol=1e-6, atol=1e-8)
+
+
+def test_a_function_of_the_state_in_place_of_c_is_explained():
+    with pytest.raises(TypeError, match=r"Sensor\(h=\.\.\.\)"):
+        Fusion(F, 0, {"s": Sensor(lambda x: x[0] ** 2, 1)}, 1, 1).add(0, "s", 1)

@@ -81,3 +81,20 @@ def test_a_damaged_or_newer_file_is_refused(tmp_path):
         np.savez(path, **arrays | change)
         with pytest.raises(InputError, match="Upgrade" if "format" in change else "fusion.npz"):
             Fusion.load(path)
+
+
+@pytest.mark.parametrize(
+    "sensor",
+    [
+        lambda k: Sensor(h=np.sin, R=k),
+        lambda k: Sensor(lambda t: k * t, lambda t: k + t),
+        lambda k: Sensor(k, k),
+    ],
+)
+def test_a_sensor_given_to_load_replaces_all_but_what_a_measurement_stated(sensor, tmp_path):
+    events = [(0.2, "s", 0.3), (0.4, "s", 0.1, {"R": 7}), (0.6, "s", None)]
+    old, new = (feed(Fusion(0, 1, {"s": sensor(k)}, 0, 1, engine="numpy"), events) for k in (1, 3))
+    old.save(path := tmp_path / "fusion.npz")
+    resumed = Fusion.load(path, sensors={"s": sensor(3)}, engine="numpy")
+    assert_array_equal(resumed.estimate().mean, new.estimate().mean)
+    assert resumed.statistics == new.statistics

@@ -49,7 +49,10 @@ class Clock:
         if kind != "number":
             return cls(kind, origin, read_choice("unit", "s" if unit is None else unit, TIME_UNITS))
         if unit is not None:
-            raise InputError(f"unit is {unit!r:.60}, but t0 is a plain number, which has none.")
+            raise InputError(
+                f"unit is {unit!r:.60}, but t0 is a plain number, which has none. Give a count of "
+                "nanoseconds, say, as np.timedelta64(count, 'ns'). The model is then in seconds."
+            )
         return cls(kind, origin, None)
 
     @property
@@ -62,8 +65,10 @@ class Clock:
             return float(stamp)
         kind, tick = _read_stamp(name, stamp)
         if kind != self.kind:
+            default = (self.kind, self.origin) == ("number", 0)
             raise InputError(
                 f"{name} is {KINDS[kind]}, but t0 is {KINDS[self.kind]}. They must be of one kind."
+                + default * " Give t0, the time of x0 and P0, which is 0 by default."
             )
         if tick < self.origin:
             raise InputError(
@@ -131,7 +136,10 @@ def _read_stamp(name: str, stamp: Any) -> tuple[str, Tick]:
         if not -math.inf < stamp < math.inf or abs(int(stamp)).bit_length() > 1023:  # type: ignore[operator, call-overload]
             raise InputError(f"{name} is {stamp!r:.60}, but it must be finite.")
         return "number", int(stamp) if isinstance(stamp, numbers.Integral) else float(stamp)
-    raise InputError(f"{name} must be a number, a datetime or a duration, but is {stamp!r:.60}.")
+    raise InputError(
+        f"{name} must be a number, a datetime or a duration, but is {stamp!r:.60}."
+        + isinstance(stamp, str) * " Parse text first, as pandas.to_datetime does."
+    )
 
 
 def _nanoseconds(name: str, stamp: Any) -> int:

@@ -167,7 +167,7 @@ def fuse(
     (array([0.5, 0.5, 3. ]), array([1., 2., 3.]))
     """
     sensors = read_sensors(sensors)
-    rows = read_events(events, {name: _stated_size(each) for name, each in sensors.items()})
+    rows = read_events(events, sensors)
     pairs = read_inputs(inputs)
     if t0 is None and (rows or pairs):
         t0 = earliest([row.stamp for row in rows] + [pair[0] for pair in pairs])
@@ -182,7 +182,9 @@ def fuse(
     def read_pair(stamp: Any, value: Any) -> Stamped:
         return plant.read_input(clock.tick(stamp), value)
 
-    readings = [_at("events", row.position, read_row, *row[1:]) for row in rows]
+    readings = [
+        _at("events", row.position, read_row, *row[1:-1], remark=row.remark) for row in rows
+    ]
     single = times is not None and not np.iterable(times)
     if times is None:
         stamped = {reading.tick: row.stamp for reading, row in zip(readings, rows, strict=True)}
@@ -222,19 +224,14 @@ def fuse(
     )
 
 
-def _stated_size(sensor: Sensor) -> int | None:
-    """The number of outputs, where the sensor says it whatever the plant."""
-    if np.ndim(sensor.C) == 2:
-        return len(sensor.C)
-    return len(sensor.R) if np.ndim(sensor.R) else None
-
-
-def _at(name: str, position: int, read: Callable[..., Any], *arguments: Any) -> Any:
+def _at(
+    name: str, position: int, read: Callable[..., Any], *arguments: Any, remark: str = ""
+) -> Any:
     """Read an item of a log, and give its position in any complaint."""
     try:
         return read(*arguments)
     except InputError as error:
-        raise InputError(f"{name}[{position}]: {error}") from None
+        raise InputError(f"{name}[{position}]: {error}{remark}") from None
 
 
 def _steps_of(readings: list[Stamped], others: list[Tick]) -> Iterator[_LogStep]:

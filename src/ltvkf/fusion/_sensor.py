@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -13,8 +13,9 @@ from ltvkf._core.inputs.covariance import rounding_allowance
 from ltvkf._core.inputs.shapes import expand, scaled_identity
 from ltvkf._core.inputs.solver_rounding import as_covariances
 from ltvkf._core.linalg.stacks import Array, frozen, symmetrize
+from ltvkf._core.system.warn import warn
 from ltvkf._core.tolerances import EPS
-from ltvkf.errors import InputError
+from ltvkf.errors import AccuracyWarning, InputError
 
 # The first step of a difference, in standard deviations of the state. A filter can work only if h
 # is nearly linear over a whole one, and a long step keeps the rounding of h small in proportion.
@@ -26,6 +27,9 @@ _LEAST_DIFFERENCE = 2.0**-26
 _DIFFERENCES_AGREE = 1e-5
 # Otherwise the step shrinks by this factor, up to this many times.
 _SHRINKING, _MOST_SHRINKINGS = 16.0, 12
+# A corner or a jump of h is at x itself if it still shows over this fraction of the first step.
+# It is looked for only where it makes up the second fraction of an output's largest change.
+_CLOSE_LOOK, _NOTABLE_CHANGE = 2.0**-20, 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -139,6 +143,17 @@ def wrapped(difference: Array, angles: Sequence[int]) -> Array:
     return result
 
 
+class _Changes(NamedTuple):
+    """How h changes over a step s to each side of x, with a row for each state that is moved."""
+
+    #: 2 s, as it was rounded.
+    span: Array
+    #: h(x + s) − h(x − s).
+    rise: Array
+    #: The size of h(x + s) − 2 h(x) + h(x − s).
+    bend: Array
+
+
 class Linearizer:
     """The value and the derivative of a nonlinear sensor, for one measurement of m outputs."""
 
@@ -152,7 +167,7 @@ class Linearizer:
         if not np.isfinite(value).all():
             raise InputError(f"h of {self._name!r} gives {value} at x = {x}, but must be finite.")
         if self._sensor.jacobian is None:
-            return value, self._differences(x, std, np.abs(value))
+            return value, self._differences(x, std, value)
         label = f"jacobian({self._name})"
         H = read_array(label, self._sensor.jacobian(x.copy(), *self._context))
         return value, expand(label, H, (self._m, len(x)), over_time=False)
@@ -167,18 +182,21 @@ class Linearizer:
         return value.astype(np.float64).ravel()
 
     @np.errstate(all="ignore")  # A step may leave the domain of h, and is then shortened.
-    def _differences(self, x: Array, std: Array, size: Array) -> Array:
+    def _differences(self, x: Array, std: Array, value: Array) -> Array:
         """Central differences, with steps that shrink until each entry has settled."""
         scale = np.where((std > 0) & (std < np.inf), std, np.where(x != 0, np.abs(x), 1.0))
         steps = np.maximum(_FIRST_DIFFERENCE * scale, _LEAST_DIFFERENCE * np.abs(x))
         slopes, errors = np.full((2, len(x), self._m), np.inf)
         unsettled = np.ones(slopes.shape, bool)
-        for _ in range(_MOST_SHRINKINGS):
+        for shrinkings in range(_MOST_SHRINKINGS):
             if not len(states := np.flatnonzero(unsettled.any(axis=1))):
                 break
             step = steps[states]
-            coarse, fine = self._slopes(x, states, step), self._slopes(x, states, step / 2)
-            rounding = 4 * EPS * size / step[:, None]
+            far, near = (self._changes(x, value, states, each) for each in (step, step / 2))
+            if not shrinkings:
+                self._warn_if_rough(x, std, value, far, near)
+            coarse, fine = far.rise / far.span, near.rise / near.span
+            rounding = 4 * EPS * np.abs(value) / step[:, None]
             gap = np.abs(coarse - fine)
             settled = gap <= _DIFFERENCES_AGREE * np.abs(fine) + rounding
             better = unsettled[states] & (settled | (gap + rounding < errors[states]))
@@ -195,13 +213,40 @@ class Linearizer:
             )
         return np.array(slopes.T, order="C")
 
-    def _slopes(self, x: Array, states: Any, step: Array) -> Array:
-        """A row of central differences for each of these states."""
+    def _changes(self, x: Array, value: Array, states: Any, step: Array) -> _Changes:
         moves = np.eye(len(x))[states] * step[:, None]
         above, below = x + moves, x - moves
-        rises = np.array(
-            [self._value(a) - self._value(b) for a, b in zip(above, below, strict=True)]
+        high, low = (np.array([self._value(point) for point in side]) for side in (above, below))
+        rise, bend = wrapped(np.array([high - low, high + low - 2 * value]), self._sensor.angles)
+        return _Changes((above - below).sum(axis=1)[:, None], rise, np.abs(bend))
+
+    def _warn_if_rough(
+        self, x: Array, std: Array, value: Array, far: _Changes, near: _Changes
+    ) -> None:
+        """At a corner or a jump, differences give a slope that says nothing of h.
+
+        As the step halves, the rise of a smooth h halves and its bend falls to a quarter. At a
+        jump the rise stays, and at a corner the bend only halves.
+        """
+        jump, corner = np.abs(near.rise) > 0.75 * np.abs(far.rise), near.bend > 0.375 * far.bend
+        rounding = 16 * EPS * np.abs(value)
+        least = _NOTABLE_CHANGE * np.fmax.reduce(np.abs(far.rise) + far.bend) + rounding
+        jump &= np.abs(near.rise) > least
+        corner &= near.bend > least
+        if not len(states := np.flatnonzero((jump | corner).any(axis=1) & (std > 0))):
+            return
+        span = near.span[states]
+        step = _CLOSE_LOOK * np.maximum(span[:, 0], _FIRST_DIFFERENCE**3 * np.abs(x[states]))
+        close = self._changes(x, value, states, step)
+        rough = jump[states] & (np.abs(close.rise) > np.abs(near.rise[states]) / 2)
+        rough |= corner[states] & (
+            close.bend - rounding > near.bend[states] * close.span / span / 2
         )
-        return np.asarray(
-            wrapped(rises, self._sensor.angles) / (above - below).sum(axis=1)[:, None]
-        )
+        if rough.any():
+            output = rough.any(axis=0).argmax()
+            warn(
+                f"h of {self._name!r} has a corner or a jump in output {output} "
+                "just where it is linearised, so the measurement is wasted or misread. For a range "
+                "or a bearing, start x0 away from the sensor, and list each angle in `angles`.",
+                AccuracyWarning,
+            )

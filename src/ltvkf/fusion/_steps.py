@@ -56,6 +56,8 @@ class Stamped(NamedTuple):
     #: C and R, unless they are the sensor's own constants; for a nonlinear sensor, R alone.
     terms: Mapping[str, Array]
     context: Array | None = None
+    #: The names of those terms that came with the measurement, and not from the sensor.
+    stated: str = ""
 
 
 class Linearized(NamedTuple):
@@ -118,10 +120,10 @@ class Channel:
         label = f"y({self.name})"
         values = np.array(as_real(label, y), np.float64)
         terms: dict[str, Array] = {}
-        m = self.m
+        m, stated = self.m, ""
         if not (self._is_constant and C is None and R is None and context is None):
             terms = self._read_terms(tick, values, C, R)
-            m = len(terms["R"])
+            m, stated = len(terms["R"]), "C" * (C is not None) + "R" * (R is not None)
             if context is not None:
                 if self.sensor.h is None:
                     raise InputError(f"context is for a sensor with h, but {self.name!r} has C.")
@@ -137,7 +139,7 @@ class Channel:
         if not math.isfinite(sum(values.tolist())):
             check_finite(label, values, missing=True)
             known = int(np.count_nonzero(values == values))
-        return Stamped(tick, self._source, values, known, terms, context)
+        return Stamped(tick, self._source, values, known, terms, context, stated)
 
     def _read_terms(self, tick: Tick, y: Array, C: object, R: object) -> dict[str, Array]:
         sensor, t = self.sensor, self._clock.model_time(tick)
@@ -152,9 +154,8 @@ class Channel:
         elif C is None and self.C is not None:
             m = len(terms.setdefault("C", self.C))
         else:
-            terms["C"] = read_output_matrix(
-                f"C({self.name})", sensor.C(t) if C is None else C, self._n
-            )
+            C = self._output_matrix_at(t) if C is None else C
+            terms["C"] = read_output_matrix(f"C({self.name})", C, self._n)
             m = len(terms["C"])
         if m != self.m:
             self._check_size(m)
@@ -164,11 +165,21 @@ class Channel:
             R = sensor.R(t) if callable(sensor.R) else sensor.R
         return terms | {"R": read_noise(f"R({self.name})", R, m)}
 
+    def _output_matrix_at(self, t: float) -> object:
+        try:
+            return self.sensor.C(t)
+        except (TypeError, IndexError) as error:
+            error.add_note(
+                f"C of {self.name!r} is a function, so it was called with the time. "
+                "Give a function of the state as Sensor(h=...)."
+            )
+            raise
+
     def update(
         self, belief: Held, reading: Stamped, u: Array | None
     ) -> tuple[Held, Outcome, Values, Linearized | None]:
         """The new belief, the outcome, the innovation, and the linearisation if there was one."""
-        _, _, y, known, terms, _ = reading
+        _, _, y, known, terms, _, _ = reading
         if not known:
             return belief, _MISSING, y, None
         if self._is_plain:

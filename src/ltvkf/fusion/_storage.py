@@ -70,12 +70,21 @@ def to_arrays(snapshot: Snapshot) -> dict[str, NDArray[Any]]:
         "tick": snapshot.tick,
         "u": snapshot.u,
         "statistics": [asdict(each) for each in snapshot.statistics],
-        "readings": [(r.tick, r.source, r.values, r.terms, r.context) for r in snapshot.readings],
+        "readings": [
+            (r.tick, r.source, r.values, _own_terms(r), r.context) for r in snapshot.readings
+        ],
     }
     text = json.dumps(description, default=lambda it: _FUNCTION if callable(it) else it.tolist())
     arrays = {"kind": _KIND, "format": FORMAT, **belief_arrays(whole(snapshot.belief, plant.n))}
     arrays["description"] = np.frombuffer(text.encode(), np.uint8)
     return {name: np.asarray(value) for name, value in arrays.items()}
+
+
+def _own_terms(reading: Stamped) -> Mapping[str, Array]:
+    """Those that a sensor given to `load` does not replace. A blank reading's keep its size."""
+    if not reading.known:
+        return reading.terms
+    return {name: reading.terms[name] for name in reading.stated}
 
 
 def from_arrays(
