@@ -122,11 +122,12 @@ class Assembly:
 
     def model(self, params: Array) -> Model:
         n = len(self.states)
-        found = [(*dynamics(params[place]), block) for dynamics, place, block in self._dynamics]
+        found = [(dynamics(params[place]), block) for dynamics, place, block in self._dynamics]
 
         def joined(which: int) -> Array:
-            M = np.zeros((*self._moves * any(each[which].ndim == 3 for each in found), n, n))
-            for *own, block in found:
+            varies = any(own[which].ndim == 3 for own, _ in found)
+            M = np.zeros((*self._moves * varies, n, n))
+            for own, block in found:
                 M[..., block, block] = own[which]
             return M
 
@@ -135,7 +136,7 @@ class Assembly:
             terms["A"] = joined(0)
         if self._first is not None:
             return self._first.replace(**terms)
-        names = {"state_names": self.states, "output_names": self.output_names}
+        names: dict[str, Any] = {"state_names": self.states, "output_names": self.output_names}
         self._first = Model(C=self.loading[..., None, :], **terms, **names)
         return self._first
 

@@ -36,9 +36,9 @@ def estimate(
         raise InputError("Nothing in these components is random. Add noise().")
     if np.isnan(y).all():
         raise InputError("y holds nothing to fit: every number is missing.")
-    if np.isnan(fixed).any() and (count := np.count_nonzero(~np.isnan(y))) <= assembly.n_diffuse:
+    if np.isnan(fixed).any() and (seen := np.count_nonzero(~np.isnan(y))) <= assembly.n_diffuse:
         raise InputError(
-            f"y has {count} numbers, but the unknown start of these components takes "
+            f"y has {seen} numbers, but the unknown start of these components takes "
             f"{assembly.n_diffuse}, which leaves none to estimate the parameters from."
         )
     limits = np.array([(each.low, each.high) for each in assembly.parameters])

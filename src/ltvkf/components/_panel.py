@@ -347,8 +347,8 @@ def _long_members(frame: Any, X: Any, by: Any, value: Any, times: Any) -> list[P
     # NaN differs from itself, and would make a series of every row that has it.
     labels = [[None if _is_missing(label) else label for label in each] for each in labels]
     rows: dict[Hashable, list[int]] = {}
-    for row, key in enumerate(zip(*labels, strict=True)):
-        rows.setdefault(key if several else key[0], []).append(row)
+    for row, own_labels in enumerate(zip(*labels, strict=True)):
+        rows.setdefault(own_labels if several else own_labels[0], []).append(row)
     members = []
     for key, chosen in rows.items():
         part = frame.iloc[chosen] if in_pandas else frame[chosen]

@@ -66,7 +66,7 @@ class Component:
 
     def loading(self) -> Array:
         """(n,), or a row for each row of y."""
-        return np.eye(1, self.size)[0]
+        return np.eye(1, self.size).ravel()
 
     def dynamics(self, intervals: Array | None) -> Dynamics:
         raise NotImplementedError
@@ -213,7 +213,7 @@ class Seasonal(Component):
         return [Parameter(f"{self.name}.variance", weight)] * self.drifting
 
     def loading(self) -> Array:
-        return 1.0 - np.arange(self.size) % 2 if self.harmonics else super().loading()
+        return np.resize([1.0, 0.0], self.size) if self.harmonics else super().loading()
 
     def dynamics(self, intervals: Array | None) -> Dynamics:
         n, h = self.size, _spans(intervals)

@@ -253,7 +253,7 @@ def _plain_index(index: Any) -> dict[str, Any] | None:
             named = getattr(zone, "key", None) or getattr(zone, "zone", None)
             zone = named or index.max().strftime("%z")
         # Only some frequencies can be read back from their names. The others are inferred again.
-        freq = freq if re.fullmatch(r"[\w-]+", freq or "") and "C" not in freq[:2] else None
+        freq = freq if freq and re.fullmatch(r"[\w-]+", freq) and "C" not in freq[:2] else None
         data["dtype"] = "date" if index.inferred_type == "date" else None
         return data | {"values": _plain(as_stamps(index)), "freq": freq, "zone": zone}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
@@ -267,7 +267,7 @@ def _index(data: dict[str, Any] | None) -> Any:
     pandas, values = require("pandas", needed_for="the index of this result"), data["values"]
     values = values if isinstance(values, list) else _array(values)
     if data["dtype"] == "date":
-        values = values.astype("datetime64[D]").astype(object)
+        values = np.asarray(values, "datetime64[D]").astype(object)
     elif data["dtype"] is not None:
         values = pandas.arrays.PeriodArray(
             values, dtype=pandas.api.types.pandas_dtype(data["dtype"])
