@@ -334,7 +334,7 @@ def sampled(plant: Terms, low: Fraction, high: Fraction) -> Terms:
     # The Taylor series of exp(F h) and of its noise's covariance, in powers of h / high.
     series = [(diagonal([1] * n), 0 * F), (F, high * plant.noise())]
     while last := series[-1][0].size() + series[-1][1].size():
-        if len(series) >= 4 * norm and last < Fraction(1, 1 << 60):
+        if len(series) >= 4 * norm and last < Fraction(1, 1 << 90):
             error = last  # From here on, each term is at most half of the one before.
             break
         require(len(series) < MOST_TERMS, "the plant is too stiff for its intervals")
@@ -344,8 +344,8 @@ def sampled(plant: Terms, low: Fraction, high: Fraction) -> Terms:
     for pair in reversed(series):  # Horner's rule. Multiplying by h enlarges no error.
         for i, term in enumerate(pair):
             exact = sums[i] @ h + term
-            sums[i] = exact.over(1 << 56)
-            error += Fraction(math.ceil((exact - sums[i]).size() * (1 << 64)), 1 << 64)
+            sums[i] = exact.over(1 << 90)
+            error += Fraction(math.ceil((exact - sums[i]).size() * (1 << 100)), 1 << 100)
     w, v = selectors(n, plant.C.shape[0])
     R = plant.N.of_vector(selectors(plant.G.shape[1], plant.C.shape[0])[1].T)
     N = sums[1].of_vector(w) + R.of_vector(v)

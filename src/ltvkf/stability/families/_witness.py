@@ -96,27 +96,35 @@ def _most(form: Array, against: Array) -> float:
     return float(-least_eigenvalue(-congruence(white, form)).min())
 
 
-def _reference(search: ChannelSearch, spare: float) -> Array:
-    """The covariances of one filter that has run for ever, made definite but kept under X."""
+def _reference(search: ChannelSearch, V: Array, spare: float) -> Array:
+    """The covariances of one filter that has run for ever, made definite but kept in V's cone."""
     steps = search.worst_steps()
-    P = settle(steps.windows(), steps.source)[0]
-    return P + spare / 16 * np.eye(search.channel.n)
+    P, lift = settle(steps.windows(), steps.source)[0], spare / 16 * np.eye(search.channel.n)
+    while lift.any() and _inside(V, P + lift) < _inside(V, P) / 2 > 0:
+        lift = lift / 4
+    return P + lift
+
+
+def _inside(V: Array, P: Array) -> float:
+    """The largest r with V(P μ, μ) ≥ r μᵀμ, at all nodes."""
+    graph = np.concatenate([P, np.eye(P.shape[-1]) + 0 * P], axis=1)
+    return float(least_eigenvalue(graph.mT @ V @ graph).min())
 
 
 class _Envelope:
     """The forms of a rate, and the constants that follow from them."""
 
     def __init__(self, proposal: DraftWitness) -> None:
-        self.n = n = len(proposal.states)
+        self.n = len(proposal.states)
         self.proposal, self.log_square = proposal, 2 * math.log(proposal.rate)
         self.V, self.U = (proposal.joined(list(each)) for each in zip(*proposal.cones, strict=True))
         self.a, self.c = (max(getattr(each, name) for each in proposal.entries) for name in "ac")
         self.K = proposal.joined([each.rest for each in proposal.entries])
+        pairs = zip(proposal.searches, proposal.cones, strict=True)
         self.reference = proposal.joined(
-            [_reference(each, proposal.spare) for each in proposal.searches]
+            [_reference(each, V, proposal.spare) for each, (V, _) in pairs]
         )
-        graph = np.concatenate([self.reference, np.eye(n) + 0 * self.reference], axis=1)
-        self.r = float(least_eigenvalue(graph.mT @ self.V @ graph).min()) / _CONSTANT_ROOM
+        self.r = _inside(self.V, self.reference) / _CONSTANT_ROOM
 
     def above(self, slack: float) -> tuple[float, float]:
         """The least g, and its tau, with V ≤ g μᵀ X μ wherever P ≤ slack · X."""
