@@ -40,6 +40,21 @@ def read_regressors(X: Any) -> tuple[Array, tuple[str, ...] | None]:
     return values, read_names("X", list(names), values.shape[1])
 
 
+def index_of_regressors(X: Any) -> Any:
+    """The pandas index of X, or the one that the columns of a mapping share; else None."""
+    columns = X.values() if isinstance(X, Mapping) else [X]
+    indexes = [index for index in map(index_of, columns) if index is not None]
+    indexes = [index for index in indexes if labels_rows(index)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise InputError("The columns of X have different indexes. Align them, or give arrays.")
+    return indexes[0] if indexes else None
+
+
+def labels_rows(index: Any) -> bool:
+    """False for an index that only counts the rows, and so says nothing about their order."""
+    return index is not None and not hasattr(index, "step")
+
+
 def with_regressors(part: Regression, X: Any) -> Regression:
     """The part with these regressors, and with their names unless it has its own."""
     values, names = read_regressors(X)
@@ -47,7 +62,7 @@ def with_regressors(part: Regression, X: Any) -> Regression:
     if len(part.columns) not in (0, count) or len(part.drifting) not in (1, count):
         raise InputError(f"X has {count} columns, so names and drifting need as many entries.")
     columns = part.columns or names or tuple(f"x{j}" for j in range(count))
-    return replace(part, X=values, columns=columns, index=index_of(X))
+    return replace(part, X=values, columns=columns, index=index_of_regressors(X))
 
 
 def bind(parts: Sequence[Component], X: Any) -> tuple[Component, ...]:

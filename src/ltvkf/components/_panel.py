@@ -2,9 +2,11 @@
 
 import concurrent.futures
 import contextlib
+import datetime
 import inspect
 import math
 import queue
+import re
 import sys
 import time
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping, Sequence
@@ -109,7 +111,10 @@ class PanelResult(Judged, Printed):
         return result
 
     def to_frame(self) -> Any:
-        """A DataFrame with a row for each series: verdict, criteria, estimates and remarks."""
+        """A DataFrame with a row for each series: verdict, criteria, estimates and remarks.
+
+        A regressor's coefficient is that at the series' last step.
+        """
         pandas = require("pandas", needed_for="to_frame")
         columns: dict[str, Any] = {"holds": self.verdicts}
         columns |= {field: self._column(field) for field in ("loglik", "aic", "bic")}
@@ -117,6 +122,10 @@ class PanelResult(Judged, Printed):
         columns |= {
             f"{name}.stderr": each for name, each in zip(self.names, self.stderr.T, strict=True)
         }
+        found = [getattr(result, "coefficients", {}) for result in self.results]
+        for name in dict.fromkeys(name for each in found for name in each):
+            mean, std = np.transpose([each.get(name, (np.nan, np.nan)) for each in found])
+            columns |= {f"{name}.coefficient": mean, f"{name}.coefficient.stderr": std}
         columns["reasons"] = [" ".join(said) for said in self.remarks]
         return pandas.DataFrame(columns, index=pandas.Index(list(self.keys)))
 
@@ -130,6 +139,8 @@ class PanelResult(Judged, Printed):
             numbers = (f"{loglik:.8g}", *(f"{value:.5g}" for value in params))
             table.append((str(key), "yes" if holds else "no", *numbers))
         more = [f"to_frame() has all {len(self)} series."] * (len(self) > _ROWS_SHOWN)
+        if remarked := sum(map(all, zip(self.results, self.remarks, strict=True))):
+            more.append(f"{remarked} of the fits that hold have remarks, which to_frame() shows.")
         headline = f"{self.verdicts.sum()} of {len(self)} fits hold"
         return Report(headline, table, notes=[*self.reasons[:_ROWS_SHOWN], *more])
 
@@ -166,8 +177,8 @@ def fit_each(
     y : (N, T), a list or a mapping of series, or a pandas or polars frame
         A frame has a column for each series, unless `by` is given. Lengths may differ.
     X : (N, T), (N, T, k), a list, a mapping or a frame like y, optional
-        Each series' own regressors, for a `regression()` that has none. With `by`, the names of
-        their columns. Regressors that all series share go into `regression(X)`.
+        Each series' own regressors, for a `regression()` that has none. One of shape (T,) is
+        shared by all. If y is a frame, X may name its columns, and with `by` it must.
     by, value : str, optional
         For a long frame: the column, or columns, that tell the series apart, and that of y.
     times : (T,) or str, optional
@@ -207,6 +218,8 @@ def fit_each(
         raise InputError(
             f"executor must be a concurrent.futures.Executor, but is {executor!r:.60}."
         )
+    if hasattr(type(y), "collect"):
+        raise InputError("y is a lazy frame. Give y.collect().")
     show = _read_progress(progress)
     members = _long_members(y, X, by, value, times) if by or value else _members(y, X, times)
     if not members:
@@ -293,10 +306,10 @@ def _column(frame: Any, name: Any) -> Any:
     return frame[name]
 
 
-def _series_in(name: str, panel: Any, skipped: Any = None) -> list[tuple[Hashable, Any]]:
+def _series_in(name: str, panel: Any, skipped: Sequence[Any]) -> list[tuple[Hashable, Any]]:
     """The key and the values of each series."""
     if hasattr(panel, "columns"):
-        if len(set(keys := [key for key in panel.columns if key != skipped])) < len(keys):
+        if len(set(keys := [key for key in panel.columns if key not in skipped])) < len(keys):
             raise InputError(f"{name} has two columns of one name.")
         return [(key, panel[key]) for key in keys]
     if isinstance(panel, Mapping):
@@ -314,14 +327,26 @@ def _members(y: Any, X: Any, times: Any) -> list[PanelMember]:
     column = times if isinstance(times, str) and hasattr(y, "columns") else None
     times = times if column is None else _column(y, column)
     shared = {} if times is None else {"times": times}
-    members = [PanelMember(key, each, dict(shared)) for key, each in _series_in("y", y, column)]
+    skipped = [] if column is None else [column]
+    listed = list(X) if isinstance(X, list | tuple) else [X]
+    if hasattr(y, "columns") and times is None:
+        _refuse_unused_dates(y, [])
+    if hasattr(y, "columns") and listed and all(isinstance(name, str) for name in listed):
+        shared["X"], X = {name: _column(y, name) for name in listed}, None
+        skipped += listed
+    elif X is not None and _is_one_series(X):
+        shared["X"], X = X, None
+    members = [PanelMember(key, each, dict(shared)) for key, each in _series_in("y", y, skipped)]
     if X is None:
         return members
-    regressors = _series_in("X", X, column)
+    regressors = _series_in("X", X, skipped)
     if all(isinstance(each, Mapping) or hasattr(each, "columns") for each in (X, y)):
         named = dict(regressors)
         if absent := [member.key for member in members if member.key not in named]:
-            raise InputError(f"X has nothing for series {absent[0]!r}.")
+            raise InputError(
+                f"X has nothing for series {absent[0]!r}. Regressors that all series share go "
+                "into regression(X)."
+            )
         regressors = [(member.key, named[member.key]) for member in members]
     if len(regressors) != len(members):
         raise InputError(
@@ -330,8 +355,17 @@ def _members(y: Any, X: Any, times: Any) -> list[PanelMember]:
         )
     for member, (_, own) in zip(members, regressors, strict=True):
         # A column of a wide frame is named after its series, and not after the regressor.
-        member.own["X"] = own.to_numpy() if hasattr(X, "columns") else own
+        if hasattr(X, "columns"):
+            member.own["X"] = own.rename(None) if hasattr(own, "iloc") else own.to_numpy()
+        else:
+            member.own["X"] = own
     return members
+
+
+def _is_one_series(X: Any) -> bool:
+    if isinstance(X, list | tuple):
+        return bool(X) and all(np.isscalar(each) for each in X)
+    return len(getattr(X, "shape", ())) == 1
 
 
 def _long_members(frame: Any, X: Any, by: Any, value: Any, times: Any) -> list[PanelMember]:
@@ -341,9 +375,16 @@ def _long_members(frame: Any, X: Any, by: Any, value: Any, times: Any) -> list[P
     regressors = [] if X is None else list(X) if isinstance(X, list | tuple) else [X]
     if not all(isinstance(name, str | int) for name in [*regressors, times or ""]):
         raise InputError("With by, X and times must be the names of columns.")
+    keys = list(by) if several else [by]
+    if in_pandas:  # A level of the index serves as a column.
+        absent = [name for name in (*keys, times) if name not in (None, *frame.columns)]
+        if levels := [name for name in absent if name in frame.index.names]:
+            frame = frame.reset_index(levels)
     for name in (value, *regressors, *([] if times is None else [times])):
         _column(frame, name)
-    labels = [_column(frame, name).to_list() for name in (by if several else [by])]
+    labels = [_column(frame, name).to_list() for name in keys]
+    if times is None:
+        _refuse_unused_dates(frame, keys)
     # NaN differs from itself, and would make a series of every row that has it.
     labels = [[None if _is_missing(label) else label for label in each] for each in labels]
     rows: dict[Hashable, list[int]] = {}
@@ -360,15 +401,6 @@ def _long_members(frame: Any, X: Any, by: Any, value: Any, times: Any) -> list[P
                 else part.sort(times, maintain_order=True)
             )
             own["times"] = part[times]
-        elif dated := [
-            name
-            for name in frame.columns
-            if _holds_dates(frame[name]) and name not in (by if several else [by])
-        ]:
-            raise InputError(
-                f"The frame has dates in {dated[0]!r}. Give times={dated[0]!r}, so that absent "
-                "rows are seen, or leave that column out."
-            )
         if in_pandas and part.index.dtype.kind in "iu":
             part = part.reset_index(drop=True)  # Those number the frame's rows, and are no times.
         if regressors:
@@ -381,5 +413,21 @@ def _is_missing(label: object) -> bool:
     return isinstance(label, float) and math.isnan(label)
 
 
+def _refuse_unused_dates(frame: Any, keys: Sequence[Any]) -> None:
+    for name in frame.columns:
+        if name not in keys and _holds_dates(frame[name]):
+            raise InputError(
+                f"The frame has dates in {name!r}. Give times={name!r}, so that absent rows are "
+                "seen, or leave that column out."
+            )
+
+
 def _holds_dates(column: Any) -> bool:
-    return str(column.dtype).lower().startswith(("date", "period", "timestamp"))
+    if hasattr(column, "columns"):  # Two columns of one name, which are refused where they matter.
+        return False
+    first = next(iter(column), None)
+    return (
+        str(column.dtype).lower().startswith(("date", "period", "timestamp"))
+        or isinstance(first, datetime.date)
+        or (isinstance(first, str) and re.match(r"\d{4}-\d\d", first) is not None)
+    )

@@ -13,9 +13,9 @@ from ltvkf._core.linalg.stacks import Array, Indices, matvec
 from ltvkf._core.report import Report
 from ltvkf._core.run.estimates import labelled, to_frame
 from ltvkf._core.system.limits import check_memory
-from ltvkf.components._assembly import Assembly, read_regressors
+from ltvkf.components._assembly import Assembly, index_of_regressors, read_regressors
 from ltvkf.components._parts import Component, Regression
-from ltvkf.components._timeline import Timeline
+from ltvkf.components._timeline import Timeline, is_dated
 from ltvkf.errors import InputError
 from ltvkf.filtering import FilterResult, kalman_filter
 from ltvkf.identification import FitResult
@@ -136,9 +136,12 @@ class ComponentsResult(FitResult):
     def coefficients(self) -> dict[str, tuple[float, float]]:
         """Each regressor's coefficient at the last step, and its standard error."""
         parts = [part for part in self._parts if isinstance(part, Regression)]
-        states = self.states() if parts else Bands({})
-        bands = (states[name] for part in parts for name in part.states())
-        return {band.name: (float(band.mean[-1]), float(band.std[-1])) for band in bands}
+        if not parts:
+            return {}
+        last, states = self.filter().filtered, self.model.state_names
+        means, stds = last.mean[-1].tolist(), last.std[-1].tolist()
+        found = dict(zip(states, zip(means, stds, strict=True), strict=True))
+        return {name: found[name] for part in parts for name in part.states()}
 
     @property
     def _parts(self) -> tuple[Component, ...]:
@@ -196,21 +199,32 @@ class ComponentsResult(FitResult):
             bands[part.name] = self._band(part.name, mean, variance)
         return Bands(bands)
 
-    def forecast(self, steps: int, X: Any = None, *, times: Any = None) -> Band:
+    def forecast(self, steps: int | None = None, X: Any = None, *, times: Any = None) -> Band:
         """The output at the next steps, its noise included.
 
         Parameters
         ----------
-        steps : int
+        steps : int, optional
+            By default as many as `times` or X has rows.
         X : (steps, k), optional
             The regressors at those steps, which a regression needs. Columns with names are
             matched by name. With several regressions, it holds the columns of all, in order.
+            If it and y have dates, it must have those of the forecast, and may have others.
         times : (steps,), optional
-            For a series of irregular times, those of the forecasts. By default one step apart.
+            For a series of irregular times, those of the forecasts. By default they are the
+            dates of X, or else one step apart.
         """
-        steps, past = read_count("steps", steps), self._timeline
+        past, index = self._timeline, index_of_regressors(X)
+        if steps is None and (times is not None or X is not None):
+            steps = len(read_regressors(X)[0]) if times is None else np.size(np.asarray(times))
+        steps = read_count("steps", steps)
+        dated = is_dated(index) and past.kind not in ("numbers", "periods")
+        if times is None and not past.on_grid and dated and len(index) == steps:
+            times = index
         check_memory(4 * steps * (self.model.n_states + 1) ** 2, "Forecast fewer steps.")
-        assembly = Assembly(self._parts_with_future(steps, X), past.extended(steps, times))
+        extended = past.extended(steps, times)
+        rows = slice(None) if index is None else past.rows_ahead(index, steps, times)
+        assembly = Assembly(self._parts_with_future(steps, X, rows), extended)
         # Irregular times allow no lag polynomial, so there the parameters are those of the search.
         C = assembly.loading[..., None, :]
         model = self.model.replace(C=C) if past.on_grid else assembly.model(self.params)
@@ -220,7 +234,7 @@ class ComponentsResult(FitResult):
         labels = past.future_labels(steps) if times is None else times
         return Band(mean, std, (self.model.output_names or ("y",))[0], labels)
 
-    def _parts_with_future(self, steps: int, X: Any) -> list[Component]:
+    def _parts_with_future(self, steps: int, X: Any, rows: Any) -> list[Component]:
         wanted = [name for p in self._parts if isinstance(p, Regression) for name in p.columns]
         if (X is None) == bool(wanted):
             raise InputError(
@@ -231,6 +245,7 @@ class ComponentsResult(FitResult):
         if X is None:
             return list(self._parts)
         future, names = read_regressors(X)
+        future = future[rows]
         if steps == 1 and future.shape == (len(wanted), 1):
             future = future.T
         if names is not None and set(wanted) <= set(names):
@@ -239,6 +254,9 @@ class ComponentsResult(FitResult):
             raise InputError(f"X has {', '.join(names)}, but the model has {', '.join(wanted)}.")
         if future.shape != (steps, len(wanted)):
             raise InputError(f"X has shape {future.shape}, but must have ({steps}, {len(wanted)}).")
+        if (gaps := np.argwhere(np.isnan(future))).size:
+            row, column = gaps[0]
+            raise InputError(f"The regressor {wanted[column]!r} is missing in row {row} of X.")
         parts = []
         for part in self._parts:
             if isinstance(part, Regression):
@@ -253,8 +271,9 @@ class ComponentsResult(FitResult):
     def _report(self) -> Report:
         report = super()._report()
         facts = [("components", str(self.specification)), *report.facts]
+        unknown = "not determined: it repeats other regressors or components, or is always zero"
         facts += [
-            (name, f"{mean:.5g} with standard error {std:.4g}")
+            (name, unknown if std == np.inf else f"{mean:.5g} with standard error {std:.4g}")
             for name, (mean, std) in self.coefficients.items()
         ]
         return report._replace(facts=facts, notes=[*report.notes, *self._timeline.remarks()])

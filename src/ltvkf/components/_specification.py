@@ -13,7 +13,7 @@ from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.model.model import Model
 from ltvkf._core.run.engines import EngineName, read_engine
 from ltvkf._core.run.estimates import index_of
-from ltvkf.components._assembly import Assembly, bind, with_regressors
+from ltvkf.components._assembly import Assembly, bind, labels_rows, with_regressors
 from ltvkf.components._estimate import estimate
 from ltvkf.components._parts import (
     KINDS,
@@ -81,6 +81,9 @@ class Specification:
             numbered = (f"{part.kind}{i}" for i in range(2, len(parts) + 2))
             taken.append(next(name for name in (part.name, *numbered) if name not in taken))
         return _sum_of(*(replace(p, name=name) for p, name in zip(parts, taken, strict=True)))
+
+    def __radd__(self, other: int) -> "Specification":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # For `sum`.
 
     def __repr__(self) -> str:
         return " + ".join(part.name for part in self._parts)
@@ -163,11 +166,12 @@ class Specification:
             raise InputError(
                 f"y has shape {values.shape}, but it must be (T,). For many series, use fit_each."
             )
-        values, parts = values.ravel(), bind(self._parts, X)
+        values = values.ravel()
+        parts = tuple(_aligned(part, index_of(y)) for part in bind(self._parts, X))
         timeline = read_timeline(len(values), index_of(y), times, step)
         name = getattr(y, "name", None)
         assembly = Assembly(parts, timeline, name if isinstance(name, str) and name else None)
-        _check_regressors(parts, values, index_of(y))
+        _check_regressors(parts, values)
         values = timeline.spread(values, np.nan)
         found = estimate(
             assembly,
@@ -193,7 +197,22 @@ def _sum_of(*parts: Component) -> Specification:
     return Specification(tuple({"kind": part.kind, **vars(part)} for part in parts))
 
 
-def _check_regressors(parts: Sequence[Component], y: Array, index: Any) -> None:
+def _aligned(part: Component, index: Any) -> Component:
+    """A regression with the rows that have y's labels, if both have labels."""
+    if not (isinstance(part, Regression) and labels_rows(index) and labels_rows(part.index)):
+        return part
+    if index.equals(part.index):
+        return part
+    comparable = part.index.is_unique and part.index.nlevels == index.nlevels
+    if comparable and (rows := part.index.get_indexer(index)).min() >= 0:
+        return replace(part, X=part.X[rows], index=index)
+    why = f"X has no row for {index[rows.argmin()]}" if comparable else "they cannot be matched"
+    raise InputError(
+        f"X and y have different indexes, and {why}. Align them, or give X as an array."
+    )
+
+
+def _check_regressors(parts: Sequence[Component], y: Array) -> None:
     for part in parts:
         if not isinstance(part, Regression):
             continue
@@ -203,10 +222,6 @@ def _check_regressors(parts: Sequence[Component], y: Array, index: Any) -> None:
                 f"The regressor {part.columns[column]!r} is missing in row {row}, where y is not. "
                 "Fill it in, or make y missing there too."
             )
-        # An index that only counts the rows says nothing about their order.
-        labelled = [i for i in (index, part.index) if i is not None and not hasattr(i, "step")]
-        if len(labelled) == 2 and not index.equals(part.index):
-            raise InputError("X and y have different indexes. Align them, or give X as an array.")
 
 
 def _as_shown(assembly: Assembly, found: FitResult) -> dict[str, Any]:
@@ -308,6 +323,7 @@ def regression(
     Parameters
     ----------
     X : (T,), (T, k), a frame, or a mapping from name to column, optional
+        If it and y have pandas indexes, its rows are matched to those of y by their labels.
         It may be NaN where y is. If it is left out, `fit` or `fit_each` must be given it.
     drifting : bool, or one for each column
         Whether a coefficient is a random walk, with a variance of its own.

@@ -37,6 +37,11 @@ def is_duration(value: object) -> bool:
     return isinstance(value, str | datetime.timedelta | np.timedelta64)
 
 
+def is_dated(index: Any) -> bool:
+    """Whether this is a pandas index of dates or periods."""
+    return getattr(index, "inferred_type", None) in ("datetime64", "datetime", "date", "period")
+
+
 def read_seconds(name: str, value: Any) -> float:
     """A positive timedelta, or text such as "6h" or "365.25D"."""
     seconds = np.nan
@@ -152,6 +157,8 @@ class Timeline:
         said, step = [], self._step_in_words()
         if not self.on_grid:
             said.append(f"The times are irregular. Variances and periods count steps of {step}.")
+            if repeats := np.count_nonzero(np.diff(self.positions) == 0):
+                said.append(f"{repeats} row(s) have the same time as the row before.")
         elif absent := self.length - len(self.positions):
             said.append(
                 f"The times are steps of {step}; {absent} have no row, and count as missing."
@@ -169,10 +176,45 @@ class Timeline:
                 raise InputError("times is for a series of irregular times. Give only steps.")
             if len(stamps) != steps or (stamps.dtype.kind in "Mm") != (self.kind != "numbers"):
                 raise InputError(f"times must hold {steps} timestamps of the kind that y has.")
-            ahead = _elapsed(np.concatenate([self.stamps[-1:], stamps]))[1:] / self.step
+            ahead = self.steps_to(times)
             if ahead[0] < 0:
                 raise InputError(f"times starts at {stamps[0]}, before the last row of y.")
         return replace(self, positions=np.r_[self.positions, self.positions[-1] + ahead])
+
+    def steps_to(self, times: Any) -> Array:
+        """How many steps each of these times lies after the last row."""
+        zone = getattr(self.index, "tz", None)
+        in_polars = getattr(getattr(times, "dtype", None), "time_zone", None) is not None
+        if zone is not None and not in_polars:
+            times = sys.modules["pandas"].DatetimeIndex(times)
+            times = times.tz_localize(zone) if times.tz is None else times.tz_convert(zone)
+        stamps = as_stamps(times)
+        if self.kind != "elapsed" and (zone is not None or in_polars):
+            stamps = _on_local_clock(times, stamps)
+        stamps = np.concatenate([self.stamps[-1:], stamps])
+        if self.kind == "months":
+            stamps = stamps.astype("datetime64[M]").astype(np.int64)
+        elif self.kind == "weekdays":
+            days = stamps.astype("datetime64[D]")
+            stamps = np.busday_count(days[0], days)
+        return _elapsed(stamps)[1:] / self.step
+
+    def rows_ahead(self, index: Any, steps: int, times: Any) -> Any:
+        """Where a forecast's rows are among regressors with this index; all, unless it is dated."""
+        labels = self.future_labels(steps) if times is None else times
+        if not is_dated(index) or not is_dated(labels := sys.modules["pandas"].Index(labels)):
+            return slice(None)
+        if index.is_unique and (rows := index.get_indexer(labels)).min() >= 0:
+            return rows
+        # A month is the same step whichever of its days stands for it.
+        if len(index) == steps and self.kind not in ("rows", "periods") and index.dtype.kind == "M":
+            wanted = np.arange(1, steps + 1) if times is None else self.steps_to(times)
+            if np.abs(self.steps_to(index) - wanted).max() <= _OFF_GRID:
+                return slice(None)
+        raise InputError(
+            f"The forecast is for {labels[0]} to {labels[-1]}, but X lacks some of those dates: it "
+            f"runs from {index[0]} to {index[-1]}. To use its rows as they are, give an array."
+        )
 
     def step_labels(self) -> Any:
         """Those of the model's steps, also of the ones that have no row."""
@@ -382,6 +424,10 @@ def _days_in_month(stamps: NDArray[Any]) -> tuple[Indices, Indices]:
 def _of_clock(
     stamps: NDArray[Any], local: NDArray[Any], size: float | None, index: Any
 ) -> Timeline:
+    _, first, places = np.unique(stamps, return_index=True, return_inverse=True)
+    if 1 < len(first) < len(stamps):  # A repeated row must not turn months into days.
+        line = _of_clock(stamps[first], local[first], size, index)
+        return replace(line, positions=line.positions[places], stamps=line.stamps[places])
     kind, elapsed = "elapsed", _elapsed(stamps)
     # Rows at one time of day are whole days apart, although summer time makes some days shorter.
     if stamps.dtype.kind == "M" and len(stamps) > 1 and not (_elapsed(local) % DAY).any():

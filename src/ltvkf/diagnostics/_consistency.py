@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy
@@ -40,7 +40,18 @@ _MOST_EXCUSED = 0.05
 _OFFSET_ROUNDING, _PVALUE_GROWTH = 1e-6, 10.0
 
 
-def standardized_innovations(result: FilterResult) -> Array:
+@runtime_checkable
+class FittedSeries(Protocol):
+    """A fit that holds its data, as that of a sum of components does."""
+
+    def filter(self) -> FilterResult:
+        """The filter at the estimates."""
+
+    def smooth(self) -> FilterResult:
+        """The smoother at the estimates."""
+
+
+def standardized_innovations(result: FilterResult | FittedSeries) -> Array:
     """The innovations, scaled and decorrelated: independent N(0, 1) if the model is right.
 
     They are L⁻¹ e, with L the lower Cholesky factor of the covariance of the step's observed
@@ -48,7 +59,7 @@ def standardized_innovations(result: FilterResult) -> Array:
 
     Parameters
     ----------
-    result : FilterResult
+    result : FilterResult, or the fit of a sum of components
         From `kalman_filter`, `smooth` or `KalmanFilter.run`.
 
     Returns
@@ -68,8 +79,10 @@ def standardized_innovations(result: FilterResult) -> Array:
 
 
 def check_result(result: object) -> FilterResult:
-    """Refuse anything but a filter's or a smoother's result."""
+    """A filter's or a smoother's result, or the filter of a fit. Anything else is refused."""
     if not isinstance(result, FilterResult):
+        if isinstance(result, FittedSeries):
+            return result.filter()
         raise InputError(
             "result must be what kalman_filter, smooth or KalmanFilter.run returns, but is a "
             f"{type(result).__name__}."
@@ -183,7 +196,7 @@ def name_series(index: list[int]) -> str:
 
 
 def nis(
-    result: FilterResult, *, level: float = 0.95, skip: int = 0, pool: bool = False
+    result: FilterResult | FittedSeries, *, level: float = 0.95, skip: int = 0, pool: bool = False
 ) -> Consistency:
     """Test the normalised innovations squared, eᵀ F⁻¹ e, which need no true states.
 
@@ -193,7 +206,7 @@ def nis(
 
     Parameters
     ----------
-    result : FilterResult
+    result : FilterResult, or the fit of a sum of components
         Steps that a gate rejected are left out, and the others are enlarged to make up for the
         tail that it cut off.
     level : float

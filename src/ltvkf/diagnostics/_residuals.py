@@ -14,7 +14,13 @@ from ltvkf._core.run.estimates import short
 from ltvkf._core.run.innovations import plain
 from ltvkf._core.run.results import FilterResult, output_names_of
 from ltvkf._core.system.limits import check_memory
-from ltvkf.diagnostics._consistency import name_series, read_level, read_sample
+from ltvkf.diagnostics._consistency import (
+    FittedSeries,
+    check_result,
+    name_series,
+    read_level,
+    read_sample,
+)
 from ltvkf.errors import InputError
 
 # With fewer numbers than this, sample moments and correlations are not worth a p-value.
@@ -120,7 +126,7 @@ def with_names(test: _Test, result: FilterResult) -> _Test:
 
 
 def whiteness(
-    result: FilterResult,
+    result: FilterResult | FittedSeries,
     *,
     lags: int | None = None,
     fitted: int = 0,
@@ -153,12 +159,15 @@ def whiteness(
     >>> bool(whiteness(kalman_filter(model.replace(Q=0.01), y, 0, 1)))
     False
     """
+    result = check_result(result)
     return with_names(
         whiteness_of(read_sample(result, skip).values, lags, fitted, read_level(level)), result
     )
 
 
-def normality(result: FilterResult, *, level: float = 0.95, skip: int = 0) -> Normality:
+def normality(
+    result: FilterResult | FittedSeries, *, level: float = 0.95, skip: int = 0
+) -> Normality:
     """Test that innovations are Gaussian, by N = n (skewness² / 6 + (kurtosis − 3)² / 24).
 
     This is Bowman and Shenton's statistic, also named after Jarque and Bera. Its p-value is that
@@ -170,10 +179,13 @@ def normality(result: FilterResult, *, level: float = 0.95, skip: int = 0) -> No
     >>> normality(kalman_filter(Model(A=0, C=1, Q=1, R=1), [1, -1] * 6, 0, 1)).statistic.round(6)
     array([2.])
     """
+    result = check_result(result)
     return with_names(normality_of(read_sample(result, skip).values, read_level(level)), result)
 
 
-def heteroscedasticity(result: FilterResult, *, level: float = 0.95, skip: int = 0) -> ResidualTest:
+def heteroscedasticity(
+    result: FilterResult | FittedSeries, *, level: float = 0.95, skip: int = 0
+) -> ResidualTest:
     """Test that innovations keep their size: H is the last third's sum of squares over the first's.
 
     With h numbers in a third, H is F(h, h), and the test is two-sided. The arguments are those
@@ -186,12 +198,15 @@ def heteroscedasticity(result: FilterResult, *, level: float = 0.95, skip: int =
     >>> heteroscedasticity(result).statistic.round(6)
     array([9.])
     """
+    result = check_result(result)
     return with_names(
         heteroscedasticity_of(read_sample(result, skip).values, read_level(level)), result
     )
 
 
-def bias(result: FilterResult, *, level: float = 0.95, skip: int = 0) -> ResidualTest:
+def bias(
+    result: FilterResult | FittedSeries, *, level: float = 0.95, skip: int = 0
+) -> ResidualTest:
     """Test that innovations have zero mean: their sum over √n is N(0, 1).
 
     The arguments are those of `nis`.
@@ -202,6 +217,7 @@ def bias(result: FilterResult, *, level: float = 0.95, skip: int = 0) -> Residua
     >>> bias(kalman_filter(Model(A=0, C=1, Q=0, R=1), [2, 1, 2, 3], 0, 0)).statistic
     array([4.])
     """
+    result = check_result(result)
     return with_names(bias_of(read_sample(result, skip).values, read_level(level)), result)
 
 

@@ -11,7 +11,15 @@ from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.report import Alias, Judged, Printed, Report
 from ltvkf._core.run.innovations import plain
 from ltvkf._core.run.results import FilterResult
-from ltvkf.diagnostics._consistency import Consistency, name_series, nis_of, read_level, read_sample
+from ltvkf.diagnostics._consistency import (
+    Consistency,
+    FittedSeries,
+    check_result,
+    name_series,
+    nis_of,
+    read_level,
+    read_sample,
+)
 from ltvkf.diagnostics._residuals import (
     Normality,
     ResidualTest,
@@ -163,7 +171,7 @@ def _size_finding(ratio: float) -> str:
 
 
 def summary(
-    result: FilterResult,
+    result: FilterResult | FittedSeries,
     *,
     lags: int | None = None,
     fitted: int = 0,
@@ -184,6 +192,7 @@ def summary(
     >>> summary(kalman_filter(model.replace(Q=4, R=4), y, 0, 4)).reasons[0][-20:]
     'Q or R is too large.'
     """
+    result = check_result(result)
     sample, level = read_sample(result, skip), read_level(level)
     return Summary(
         nis=nis_of(sample, level),

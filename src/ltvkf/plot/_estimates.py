@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ltvkf._core.inputs.arrays import read_number
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.run.estimates import labels_of, names_of
+from ltvkf.components import ComponentsResult
 from ltvkf.errors import InputError
 from ltvkf.plot._arguments import percent, read_column, read_named, read_result, read_series
 from ltvkf.plot._canvas import BLUE, GREY, ORANGE, RED, Canvas, literal, matplotlib, read_times
@@ -118,6 +119,7 @@ def estimates(
 
 def read_estimates(value: Any, kinds: tuple[str, ...]) -> tuple[Any, str]:
     """Means and covariances over time, and their name. A result gives its first of `kinds`."""
+    value = value.smooth() if isinstance(value, ComponentsResult) else value
     kind = next((kind for kind in kinds if hasattr(value, kind)), None)
     chosen = value if kind is None else getattr(value, kind)
     if not all(isinstance(getattr(chosen, part, None), np.ndarray) for part in ("mean", "cov")):

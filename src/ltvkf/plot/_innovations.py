@@ -12,6 +12,7 @@ from ltvkf._core.inputs.arrays import read_number
 from ltvkf._core.linalg.stacks import Array
 from ltvkf._core.run.estimates import labels_of
 from ltvkf._core.run.results import output_names_of
+from ltvkf.components import ComponentsResult
 from ltvkf.diagnostics import Consistency, nis, standardized_innovations, whiteness
 from ltvkf.errors import InputError
 from ltvkf.filtering import FilterResult
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 
 def innovations(
-    result: FilterResult,
+    result: FilterResult | ComponentsResult,
     *,
     output: int | str = 0,
     level: float = 0.95,
@@ -48,7 +49,7 @@ def innovations(
 
     Parameters
     ----------
-    result : FilterResult
+    result : FilterResult, or the fit of a sum of components
     output : int or str
         The column of `diagnostics.standardized_innovations` to draw, or its name in the model.
     level : float
@@ -64,6 +65,7 @@ def innovations(
     >>> innovations(result, ax=Figure().subplots()).lines[0].get_ydata()
     array([ 0.5, -1. ])
     """
+    result = _filtered(result)
     values, which = _one_output(result, output, series)
     level = read_number("level", level, 0, 1)
     limit = np.full(len(values), scipy.special.ndtri((1 + level) / 2))
@@ -113,7 +115,7 @@ def consistency(
 
 
 def autocorrelation(
-    result: FilterResult,
+    result: FilterResult | ComponentsResult,
     *,
     output: int | str = 0,
     lags: int | None = None,
@@ -140,6 +142,7 @@ def autocorrelation(
     >>> autocorrelation(result, lags=2, ax=Figure().subplots()).lines[0].get_ydata()
     array([-0.9,  0.8])
     """
+    result = _filtered(result)
     test = whiteness(result, lags=lags, level=level, skip=skip)
     output = _read_output(result, output)
     which = read_series(series, test.limit, 2)
@@ -152,7 +155,7 @@ def autocorrelation(
 
 
 def quantiles(
-    result: FilterResult,
+    result: FilterResult | ComponentsResult,
     *,
     output: int | str = 0,
     series: int | None = None,
@@ -178,6 +181,7 @@ def quantiles(
     >>> quantiles(result, ax=Figure().subplots()).lines[0].get_ydata()
     array([-1. ,  0.5])
     """
+    result = _filtered(result)
     values, _ = _one_output(result, output, series)
     values = np.sort(values[~np.isnan(values)])
     if not len(values):
@@ -187,6 +191,10 @@ def quantiles(
     canvas.dots(values, "innovations", color=BLUE)
     canvas.line(normal, "a right model", color="black", linestyle="--", linewidth=1)
     return canvas.finish(_titled("standardised innovation", name, output, result))
+
+
+def _filtered(result: FilterResult | ComponentsResult) -> FilterResult:
+    return result.filter() if isinstance(result, ComponentsResult) else result
 
 
 def _read_output(result: FilterResult, output: object) -> int:
