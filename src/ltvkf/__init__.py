@@ -98,7 +98,7 @@ from ltvkf.stability import (
 )
 from ltvkf.storage import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",
