@@ -1,5 +1,6 @@
 """The paths by which pickles name classes and functions. Those paths must last for ever."""
 
+import inspect
 import sys
 from types import ModuleType
 
@@ -47,6 +48,12 @@ def use_public_paths(package: ModuleType) -> None:
     exports = [getattr(package, name) for name in package.__all__]
     for export in exports:
         if "._" in getattr(export, "__module__", ""):
+            if isinstance(export, type):
+                # A class's annotations are looked up in `__module__`, which will lack their names.
+                names = vars(package) | vars(sys.modules[export.__module__])
+                export.__annotations__ = inspect.get_annotations(
+                    export, locals=names, eval_str=True
+                )
             export.__module__ = package.__name__
     for export in exports:
         if isinstance(export, ModuleType):

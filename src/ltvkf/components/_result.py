@@ -1,5 +1,7 @@
 """A fitted structural model, its components and its forecasts."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -109,7 +111,7 @@ class ComponentsResult(FitResult):
         The series at each step of `model`. It is NaN also where a date had no row.
     """
 
-    specification: "Specification"
+    specification: Specification
     y: Array
     _times: dict[str, Any] = field(repr=False)
 

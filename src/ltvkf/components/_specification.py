@@ -1,5 +1,7 @@
 """The components, and their sum."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -59,7 +61,7 @@ class Specification:
         settings = [dict(part) for part in self.parts]
         return tuple(KINDS[each.pop("kind")](**each) for each in settings)
 
-    def __add__(self, other: "Specification") -> "Specification":
+    def __add__(self, other: Specification) -> Specification:
         if not isinstance(other, Specification):
             return NotImplemented
         parts = [*self._parts, *other._parts]

@@ -1,5 +1,7 @@
 """The discrete-time model that a continuous one gives at irregular timestamps."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

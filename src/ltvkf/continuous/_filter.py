@@ -1,5 +1,7 @@
 """The Kalman–Bucy filter (15), its Riccati equation (16), and the fixed-lag estimate (5), (8)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

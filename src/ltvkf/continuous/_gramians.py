@@ -1,5 +1,7 @@
 """The Gramians (A.4) and (A.5), whether they are definite, and Assumptions 1 to 3."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Theorems I and II: the homogeneous system (17) of the classical fixed-lag smoother grows."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """The continuous-time model, and the arguments that go with it: P0 and the signals u and z."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """Whether errors are as large as their covariances say: standardised innovations, NIS and NEES."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable

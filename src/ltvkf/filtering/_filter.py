@@ -1,5 +1,7 @@
 """The Kalman filter and the log-likelihood of a whole record."""
 
+from __future__ import annotations
+
 from concurrent.futures import Executor
 from typing import Any
 

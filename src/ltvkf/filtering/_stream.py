@@ -4,6 +4,8 @@
 general one. `_core.stream` says what those are. `run` always takes the general path.
 """
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,5 +1,7 @@
 """A whole log at once: one pass to gate and linearise it, and then the smoother of its model."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace

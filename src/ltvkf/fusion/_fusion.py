@@ -1,5 +1,7 @@
 """The filter that takes measurements as they arrive, in any order."""
 
+from __future__ import annotations
+
 import itertools
 import os
 from collections import deque

@@ -1,5 +1,7 @@
 """Expectation–maximisation (Shumway and Stoffer, 1982) for constant terms of a varying model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace

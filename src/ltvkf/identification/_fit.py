@@ -1,5 +1,7 @@
 """Prediction-error estimation of any parametrisation of a model, and what it returns."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Callable, Sequence

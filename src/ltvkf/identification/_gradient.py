@@ -1,5 +1,7 @@
 """The gradient of the log-likelihood, or of the squared prediction error."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

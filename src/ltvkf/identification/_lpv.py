@@ -1,5 +1,7 @@
 """Linear and LPV state-space models from inputs and outputs, with no first guess."""
 
+from __future__ import annotations
+
 import math
 import sys
 import time

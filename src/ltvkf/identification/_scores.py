@@ -1,5 +1,7 @@
 """An identified black-box model, and how well it predicts and simulates."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Lemmas 4 and 7 to 11 of Zhang and Zhang (2019): inverses, blocks and Schur complements."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """Inequalities between norms and traces. ‖·‖ is the Euclidean norm, or the spectral norm."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

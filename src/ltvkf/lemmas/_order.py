@@ -4,6 +4,8 @@ Every matrix is an `Enclosure`, which starts with the rounding error that the us
 already have.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 

@@ -1,5 +1,7 @@
 """The decrease (51) of the Lyapunov function, at each step and for every error at once."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """The error dynamics of a filter: ours, one with a fixed gain, or the log of another."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -87,7 +89,7 @@ class ErrorDynamics:
 class Parts(tuple[Any, ...]):
     """How pickles of the first release hold the private fields of `ErrorDynamics`."""
 
-    def __new__(cls, *fields: Any) -> "Parts":
+    def __new__(cls, *fields: Any) -> Parts:
         return super().__new__(cls, fields)
 
 

@@ -1,5 +1,7 @@
 """Errors followed through the loop: one with its V, or a whole frame for Lyapunov exponents."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 

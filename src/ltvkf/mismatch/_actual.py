@@ -4,6 +4,8 @@ The true state and the filter's error form one linear system, which is (15) to (
 Toda in block form. Its moments are followed step by step, or solved for their fixed point.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 
@@ -141,7 +143,7 @@ class JointSystem:
     shift: Array
 
     @classmethod
-    def of(cls, design: FoldedTerms, truth: FoldedTerms, K: Array, Kp: Array) -> "JointSystem":
+    def of(cls, design: FoldedTerms, truth: FoldedTerms, K: Array, Kp: Array) -> JointSystem:
         """The system of the filter with filter gains K and predictor gains Kp."""
         moves, n = truth.drift.shape
         dA, dC, dy = design.A - truth.A, design.C - truth.C, design.shift - truth.shift
@@ -163,7 +165,7 @@ class JointSystem:
         H = np.concatenate([-(K @ dC)[:, :, states], np.eye(n) - K @ design.C], axis=2)
         return cls(states, F, W, drift, H, congruence(K, truth.R), -matvec(K, dy))
 
-    def driven(self, design: Model, truth: Model, U: Array, K: Array, Kp: Array) -> "JointSystem":
+    def driven(self, design: Model, truth: Model, U: Array, K: Array, Kp: Array) -> JointSystem:
         """With a white input of covariance U added, which the filter knows.
 
         It moves the true state by B, and reaches the error only where B or D is wrong.

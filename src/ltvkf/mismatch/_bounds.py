@@ -1,5 +1,7 @@
 """The tightest bounds that can be proved on what errors in a model cost."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

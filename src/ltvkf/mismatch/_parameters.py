@@ -1,5 +1,7 @@
 """The worst error that a search finds over the ranges of a plant's physical parameters."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """Theorems 1 to 6 of Patel and Toda. `bounds` is tighter, and takes all errors together."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Models whose terms are affine or polynomial in scheduling variables."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Drawing a record from a model."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

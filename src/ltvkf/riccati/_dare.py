@@ -1,5 +1,7 @@
 """The discrete algebraic Riccati equation, in control form."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

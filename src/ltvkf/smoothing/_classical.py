@@ -3,6 +3,8 @@
 The recursion itself comes first, and then how fast it fails: their (22) to (24).
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 

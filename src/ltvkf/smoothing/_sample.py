@@ -1,5 +1,7 @@
 """Whole trajectories drawn from the posterior."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """Fixed-interval, fixed-lag and fixed-point smoothing of a whole record."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 from concurrent.futures import Executor

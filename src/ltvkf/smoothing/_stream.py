@@ -4,6 +4,8 @@ A step tries the unrolled path of `_core.stream`, and then takes a general one. 
 the call and chooses the form; `_stream_window` holds the steps, and `_stream_forms` the arithmetic.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any

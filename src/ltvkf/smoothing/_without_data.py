@@ -1,5 +1,7 @@
 """What can be told without data. Covariances depend on where the gaps are, but not on y."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

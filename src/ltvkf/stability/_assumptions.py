@@ -1,5 +1,7 @@
 """The three assumptions of Zhang and Zhang: bounded terms, observability and controllability."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

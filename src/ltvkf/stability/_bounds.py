@@ -6,6 +6,8 @@ effect, and F J⁻¹ Fᵀ is taken over the other states. Only the pattern of ze
 that cancels or underflows to zero proves nothing.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 

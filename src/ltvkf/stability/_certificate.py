@@ -1,5 +1,7 @@
 """The certificate, and how it prints."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -187,12 +189,20 @@ class Certificate(Saved):
             rows.append(("variances", f"as above from step {self.start} on, for {self.priors}"))
         if self.holds or np.isfinite(self.variances).any():
             rows += [*self._settling(), ("checked", self._checked())]
+        return rows
+
+    def details(self) -> str:
+        """The printed report, with the conditions and constants of the paper's Theorem 6 too."""
+        report = self._report()
+        return report._replace(facts=[*report.facts, *self._conditions()]).text()
+
+    def _conditions(self) -> list[tuple[str, str]]:
         limits = self.boundedness
         constants = (
             f"a {limits.a:.3g}, c {limits.c:.3g}, q {limits.q:.3g}, "
             f"r {limits.r_lower:.3g} to {limits.r_upper:.3g}"
         )
-        rows += [
+        rows = [
             ("bounded", f"{'yes' if limits.holds else 'no'}: {constants}"),
             ("observable", _gramian_row(self.observability, "alpha")),
             ("controllable", _gramian_row(self.controllability, "beta")),

@@ -1,5 +1,7 @@
 """The stability certificate: check the assumptions, then compute what follows from them."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

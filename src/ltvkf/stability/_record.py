@@ -1,5 +1,7 @@
 """A model's matrices over a record or over one period, and its transition matrices."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import NamedTuple
 

@@ -8,6 +8,8 @@ orthogonal to one of them. Those rows have rank below n, so n − 1 of them, fro
 span the rest. Trying every such choice finds every maximal null set, without listing the mᴺ paths.
 """
 
+from __future__ import annotations
+
 import bisect
 import itertools
 import math

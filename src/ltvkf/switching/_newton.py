@@ -4,6 +4,8 @@ The observer takes any dynamics and any implicit measurement equation. The map v
 state whatever the modes.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias

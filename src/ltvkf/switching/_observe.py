@@ -1,5 +1,7 @@
 """The observer over a whole record."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any

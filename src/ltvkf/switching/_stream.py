@@ -1,5 +1,7 @@
 """The observer, one sample at a time."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any

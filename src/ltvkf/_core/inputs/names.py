@@ -1,10 +1,13 @@
-"""The names that users give to states and outputs."""
+"""The names that users give to states and outputs, and to the matrices of a model."""
 
+import functools
 from collections import Counter
-from collections.abc import Iterable, Set
-from typing import TypeAlias
+from collections.abc import Callable, Collection, Iterable, Set
+from typing import Any, TypeAlias, TypeVar, cast
 
 from ltvkf.errors import InputError
+
+_Method = TypeVar("_Method", bound=Callable[..., None])
 
 Names: TypeAlias = tuple[str, ...] | None
 
@@ -32,3 +35,26 @@ def read_names(argument: str, names: object, count: int) -> tuple[str, ...] | No
 def label_of(names: Names, i: int) -> str:
     """How a message refers to a state or an output: by its name in quotes, or by its number."""
     return str(i) if names is None else repr(names[i])
+
+
+class _OtherLettersError(InputError, TypeError):
+    """It is a `TypeError` too, as Python's own error for an unknown keyword is."""
+
+
+def letter_hint(names: Collection[str]) -> str:
+    """A sentence for those who write F and H, as many books do; or else nothing."""
+    if "F" in names or "H" in names:
+        return " The transition matrix is A, not F, and the output matrix is C, not H."
+    return ""
+
+
+def refusing_other_letters(method: _Method) -> _Method:
+    """Have F= and H= answered with our letters. Python would only say that they are unknown."""
+
+    @functools.wraps(method)
+    def checked(*arguments: Any, **keywords: Any) -> None:
+        if hint := letter_hint(keywords):
+            raise _OtherLettersError(f"A model takes no F= or H=.{hint}")
+        method(*arguments, **keywords)
+
+    return cast(_Method, checked)

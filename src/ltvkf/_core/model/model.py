@@ -1,5 +1,7 @@
 """The state-space model."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
@@ -9,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ltvkf._core.inputs.arrays import as_real, read_flag
 from ltvkf._core.inputs.covariance import check_covariance
-from ltvkf._core.inputs.names import read_names
+from ltvkf._core.inputs.names import letter_hint, read_names, refusing_other_letters
 from ltvkf._core.inputs.shapes import AXES, Sizes
 from ltvkf._core.linalg.stacks import Array, congruence, frozen
 from ltvkf._core.model.statespace import (
@@ -81,6 +83,7 @@ class Model:
         "_terms", "_varying",
     )  # fmt: skip
 
+    @refusing_other_letters
     def __init__(
         self,
         A: TermLike,
@@ -131,7 +134,7 @@ class Model:
         dt: Any = None,
         noise_inputs: Any = None,
         **terms: Any,
-    ) -> "Model":
+    ) -> Model:
         """The model of a python-control or scipy.signal system, with noise added.
 
         The system gives A, B, C and D, and any names of its states and outputs. If the inputs that
@@ -195,13 +198,16 @@ class Model:
         labels = {"inputs": inputs, "states": states, "outputs": outputs}
         return write_statespace((A, B, C, D), dt, library, **labels)
 
-    def replace(self, **terms: Any) -> "Model":
+    def replace(self, **terms: Any) -> Model:
         """A model like this one, with the named arguments changed. None removes a term.
 
         The names of the states, and those of the outputs, are kept unless their number changes.
         """
         if unknown := sorted(terms.keys() - {*AXES, "periodic", "state_names", "output_names"}):
-            raise InputError(f"{unknown[0]} is not a term of a model, which has {', '.join(AXES)}.")
+            terms_text, hint = ", ".join(AXES), letter_hint(unknown)
+            raise InputError(
+                f"{unknown[0]} is not a term of a model, which has {terms_text}.{hint}"
+            )
         if (model := self._with_constants(terms)) is not None:
             return model
         model = Model(**(self._arguments() | terms))
@@ -211,7 +217,7 @@ class Model:
             model._output_names = self._output_names
         return model
 
-    def _with_constants(self, changes: dict[str, Any]) -> "Model | None":
+    def _with_constants(self, changes: dict[str, Any]) -> Model | None:
         """`replace` where constants keep their shapes, as in a fit, so that no other term needs
         checking again. None in any other case."""
         if "S" in self._terms or any(term.from_diagonal for term in self._terms.values()):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ltvkf._core.inputs.arrays import as_real, read_array
 from ltvkf._core.inputs.covariance import check_covariance, rounding_allowance
+from ltvkf._core.inputs.names import letter_hint
 from ltvkf._core.inputs.regressors import REGRESSORS
 from ltvkf._core.inputs.shapes import AXES, DESIGN_HINT, Sizes, expand
 from ltvkf._core.inputs.solver_rounding import as_covariances
@@ -35,7 +36,8 @@ def check_names(given: Mapping[str, Any], part: Part) -> None:
     for name, value in given.items():
         if name not in AXES or part_of(name) not in part:
             allowed = ", ".join(each for each in AXES if part_of(each) in part)
-            raise InputError(f"{name} is not a term of this call, which takes {allowed}.")
+            hint = letter_hint([name])
+            raise InputError(f"{name} is not a term of this call, which takes {allowed}.{hint}")
         if value is None and name in ("A", "C", "Q", "R"):
             raise InputError(f"{name} is None. Leave it out to use the model's, or give 0.")
 

@@ -1,5 +1,7 @@
 """The certificates of an LPV model and of a sampled plant: for every schedule in a box."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from functools import partial

@@ -1,5 +1,7 @@
 """The certificate of a switched system, and of lost measurements as such a system."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

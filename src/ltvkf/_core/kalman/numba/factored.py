@@ -175,7 +175,8 @@ class _Settling:
 
 
 def _is_near(a: Number, b: Number, size: Number) -> Number:
-    return abs(a - b) <= SETTLED_RTOL * size
+    near: Number = abs(a - b) <= SETTLED_RTOL * size
+    return near
 
 
 class _FactoredFilter:
