@@ -1,5 +1,6 @@
 """`identify`, the simulation criterion, self-scheduling and the options of both calls."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -232,6 +233,102 @@ def test_a_start_may_be_a_model_in_any_basis_or_a_simpler_fit(linear):
     assert result.loglik == pytest.approx(best.loglik, abs=0.5)
     wider = ltvkf.identify_lpv(y, u, np.sin(np.arange(500)), start=best, max_iterations=2, **FAST)
     assert wider.loglik > best.loglik
+
+
+def test_a_start_without_offsets_finds_the_level_of_the_data(linear):
+    y, u, best = linear
+    result = ltvkf.identify(y - 300, u + 40, start=RESONANT, max_iterations=10, **FAST)
+    assert result
+    assert result.reasons == ()
+    assert result.loglik == pytest.approx(best.loglik, abs=1)
+
+
+def test_a_start_that_leads_to_a_poor_model_is_named(linear):
+    y, u, best = linear
+    poor = RESONANT.replace(A=-RESONANT.A)
+    result = ltvkf.identify(y, u, start=poor, max_iterations=1, **FAST)
+    assert result.loglik < best.loglik - 50
+    assert "leave start out" in result.reasons[-1]
+
+
+def test_a_start_that_does_not_hold_is_used_where_y_has_gaps():
+    y, u, _ = saturating(200, 2)
+    y[::7] = np.nan
+    options = {"scheduled": ["A"], "max_iterations": 1, **FAST}
+    poor = ltvkf.LPVModel(A=[-0.9, 0.1], B=-1, C=1, Q=1, R=1)
+    early = ltvkf.identify_lpv(y, u, squashed, start=poor, **options)
+    assert not early
+    fits = [
+        ltvkf.identify_lpv(y, u, squashed, start=start, **options)
+        for start in (early, dataclasses.replace(early, converged=True))
+    ]
+    assert_allclose(fits[0].params, fits[1].params)
+
+
+def test_the_candidates_say_that_they_used_a_recorded_p(own):
+    y, u, _ = own
+    result = ltvkf.identify_lpv(
+        y[:150], u[:150], squashed(y, u)[:150], "auto", max_iterations=4, **SIMULATION
+    )
+    lines = [line for line in str(result).splitlines() if "held-out RMSE" in line]
+    assert len(lines) == len(result.candidates)
+    assert all("with the recorded p" in line for line in lines)
+
+
+def test_a_saved_self_scheduled_result_asks_for_its_function(own, tmp_path):
+    y, u, result = own
+    ltvkf.save(dataclasses.replace(result, schedule=None), tmp_path / "fit")
+    loaded = ltvkf.load(tmp_path / "fit")
+    assert str(loaded) == str(result)
+    with pytest.raises(ltvkf.InputError, match="Give that function as p"):
+        loaded.score(y, u)
+    assert_allclose(loaded.simulate(u, squashed), result.simulate(u))
+
+
+@pytest.mark.parametrize(
+    ("p", "words"),
+    [
+        (lambda y: y, "two arguments"),
+        (np.tanh, "two arguments"),
+        (math.tanh, "two arguments"),
+        (lambda y, u: None, "returns None"),
+        (lambda y, u: np.sqrt(y), r"at step \d+ p\(\[-.* is \[nan\]"),
+    ],
+)
+def test_a_faulty_function_is_explained(own, p, words):
+    with pytest.raises(ltvkf.InputError, match=words):
+        ltvkf.identify_lpv(*own[:2], p, 1)
+
+
+def test_signals_of_the_wrong_shape_are_explained(linear):
+    y, u, result = linear
+    with pytest.raises(ltvkf.InputError, match="time is its first axis"):
+        ltvkf.identify(np.hstack([y, -y]).T, np.hstack([u, y]).T, 2)
+    with pytest.raises(ltvkf.InputError, match="values at every step"):
+        result.simulate(10)
+
+
+def test_a_series_without_inputs_needs_no_u():
+    y = ltvkf.simulate(RESONANT.replace(B=None, Q=1), 500, 0, rng=0).outputs
+    result = ltvkf.identify(y, order=2, **FAST)
+    assert result.identifiable
+    assert_allclose(np.poly(result.model.A), np.poly(RESONANT.A), atol=0.1)
+    assert_allclose(result.score(y).one_step, result.training.one_step)
+
+
+@pytest.mark.parametrize("criterion", ["loglik", "simulation"])
+def test_an_lpv_model_with_a_constant_A_can_be_kept_stable(criterion):
+    u, p = np.random.default_rng(0).normal(size=(2, 200))
+    plant = ltvkf.LPVModel(A=1.01, B=[1, 0.5], C=1, Q=1e-4, R=0.01)
+    y = ltvkf.simulate(plant.at(p), 200, 0, u=u, rng=0).outputs
+    options = {"scheduled": ["B"], "criterion": criterion, **FAST}
+    assert radius(ltvkf.identify_lpv(y, u, p, 1, **options)) > 1
+    result = ltvkf.identify_lpv(y, u, p, 1, stable=True, **options)
+    assert radius(result) < 1
+    assert any("stable=True has changed" in reason for reason in result.reasons)
+    for schedule, scheduled in ((p, ["A"]), (squashed, ["B"])):
+        with pytest.raises(ltvkf.InputError, match="constant A and a recorded p"):
+            ltvkf.identify_lpv(y, u, schedule, 1, scheduled=scheduled, stable=True)
 
 
 def test_the_result_is_the_best_point_shown_and_screening_is_shown_too(own, capsys):

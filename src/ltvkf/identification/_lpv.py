@@ -29,6 +29,7 @@ from ltvkf.identification._lpv_search import (
 from ltvkf.identification._lpv_simulation import best_simulation, linear_start, search_from
 from ltvkf.identification._lpv_start import given_model, padded
 from ltvkf.identification._order import choose_order
+from ltvkf.identification._penalty import is_stable
 from ltvkf.identification._records import read_options, read_progress
 from ltvkf.identification._scores import LPVResult, Predictor, check_no_algebraic_loop
 from ltvkf.identification._signals import LPVRecord, Units, read_signals
@@ -39,10 +40,13 @@ FitCriterion: TypeAlias = Literal["loglik", "simulation"]
 Order: TypeAlias = int | Literal["auto"] | None
 Beginning: TypeAlias = FitResult | EMResult | Model | LPVModel | None
 
+# Well above the difference in log-likelihood that the basis of the prior makes.
+_CLEARLY_LIKELIER = 10.0
+
 
 def identify(
     y: Any,
-    u: Any,
+    u: Any = None,
     order: Order = None,
     *,
     criterion: FitCriterion = "loglik",
@@ -158,12 +162,13 @@ def identify_lpv(
     offsets : bool
         Whether to estimate offsets. Each is scheduled if a matrix of its equation is.
     start : a result, a constant Model or an LPVModel, optional
-        Where the search begins, in place of the subspace estimate. Terms that it lacks start at 0.
+        Where the search begins, in place of the subspace estimate. Terms that it lacks start at 0;
+        a model without offsets is also tried as one of the deviations from the signals' means.
     regularization : float
         λ, which adds λ ‖θ‖² / 2 for each observed number to the negative log-likelihood. θ holds
         the coefficients for signals and states of unit size.
     stable : bool
-        Whether the poles of a linear model must lie inside the unit circle.
+        Whether the poles must lie inside the unit circle. A must be constant, and p no function.
     validation : (y, u, p), (y, u), or a number between 0 and 1, optional
         Other data to score the model on, or the fraction to hold out from the end of each record.
     tolerance, max_iterations, progress, engine, executor
@@ -198,10 +203,11 @@ def identify_lpv(
         training, held_out = (
             [each._replace(p=each.p[:, :0]) for each in part] for part in (training, held_out)
         )
-    elif read_flag("stable", stable):
+    elif read_flag("stable", stable) and (counts["A"] > 1 or callable(p)):
         raise InputError(
-            "stable=True is for linear models: stable poles at each p do not make an LPV model "
-            'stable. Use criterion="simulation", which avoids models that diverge on these data.'
+            "stable=True is for linear models, and those with a constant A and a recorded p: "
+            "stable poles at each p do not make another LPV model stable. Use "
+            'criterion="simulation", which avoids models that diverge on these data.'
         )
     if callable(p):
         check_no_algebraic_loop(names)
@@ -224,7 +230,8 @@ def identify_lpv(
         n, choice = (n, {}) if n else choose_order(problem, simulated)
         if problem.function is not None and any(np.isnan(each.y).any() for each in training):
             # p in the gaps needs a model, so a first fit takes it from the last output seen.
-            start = start or _result(problem, _begun(problem, n, None).finish(), [])
+            if start is None:
+                start = _result(problem, _begun(problem, n, None).finish(), [])
             problem = _rescheduled(problem, start)
         estimate = _fit(problem, n, start, simulated)
         return replace(_result(problem, estimate, held_out), **choice)
@@ -341,20 +348,49 @@ def _begun(problem: BlackBox, n: int, start: object) -> LikelihoodSearch:
         search.screen(n)
         return search
     predictor = _predictor_of(problem, start)
-    errors = np.concatenate([predictor.filter(each).innovations for each in problem.records])
-    # The median is not swayed by the first steps, in which the prior is forgotten.
-    first = given_model(predictor.model, problem.units, problem.counts, np.nanmedian(errors**2, 0))
-    if not isinstance(start, LPVResult):  # Its basis is arbitrary, and its noise may be singular.
-        family = problem.family(first._replace(noise=padded(first.noise)), problem.standard)
-        first = best_model(problem.objective(family, problem.standard))
-    search.offer(first)
+    model, readings = predictor.model, [problem]
+    if "state_offset" in problem.counts and model.state_offset is model.output_offset is None:
+        # A linearisation describes deviations, and is far off at the level of the data.
+        readings.append(_in_deviations(problem))
+    for data in readings:
+        errors = np.concatenate([predictor.filter(each).innovations for each in data.records])
+        # The median is not swayed by the first steps, in which the prior is forgotten.
+        first = given_model(model, data.units, problem.counts, np.nanmedian(errors**2, 0))
+        if not isinstance(start, LPVResult):  # Its basis is arbitrary; its noise may be singular.
+            family = problem.family(first._replace(noise=padded(first.noise)), problem.standard)
+            first = best_model(problem.objective(family, problem.standard))
+        search.offer(first)
     return search
+
+
+def _in_deviations(problem: BlackBox) -> BlackBox:
+    """The problem with y and u less their means. Its standardised signals are the same."""
+    centre = problem.units.centre
+    records = [each._replace(y=each.y - centre.y, u=each.u - centre.u) for each in problem.records]
+    units = replace(problem.units, centre=centre._replace(y=0 * centre.y, u=0 * centre.u))
+    return replace(problem, records=records, units=units)
+
+
+def _beside_first_guess(problem: BlackBox, n: int, estimate: Estimate) -> Estimate:
+    """With a remark if the user's start has led to less than a subspace estimate gives at once."""
+    guesses = LikelihoodSearch(problem)
+    for guess in problem.first_models(n):
+        if not problem.stable or is_stable(guess.terms["A"][0]):
+            guesses.offer(guess)
+    if (gain := estimate.objective.best.cost - guesses.least_cost) <= _CLEARLY_LIKELIER:
+        return estimate
+    remark = (
+        "Note: the start has led to a poor model. The first guess that is made without one has a "
+        f"log-likelihood that is higher by {gain:.3g}, so leave start out."
+    )
+    return estimate._replace(remarks=(*estimate.remarks, remark))
 
 
 def _fit(problem: BlackBox, n: int, start: object, simulated: bool) -> Estimate:
     search = _begun(problem, n, start)
     if not simulated:
-        return search.finish()
+        estimate = search.finish()
+        return estimate if start is None else _beside_first_guess(problem, n, estimate)
     if start is not None:
         return best_simulation(search_from(problem, search.models()))
     search.descend(min(ROUGH_ITERATIONS, problem.max_iterations))

@@ -48,6 +48,8 @@ _CREEPING_REASON = (
     "determine. Lower the order, schedule fewer terms or add regularization; or lower the "
     "tolerance to go on."
 )
+#: The remark on a fit that `stable=True` has changed.
+HELD_STABLE = "Note: stable=True has changed the fit. An unstable model fits these data better."
 #: A fit that only ranks an order or a start, or begins another fit, gets this many iterations.
 ROUGH_ITERATIONS = 60
 # The regressions of the first models use at most this many steps.
@@ -163,10 +165,13 @@ class BlackBox:
         sizes |= {"state_offset": n, "output_offset": m}
         total = sum((count - (name in "GH")) * sizes[name] for name, count in counts.items())
         total += (n + m) * (n + m + 1) // 2
+        hint = ""
+        if m > self.longest:
+            hint = f" y was read as {self.longest} steps of {m} outputs: time is its first axis."
         if total > MOST_PARAMETERS:
             raise LimitError(
                 f"order {n} makes {total} parameters, and the limit is {MOST_PARAMETERS}. "
-                "Lower it, or schedule fewer terms."
+                f"Lower it, or schedule fewer terms.{hint}"
             )
         check_history(sum(len(each.y) for each in records), n + m)
         least, full, windows = -(-n // m), 1 + variables, []
@@ -183,7 +188,7 @@ class BlackBox:
         if not windows or min(len(each.y) for each in records) < 2:
             raise InputError(
                 f"y is too short for order {n}: it holds {self.observed} numbers in {len(records)} "
-                f"record(s), and the model has {total} parameters."
+                f"record(s), and the model has {total} parameters.{hint}"
             )
         return windows
 
@@ -245,6 +250,11 @@ class LikelihoodSearch:
     def best(self) -> PenalisedObjective:
         """The objective that holds the best point so far."""
         return self._kept[0]
+
+    @property
+    def least_cost(self) -> float:
+        """That of the best point so far, or inf if there is none."""
+        return self.best.best.cost if self._kept else math.inf
 
     def models(self) -> list[Start]:
         """The best model, and then the other first models as they were after screening."""
@@ -336,7 +346,10 @@ class LikelihoodSearch:
         known, free, mean = outcome.information, ~outcome.at_bound, np.s_[: self.best.family.count]
         spread, undetermined = known.directions(free)[0], known.undetermined(free)
         rank = spread.shape[1]
-        return Estimate(self.best, outcome, spread[mean], undetermined[mean], free[mean], rank)
+        remarks = (HELD_STABLE,) if self._barrier.weight else ()
+        return Estimate(
+            self.best, outcome, spread[mean], undetermined[mean], free[mean], rank, remarks=remarks
+        )
 
     def _confirm(self, most: int) -> SearchEnd:
         search = self._minimiser(self.best)

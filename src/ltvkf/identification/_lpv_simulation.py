@@ -9,6 +9,7 @@ import scipy
 from ltvkf._core.report import format_rate
 from ltvkf.errors import NumericalError
 from ltvkf.identification._lpv_search import (
+    HELD_STABLE,
     ROUGH_ITERATIONS,
     BlackBox,
     Estimate,
@@ -244,6 +245,8 @@ def _estimate(found: WithNoise) -> Estimate:
             f"Note: the poles were kept within a radius of {format_rate(barrier.radius)}. Slower "
             "ones fit the record better, but only from a first state that the filter cannot find."
         )
+    elif barrier.weight and search.problem.stable:
+        remarks.append(HELD_STABLE)
     if not noise.movable.any():
         remarks.append(
             "Note: the noise was chosen so that the filter's state starts a free run well. The "

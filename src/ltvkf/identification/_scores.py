@@ -205,6 +205,11 @@ class LPVResult(FitResult):
         model, p = self.model, self.schedule if p is None else p
         variables = model.n_scheduling if isinstance(model, LPVModel) else 0
         if variables and p is None:
+            if self.training.schedule == "simulated":
+                raise InputError(
+                    "p is needed: the model schedules itself, but this result no longer holds the "
+                    "function. Give that function as p."
+                )
             raise InputError("p is needed: the model was fitted to a recorded schedule.")
         function = p if callable(p) and variables else None
         if function is not None:
@@ -213,7 +218,13 @@ class LPVResult(FitResult):
         return Predictor(model, self.x0, self.P0, function, read_engine(engine)), records
 
     def score(
-        self, y: Any, u: Any, p: Any = None, *, skip: int | None = None, engine: EngineName = "auto"
+        self,
+        y: Any,
+        u: Any = None,
+        p: Any = None,
+        *,
+        skip: int | None = None,
+        engine: EngineName = "auto",
     ) -> Scores:
         """The scores on other data, of the shapes that `identify_lpv` takes.
 
@@ -241,7 +252,9 @@ class LPVResult(FitResult):
         if state.shape not in ((), (n,)):
             raise InputError(f"x0 has shape {state.shape}, but it must be ({n},).")
         state, inputs = state + np.zeros(n), read_array("u", u) if model.n_inputs else None
-        steps = read_count("u", u) if inputs is None else len(np.atleast_1d(inputs))
+        if inputs is not None and not inputs.ndim:
+            raise InputError("The model has inputs, so u must hold their values at every step.")
+        steps = read_count("u", u) if inputs is None else len(inputs)
         # The signals are checked with the first output in place of y.
         C, offset = model.C, 0.0 if model.output_offset is None else model.output_offset
         sample = np.atleast_2d(C @ state + offset)[0]
@@ -263,13 +276,13 @@ class LPVResult(FitResult):
             facts.append(("validation", str(self.validation)))
         if self.singular_values is not None:
             facts.append(("singular values", " ".join(f"{s:.3g}" for s in self.singular_values)))
-        criterion = "held-out RMSE" if self.criterion == "simulation" else "BIC"
+        source = self.training.schedule
         for order, value in (self.candidates or {}).items():
-            facts.append(
-                (f"order {order}", f"{criterion} {value:.6g}{', chosen' * (order == self.order)}")
-            )
-        kind = "Linear" if self.training.schedule == "none" else "LPV"
-        kind = "Self-scheduled LPV" if self.schedule is not None else kind
+            score = f"BIC {value:.6g} of a rough fit"
+            if self.criterion == "simulation":
+                score = f"held-out RMSE {value:.6g}{_SCHEDULES[source]}"
+            facts.append((f"order {order}", score + ", chosen" * (order == self.order)))
+        kind = {"none": "Linear", "recorded": "LPV", "simulated": "Self-scheduled LPV"}[source]
         method = report.headline
         if self.criterion == "simulation":
             method = f"Least simulation error on {self.n_observed} numbers"

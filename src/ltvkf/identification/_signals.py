@@ -1,5 +1,6 @@
 """The signals of a black-box identification: read, standardised, and p as a function of them."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -37,6 +38,7 @@ class LPVRecord(NamedTuple):
 def read_signals(y: Any, u: Any, p: Any, like: Sequence[int] | None = None) -> list[LPVRecord]:
     """One record, an array of them, or a list of arrays. `like` gives the numbers of columns."""
     if callable(p):
+        _check_takes_two(p)
         bare = read_signals(y, u, None, like and [*like[:2], 0])
         return _of_one_width([scheduled_by(p, each, held_over(each.y)) for each in bare], like)
     listed = isinstance(y, list | tuple) and bool(y) and all(getattr(each, "ndim", 0) for each in y)
@@ -54,6 +56,21 @@ def read_signals(y: Any, u: Any, p: Any, like: Sequence[int] | None = None) -> l
     else:
         given = [(outputs, u, p)]
     return _of_one_width([_read_one(*each) for each in given], like)
+
+
+def _check_takes_two(function: Callable[..., Any]) -> None:
+    try:
+        # A ufunc of one argument would take u as the place for its result.
+        if not isinstance(function, np.ufunc):
+            inspect.signature(function).bind(None, None)
+            return
+        if function.nin == 2:
+            return
+    except ValueError:  # Some compiled functions have no signature.
+        return
+    except TypeError:
+        pass
+    raise InputError("p must take two arguments, y[k] and u[k], as in lambda y, u: np.tanh(y).")
 
 
 def _of_one_width(records: list[LPVRecord], like: Sequence[int] | None) -> list[LPVRecord]:
@@ -124,7 +141,16 @@ def scheduled_by(function: ScheduleFunction, record: LPVRecord, y: Array) -> LPV
         raise InputError(
             f"p(y[k], u[k]) must return as many numbers at every step, but returns {sizes}."
         )
-    return record._replace(p=read_array("p", np.array(values)))
+    if any(each.dtype == object and None in each for each in values):
+        raise InputError("p(y[k], u[k]) must return numbers, but returns None.")
+    p = np.array(values)
+    if p.dtype.kind == "f" and not (finite := np.isfinite(p).all(axis=1)).all():
+        k = int(finite.argmin())
+        raise InputError(
+            f"p must be finite, but at step {k} p({y[k]}, {record.u[k]}) is {p[k]}. Define it for "
+            "every y, for instance by clipping."
+        )
+    return record._replace(p=read_array("p", p))
 
 
 @dataclass(frozen=True)
