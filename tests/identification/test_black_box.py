@@ -308,6 +308,16 @@ def test_signals_of_the_wrong_shape_are_explained(linear):
         result.simulate(10)
 
 
+@pytest.mark.parametrize("seed", [1, pytest.param(10, marks=pytest.mark.slow)])
+def test_a_search_follows_a_flat_valley_of_the_noise(seed):
+    C = np.random.default_rng(1).normal(size=(4, 3))[2:]
+    plant = ltvkf.Model([[0.7, 0.5, 0], [-0.4, 0.8, 0.1], [0, 0, -0.5]], C, 1, 0.04)
+    y = ltvkf.simulate(plant, 600, 0, rng=seed).outputs
+    result = ltvkf.identify(y, order=3, **FAST)
+    assert result
+    assert result.loglik > ltvkf.loglik(plant, y, 0, 10)
+
+
 def test_a_series_without_inputs_needs_no_u():
     y = ltvkf.simulate(RESONANT.replace(B=None, Q=1), 500, 0, rng=0).outputs
     result = ltvkf.identify(y, order=2, **FAST)

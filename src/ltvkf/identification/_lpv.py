@@ -410,6 +410,7 @@ def _result(problem: BlackBox, estimate: Estimate, held_out: list[LPVRecord]) ->
     ]
     words = verdict(outcome, names, undetermined, np.zeros_like(held))
     words = words.replace("go on from these parameters", "give this result as start")
+    words = words.replace("It may be unbounded, or build may not be smooth", "Try another order")
     fields = common_fields(objective, outcome)
     fields["n_free"] = estimate.n_free
     if estimate.states is not None:

@@ -40,6 +40,8 @@ from ltvkf.model import LPVModel
 _SCREENED_STEPS = 3000
 _SCREENING_ITERATIONS = 25
 _ITERATIONS_IN_ONE_BASIS = 60
+# A search that has stalled descends this many more times, with its tolerance divided by this.
+_FINER_DESCENTS, _FINER = 3, 1000.0
 # The search creeps if that many gain less than this many tolerances for each parameter. By default
 # that is a tenth of what a parameter gains by fitting noise.
 _CREEPING = 5.0
@@ -274,11 +276,11 @@ class LikelihoodSearch:
         self._peak = max(self._peak, -point.cost)
         self.problem.show(f"order {point.setups[0].diffuse.shape[1]}, {stage}", count, self._peak)
 
-    def _minimiser(self, objective: PenalisedObjective) -> Minimiser:
+    def _minimiser(self, objective: PenalisedObjective, spent: int, finer: float = 1) -> Minimiser:
         def report(count: int, point: Point) -> None:
             self._report("likelihood", count, point)
 
-        return Minimiser(objective, self.problem.tolerance, report, self.iterations)
+        return Minimiser(objective, self.problem.tolerance / finer, report, spent)
 
     def screen(self, n: int, most: int = _SCREENING_ITERATIONS) -> None:
         """Refine each first model briefly, on the start of a long record."""
@@ -304,7 +306,7 @@ class LikelihoodSearch:
         while self.iterations < most:
             before = self.best.best.cost
             fresh = self._objective(best_model(self.best), self.problem.standard)
-            search = self._minimiser(fresh)
+            search = self._minimiser(fresh, self.iterations)
             settled = search.explore(min(most, self.iterations + _ITERATIONS_IN_ONE_BASIS))
             self.iterations = search.iterations
             if fresh.best.cost < before:
@@ -352,8 +354,17 @@ class LikelihoodSearch:
         )
 
     def _confirm(self, most: int) -> SearchEnd:
-        search = self._minimiser(self.best)
+        search = self._minimiser(self.best, self.iterations)
         outcome = search.run(most, self.best.family.labels())
+        for _ in range(_FINER_DESCENTS):
+            if outcome.converged or search.iterations >= most or noiseless(self.best):
+                break
+            # Along a curved valley of the noise each step gains too little to be taken, although
+            # the check sees that more is to be had. A finer descent follows the valley.
+            finer = self._minimiser(self.best, search.iterations, _FINER)
+            finer.explore(min(most, search.iterations + _ITERATIONS_IN_ONE_BASIS))
+            search = self._minimiser(self.best, finer.iterations)
+            outcome = search.run(most, self.best.family.labels())
         self.iterations = search.iterations
         return outcome
 
