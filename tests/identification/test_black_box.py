@@ -292,7 +292,7 @@ def test_a_saved_self_scheduled_result_asks_for_its_function(own, tmp_path):
         (np.tanh, "two arguments"),
         (math.tanh, "two arguments"),
         (lambda y, u: None, "returns None"),
-        (lambda y, u: np.sqrt(y), r"at step \d+ p\(\[-.* is \[nan\]"),
+        (lambda y, u: np.sqrt(y), r"function gave that for y = \[-"),
     ],
 )
 def test_a_faulty_function_is_explained(own, p, words):

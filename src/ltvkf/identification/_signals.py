@@ -144,11 +144,11 @@ def scheduled_by(function: ScheduleFunction, record: LPVRecord, y: Array) -> LPV
     if any(each.dtype == object and None in each for each in values):
         raise InputError("p(y[k], u[k]) must return numbers, but returns None.")
     p = np.array(values)
-    if p.dtype.kind == "f" and not (finite := np.isfinite(p).all(axis=1)).all():
-        k = int(finite.argmin())
+    if p.dtype.kind == "f" and not np.isfinite(p).all():
+        k, i = np.argwhere(~np.isfinite(p))[0][:2]
         raise InputError(
-            f"p must be finite, but at step {k} p({y[k]}, {record.u[k]}) is {p[k]}. Define it for "
-            "every y, for instance by clipping."
+            f"p[{k}, {i}] is {p[k, i]}, but p must be finite. The function gave that for y = "
+            f"{y[k]} and u = {record.u[k]}. Define it for every y, for instance by clipping."
         )
     return record._replace(p=read_array("p", p))
 
