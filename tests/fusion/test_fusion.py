@@ -342,3 +342,11 @@ def test_the_times_of_a_polars_frame_keep_their_zone():
 def test_a_usual_mistake_with_stamps_gets_its_remedy(stamp, options, remedy):
     with pytest.raises(InputError, match=remedy):
         fuse(sensors=SENSORS, events=[(stamp, "fix", 1)], **MOTION | options)
+
+
+def test_a_stationary_prior_is_the_plant_s_own_variance():
+    plant = {"F": -2, "Q": 3, "sensors": {"a": Sensor(1, 1)}, "x0": 0, "P0": "stationary"}
+    assert_allclose(Fusion(**plant).estimate(5.0).cov, [[0.75]])
+    assert_allclose(fuse(**plant, events=[(1.0, "a", 1.0)], t0=0).filtered.cov[-1], [[0.75 / 1.75]])
+    with pytest.raises(ltvkf.NoSolutionError, match="does not decay"):
+        Fusion(**plant | {"F": 0})

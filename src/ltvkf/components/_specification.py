@@ -84,7 +84,7 @@ class Specification:
             taken.append(next(name for name in (part.name, *numbered) if name not in taken))
         return _sum_of(*(replace(p, name=name) for p, name in zip(parts, taken, strict=True)))
 
-    def __radd__(self, other: int) -> "Specification":
+    def __radd__(self, other: int) -> Specification:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # For `sum`.
 
     def __repr__(self) -> str:

@@ -6,14 +6,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from ltvkf._core.continuous.coefficients import Coefficient, CoefficientLike, read_coefficients
 from ltvkf._core.continuous.dynamics import Dynamics
+from ltvkf._core.continuous.stationary import stated_cov
 from ltvkf._core.inputs.arrays import as_real, read_array
-from ltvkf._core.inputs.prior import STATIONARY, read_prior_cov
-from ltvkf._core.linalg.stacks import Array, congruence, frozen, rank_tolerance, symmetrize
-from ltvkf.errors import InputError, NoSolutionError
+from ltvkf._core.inputs.prior import read_prior_cov
+from ltvkf._core.linalg.stacks import Array, frozen
+from ltvkf.errors import InputError
 
 _TERM_NAMES = "FHQRGB"
 
@@ -106,29 +106,9 @@ def bind(model: object, t0: float) -> Dynamics:
     return Dynamics(read_coefficients(given, float(t0)))
 
 
-def _stationary_cov(dynamics: Dynamics) -> Array:
-    """The solution of F P + P Fᵀ + G Q Gᵀ = 0."""
-    if not (plant := dynamics.only("FGQ")).is_constant:
-        raise InputError('P0 is "stationary", but F, G or Q varies in time. Give P0 as numbers.')
-    terms = {name: np.asarray(term.given) for name, term in plant.terms.items()}
-    F, (units, _) = scipy.linalg.matrix_balance(terms["F"], permute=False, separate=True)
-    values, vectors = np.linalg.eig(F)
-    mode = int(values.real.argmax())
-    if values[mode].real >= -rank_tolerance(len(F)) * np.abs(values).max():
-        raise NoSolutionError(
-            f'P0 is "stationary", but F has a mode with eigenvalue {values[mode]:.6g}, mostly in '
-            f"state {np.abs(vectors[:, mode]).argmax()}, which does not decay."
-        )
-    W = congruence(terms["G"], terms["Q"]) if "G" in terms else terms["Q"]
-    scale = np.outer(units, units)
-    return symmetrize(scipy.linalg.solve_continuous_lyapunov(F, -W / scale) * scale)
-
-
 def read_initial_cov(P0: object, dynamics: Dynamics) -> Array:
     """P0 with shape (n, n)."""
-    if isinstance(P0, str) and P0 == STATIONARY:
-        P0 = _stationary_cov(dynamics)
-    cov, diffuse = read_prior_cov(P0, dynamics.n)
+    cov, diffuse = read_prior_cov(stated_cov(P0, dynamics), dynamics.n)
     if diffuse.any():
         i = int(diffuse.argmax())
         raise InputError(

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ltvkf._core.continuous.coefficients import CoefficientLike
+from ltvkf._core.continuous.stationary import stated_cov
 from ltvkf._core.continuous.times import Intervals
 from ltvkf._core.linalg.stacks import Array, Indices, Mask, matvec
 from ltvkf._core.model.model import Model
@@ -176,6 +177,7 @@ def fuse(
     clock = Clock.starting_at(t0, unit)
     matrices = {"F": sized(F, sensors, x0), "Q": Q, "G": G, "B": B}
     plant = Plant(matrices, sensors, clock, max_step=max_step, form=form, engine=engine)
+    P0 = stated_cov(P0, plant.sampler.dynamics)
     prior, u = plant.prior(x0, P0), plant.first_input(u0)
 
     def read_row(stamp: Any, sensor: Any, y: Any, options: Mapping[str, Any]) -> Stamped:

@@ -83,6 +83,7 @@ class Fusion(Printed):
         Measurements with equal stamps are used in the order of this mapping.
     x0, P0 : (n,) and (n, n)
         The mean and covariance of x(t0). `inf` on the diagonal of `P0` makes that state diffuse.
+        `P0="stationary"` is the covariance on which a stable, constant plant settles.
     t0 : number, datetime or duration
         The start. All timestamps are of its kind. With datetimes or durations, functions of t are
         called with the time since `t0`.

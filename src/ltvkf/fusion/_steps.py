@@ -12,6 +12,7 @@ from ltvkf._core.continuous.coefficients import read_coefficients
 from ltvkf._core.continuous.dynamics import Dynamics
 from ltvkf._core.continuous.integrators import DEFAULT_RTOL, read_integration
 from ltvkf._core.continuous.sampler import Sampler, Transition
+from ltvkf._core.continuous.stationary import stated_cov
 from ltvkf._core.inputs.arrays import as_real, check_finite, read_array, read_choice
 from ltvkf._core.inputs.prior import read_prior
 from ltvkf._core.inputs.shapes import expand
@@ -273,7 +274,8 @@ class Plant:
             raise InputError(f"There is no sensor {name!r:.60}. The sensors are {names}.") from None
 
     def prior(self, x0: object, P0: object) -> Held:
-        return held(starting_belief(read_prior(x0, P0, self.n), 1, self.form))
+        prior = read_prior(x0, stated_cov(P0, self.sampler.dynamics), self.n)
+        return held(starting_belief(prior, 1, self.form))
 
     def first_input(self, u0: object) -> Array | None:
         if u0 is None:
