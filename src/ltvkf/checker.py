@@ -32,6 +32,7 @@ from typing import Any, NamedTuple
 __all__: list[str] = []  # The public names are `ltvkf.verify` and this file's command line.
 
 FORMAT = 1
+CLAIMS = ("rate", "overshoot", "start", "ceiling", "variances", "largest_prior")
 MOST_BYTES, MOST_ROWS, MOST_POWER, MOST_TERMS, MOST_HALVINGS = 1 << 24, 40, 16, 400, 60
 #: Multiplications of integers, about a minute's worth.
 MOST_WORK = 400_000_000
@@ -260,13 +261,14 @@ def number(value: Any, low: float = -math.inf, high: float = math.inf) -> Fracti
     """A finite float64 within these limits, exactly."""
     valid = type(value) in (int, float) and abs(value) <= sys.float_info.max
     require(valid and low <= value <= high, f"{value!r:.40} is not a number in [{low}, {high}]")
-    return Fraction(value)
+    return Fraction(float(value))
 
 
 def whole(value: Any, low: int, high: int) -> int:
     """An integer within these limits."""
     require(type(value) is int, f"{value!r:.40} is not an integer")
-    return int(number(value, low, high))
+    number(value, low, high)
+    return int(value)
 
 
 def matrix(rows: Any, powers: Sequence[Powers] = ()) -> Matrix:
@@ -338,6 +340,8 @@ def sampled(plant: Terms, low: Fraction, high: Fraction) -> Terms:
             error = last  # From here on, each term is at most half of the one before.
             break
         require(len(series) < MOST_TERMS, "the plant is too stiff for its intervals")
+        digits = last.numerator.bit_length() + last.denominator.bit_length()
+        spend(n**3 * digits**2 // len(series) >> 17)  # These integers grow with each term.
         (A, W), k = series[-1], Fraction(1, len(series))
         series.append((k * (F @ A), k * (F @ W + W @ F.T)))
     h, sums = diagonal([low / high] * n) + diagonal([1 - low / high] * n, (1,)), [0 * F, 0 * F]
@@ -436,6 +440,7 @@ def read_family(model: Any, cuts: Any, to: Matrix, back: Matrix) -> Family:
 
         def arrivals(ages: Powers) -> Sequence[tuple[int, Hashable]]:
             """The past is the ages of the latest arrivals. Letter 1 is a loss."""
+            spend(20 * len(ages))
             older = tuple(age + 1 for age in ages)
             may_lose = older[-1] < among and older[0] <= run
             return [(0, (0, *older[:-1])), (1, older)][: 1 + may_lose]
@@ -625,6 +630,7 @@ class Proof:
     def decay(self, square: Fraction, steps: int) -> Fraction:
         """Check the rate and the overshoot. Return c such that P ≤ c X from the start on."""
         require(self.to.shape[1] == self.n, "a rate must cover every state")
+        require("V" in self.witness, "it claims a rate, but its witness is for ceilings alone")
         X, xYx, energy, nodes = self.X, self.xYx, self.energy, self.nodes
         V, U, K, P = (self.forms(self.witness[name]) for name in ("V", "U", "K", "reference"))
         a, c, g, r, tau, eta = (
@@ -676,16 +682,24 @@ def digest(document: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
+def unambiguous(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object. Of two values for one key, a reader might see the one that is not checked."""
+    require(len(dict(pairs)) == len(pairs), "a key appears twice")
+    return dict(pairs)
+
+
 def refusal(data: bytes) -> str | None:
     """Why the contents of a file do not prove their claims; None if they do."""
     _work.left = MOST_WORK
     try:
         require(len(data) <= MOST_BYTES, f"it is larger than {MOST_BYTES} bytes")
-        document = json.loads(data)
+        document = json.loads(data, object_pairs_hook=unambiguous)
         require(isinstance(document, dict) and "format" in document, "it is not a certificate")
         known = type(document["format"]) is int and document["format"] == FORMAT
         require(known, f"its format is {document['format']!r:.40}, but this checker reads {FORMAT}")
         require(document["sha256"] == digest(document), "it has changed since it was saved")
+        for key in document.keys() - {"format", *CLAIMS, "model", "witness", "sha256"}:
+            raise RefusalError(f"it states {key!r:.40}, which this checker cannot prove")
         Proof(document).check()
     except RefusalError as error:
         return f"Refused: {error}."
@@ -722,8 +736,7 @@ def main(arguments: Sequence[str]) -> int:
         print(str(reason).encode("ascii", "backslashreplace").decode())
         return 1
     document = json.loads(data)
-    names = ("rate", "overshoot", "start", "ceiling", "variances", "largest_prior")
-    print("Verified:", ", ".join(f"{name} {json.dumps(document[name])}" for name in names))
+    print("Verified:", ", ".join(f"{name} {json.dumps(document[name])}" for name in CLAIMS))
     return 0
 
 

@@ -5,6 +5,7 @@ import functools
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
@@ -146,6 +147,36 @@ def test_files(tmp_path):
         assert words in ltvkf.verify(str(path)).reasons[0]
     with pytest.raises(ltvkf.InputError, match="path or a certificate"):
         ltvkf.verify(3)
+
+
+def test_a_file_states_nothing_that_is_not_checked():
+    text = proof("sampling")
+    for key, before in (("ceiling", '"format"'), ("kind", '"kind"')):
+        doubled = text.replace(before, f'"{key}": 0.001, {before}', 1)
+        assert "twice" in checker.refusal(doubled.encode())
+    assert "'floor'" in refusal_after("sampling", ["floor"], 100.0)
+    assert "ceilings alone" in refusal_after("bias", ["rate"], 0.999)
+    assert checker.number(2**53 + 1) == 2**53
+
+
+def test_changed_fields_are_not_verified():
+    assert not ltvkf.verify(replace(MAKERS["random"](), arrival=0.1))
+    assert not ltvkf.verify(replace(MAKERS["periodic"](), ceiling=np.nan))
+
+
+def test_long_pasts_and_long_integers_count_as_work(monkeypatch):
+    model = json.loads(proof("dropouts"))["model"] | {"at_least": [500, 1000]}
+    monkeypatch.setattr(checker._work, "left", 10**6, raising=False)
+    family = checker.read_family(model, [], *[checker.diagonal([1, 1])] * 2)
+    with pytest.raises(checker.RefusalError, match="more work"):
+        list(map(family.moves, [*family.pasts] * 200))
+    checker._work.left = 10**6
+    F = np.array([[9, 1e-300], [1e-300, 9]])
+    plant = checker.Terms(
+        *(checker.matrix(M.tolist()) for M in (F, np.eye(1, 2), np.eye(2), np.eye(3)))
+    )
+    with pytest.raises(checker.RefusalError, match="more work"):
+        checker.sampled(plant, Fraction(2), Fraction(2))
 
 
 def test_work_is_limited(monkeypatch):

@@ -52,6 +52,49 @@ def test_a_constant_bias_only_settles():
     assert 0.99 < shares(soon, lambda: itertools.repeat(BIASED))[0] <= 1
 
 
+def test_the_report_claims_no_forgetting_that_is_not_proved():
+    blind = Model(np.eye(2), [0, 1], np.diag([1, 0]), 1, state_names=["unseen", "bias"])
+    assert "unseen:" not in str(ltvkf.certify_dropouts(blind, 1))
+    # One noise drives two states, so their difference only settles.
+    twins = " ".join(str(ltvkf.certify(Model(np.eye(3), np.eye(3), 1, 1, G=[1, 1, 0]))).split())
+    assert "may forget x[0], x[1]:" in twins
+    assert "No rate is proved" in twins
+
+
+def test_a_state_with_a_rate_or_with_noise_does_not_only_settle():
+    modes = [Model(np.diag([a, 0.5]), [1, 1], np.diag([0, 1]), 1) for a in (1, 0.25)]
+    alternating = ltvkf.certify_switched(modes, [[0, 1], [1, 0]])
+    assert (alternating.holds, alternating.settles) == (True, ())
+    noisy_inside = ltvkf.LPVModel(A=1, C=1, Q=[1, -1], R=1, powers=[0, 2])
+    assert ltvkf.certify_lpv(noisy_inside, [(-1, 1)], budget=0.1).settles == ()
+
+
+def test_printed_bounds_hold():
+    report = str(ltvkf.certify(Model(1, 1, 1, 1)))  # The variance tends to 1.61803.
+    assert "between 1.618 and 1.619" in report
+    assert "x[0] 1.619 1.273" in " ".join(report.split())
+
+
+def test_a_bias_under_random_loss_gets_a_ceiling_that_starts_in_time():
+    certificate = ltvkf.certify_random_loss(BIASED, 0.7)
+    assert certificate.start < 20_000
+    known = ltvkf.certify_random_loss(Model(0.9, 1, 1, 1), 0.7)
+    assert 1 <= certificate.variances[0] / known.variances[0] < 1.26
+
+
+def test_an_observable_arma_model_covers_diffuse_priors():
+    arma = Model([[0.5, 1], [0.3, 0]], [1, 0], 1, 0, G=[1, 0.4])
+    certificate = ltvkf.certify(arma)
+    assert (certificate.holds, certificate.priors) == (True, "every prior")
+    assert 0.95 < shares(certificate, lambda: itertools.repeat(arma)).max() <= 1
+
+
+def test_a_moving_average_that_is_not_invertible_has_no_rate():
+    certificate = ltvkf.certify(Model([[0.8, 1], [0, 0]], [1, 0], 1, 0, G=[1, 2.5]))
+    assert (certificate.holds, certificate.bounded) == (False, True)
+    assert "not invertible" in certificate.reasons[-1]
+
+
 def test_a_state_that_only_decays_from_its_prior_has_no_ceiling():
     certificate = ltvkf.certify(Model(np.diag([2.0, 0.9]), [1, 0], 1, 1))
     assert certificate.variances.tolist() == [pytest.approx(2 + np.sqrt(5), 0.01), np.inf]

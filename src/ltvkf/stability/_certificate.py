@@ -11,7 +11,7 @@ import numpy as np
 from ltvkf._core.linalg.stacks import Array, frozen
 from ltvkf._core.report import Alias, Report, format_rate
 from ltvkf.stability._assumptions import Boundedness, GramianCheck
-from ltvkf.stability._saved import Saved, claims_of
+from ltvkf.stability._saved import Saved, claims_of, format_bound
 
 _PRIOR_MATTERS = (
     "A state that is not proved observable only decays from its prior, so its variance, and any "
@@ -140,7 +140,8 @@ class Certificate(Saved):
         return f"it was not checked, because {self.unchecked.rstrip('.')}"
 
     def _changed(self, claims: dict[str, Any]) -> list[str]:
-        return [k for k in ("rate", "ceiling", "variances") if np.any(getattr(self, k) < claims[k])]
+        proved = ("rate", "ceiling", "variances")
+        return [k for k in proved if not np.all(getattr(self, k) >= claims[k])]
 
     def _checked(self) -> str:
         if self.proof is None:
@@ -149,10 +150,13 @@ class Certificate(Saved):
         if (claims["start"], claims["overshoot"]) == (self.start, self.overshoot):
             return "exactly, in rational arithmetic"
         prior = claims["largest_prior"]
-        priors = f" for priors up to {prior:.3g}," if prior < math.inf else ""
+        priors = (
+            f" for priors up to {format_bound(prior, 3, lower=True)}," if prior < math.inf else ""
+        )
         return (
             f"the rate and ceilings exactly,{priors} from step {claims['start']} with an overshoot "
-            f"of {claims['overshoot']:.3g}. The other numbers rest on measured rounding"
+            f"of {format_bound(claims['overshoot'], 3)}. "
+            "The other numbers rest on measured rounding"
         )
 
     def _headline(self) -> str:
@@ -169,9 +173,10 @@ class Certificate(Saved):
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("why", reason) for reason in self.reasons]
         if self.holds:
-            factor = f"{self.overshoot:.3g}" if self.overshoot < math.inf else "c(P0)"
+            factor = format_bound(self.overshoot, 3) if self.overshoot < math.inf else "c(P0)"
             decay = f"{factor} * {format_rate(self.rate)}^steps"
             half_life = f"{self.half_life:.4g} steps"
+            floor, ceiling = format_bound(self.floor, lower=True), format_bound(self.ceiling)
             if self._outlasts_record:
                 half_life += (
                     f": errors are not shown to halve within the {self.steps} of the record"
@@ -179,7 +184,7 @@ class Certificate(Saved):
             rows += [
                 ("half-life", half_life),
                 ("error decay", f"at most {decay}, from step {self.start} on"),
-                ("covariance", f"between {self.floor:.4g} and {self.ceiling:.4g}, from that step"),
+                ("covariance", f"between {floor} and {ceiling}, from that step"),
             ]
             if self.peak is not None:
                 rows.append(("from P0", f"covariance at most {self.peak:.4g}, from step 0 on"))

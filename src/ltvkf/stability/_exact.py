@@ -9,7 +9,7 @@ from ltvkf._core.model.model import joint_noise
 from ltvkf._core.model.views import first_rows
 from ltvkf.stability._certificate import Certificate
 from ltvkf.stability._record import ModelRecord
-from ltvkf.stability._saved import claims_of
+from ltvkf.stability._saved import claims_of, format_bound
 from ltvkf.stability.families._arguments import MAX_SIZE
 from ltvkf.stability.families._family import JointTerms
 from ltvkf.stability.families._prove import checked, confirm_rate, prove_ceilings, prove_rate
@@ -17,6 +17,10 @@ from ltvkf.stability.families._switched import ModeSequences
 
 # The longest period, and the largest period × states⁴, that are checked. Either takes seconds.
 _LONGEST_CHECKED_PERIOD, _LARGEST_CHECKED = 128, 60_000
+_NO_RATE_WHEN_EXACT = (
+    "The proof for families does cover exact measurements, but it found no rate. There may be "
+    "none, as in an ARMA model whose moving average is not invertible."
+)
 
 
 def with_proof(certificate: Certificate, record: ModelRecord) -> Certificate:
@@ -45,7 +49,9 @@ def with_proof(certificate: Certificate, record: ModelRecord) -> Certificate:
         return replace(certificate, unchecked="no witness was found")
     claims = claims_of(proof)
     if np.isfinite(prior := claims.pop("largest_prior")):
-        claims["priors"] = f"every prior up to {prior:.3g}"
+        claims["priors"] = f"every prior up to {format_bound(prior, 3, lower=True)}"
     if claims["rate"] < 1:
         claims |= {"certified": True, "reasons": (), "rho2": claims["ceiling"]}
+    elif exact:
+        claims["reasons"] = (*certificate.reasons, _NO_RATE_WHEN_EXACT)
     return replace(certificate, **claims)

@@ -1,5 +1,6 @@
 """What all certificates share: ceilings for each state, and a proof that saves and is verified."""
 
+import decimal
 import json
 import math
 import os
@@ -18,6 +19,12 @@ from ltvkf.errors import InputError
 _CLAIMS = ("rate", "overshoot", "start", "ceiling", "largest_prior")
 # After 2⁴⁰ steps a mode that decays by 1e-9 a step has underflowed, and one that lasts has not.
 _SETTLING_SQUARINGS, _LOG_RANGE = 40, 300
+
+
+def format_bound(bound: float, digits: int = 4, *, lower: bool = False) -> str:
+    """A bound for a report, rounded outward so that what is printed holds too."""
+    context = decimal.Context(digits, decimal.ROUND_FLOOR if lower else decimal.ROUND_CEILING)
+    return f"{float(context.create_decimal(repr(float(bound)))):.{digits}g}"
 
 
 def claims_of(proof: str) -> dict[str, Any]:
@@ -111,31 +118,30 @@ class Saved(Judged, Printed):
         if not np.isfinite(self.variances).any():
             return []
         rows = [
-            (
-                name,
-                *((f"{each:.4g}", f"{math.sqrt(each):.4g}") if each < math.inf else ("none",) * 2),
-            )
+            (name, format_bound(each), format_bound(math.sqrt(each)))
+            if each < math.inf
+            else (name, "none", "none")
             for name, each in zip(self._names(), self.variances, strict=True)
         ]
         return [("state", "variance at most", "deviation at most"), *rows]
 
     def _settling(self) -> list[tuple[str, str]]:
-        """Which states forget exponentially, and which only settle."""
-        settles = getattr(self, "settles", ())
-        if not settles or not np.isfinite(self.variances).any():
-            return []
-        names = self._names()
-        others = [name for i, name in enumerate(names) if i not in settles]
-        rows = [
-            (
-                "only settle",
-                f"{', '.join(names[i] for i in settles)}: reached by no process noise, so "
-                "errors need not shrink exponentially",
-            )
-        ]
+        """Of the states with a ceiling, which only settle, and which may forget exponentially."""
+        settles, names = getattr(self, "settles", ()), self._names()
+        bounded = [i for i, each in enumerate(self.variances) if settles and each < math.inf]
+        quiet = ", ".join(names[i] for i in bounded if i in settles)
+        others = ", ".join(names[i] for i in bounded if i not in settles)
+        rows = []
+        if quiet:
+            text = "reached by no process noise, so errors need not shrink exponentially"
+            rows.append(("only settle", f"{quiet}: {text}"))
         if others:
-            text = "driven by noise, so errors fade exponentially, but for what the rest pass on"
-            rows.append(("forget", f"{', '.join(others)}: {text}"))
+            # Noise may reach each of two states and still miss their difference.
+            text = (
+                "driven by noise or decaying, so errors may fade exponentially, but for what the "
+                "rest pass on. No rate is proved"
+            )
+            rows.append(("may forget", f"{others}: {text}"))
         return rows
 
 
@@ -177,7 +183,8 @@ def verify(certificate: "str | os.PathLike[str] | Saved") -> Verification:
     -------
     Verification
         It does not hold if a claim, the model or the witness was changed, if the file is damaged
-        or larger than 16 MiB, or if the certificate has no proof.
+        or larger than 16 MiB, or if the certificate has no proof. Of a `Certificate`, it is about
+        the rate and the ceilings, with the start, overshoot and priors that its file states.
 
     Raises
     ------

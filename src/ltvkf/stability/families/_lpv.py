@@ -36,6 +36,8 @@ from ltvkf.stability.families._result import FamilyCertificate, decide, undecide
 _MOST_POWER = 16
 # A covariance that is not affine in p is tested at this many points inside the box.
 _COVARIANCE_PROBES = 256
+# An entry may vanish at every corner, so the zeros of the model are read at this many more points.
+_PATTERN_PROBES = 4
 # The most that the longest interval may be, in the plant's shortest time constants or radians.
 _MOST_STIFFNESS = 60
 
@@ -249,7 +251,9 @@ def _decide(
         family = StepFamily(
             stated_model, model.graphs, model.units, rate_limited=bool(model.limited.any())
         )
-        return decide(replace(blank, settles=settling(terms)), family, search, budget)
+        inside = np.random.default_rng(0).uniform(-1, 1, (_PATTERN_PROBES, model.count))
+        settles = settling(model.cleaned(np.vstack([corners, inside])))
+        return decide(replace(blank, settles=settles), family, search, budget)
 
 
 def _check_noises(model: BoxModel) -> None:

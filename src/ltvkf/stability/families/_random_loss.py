@@ -1,8 +1,9 @@
 """Measurements that are lost independently at random: bounds on the expected covariance."""
 
+import json
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from ltvkf._core.model.model import Model
 from ltvkf._core.report import Report
 from ltvkf._core.tolerances import EPS
 from ltvkf.errors import InputError
-from ltvkf.stability._saved import Saved, claims_of
+from ltvkf.stability._saved import Saved, claims_of, format_bound
 from ltvkf.stability.families._arguments import check_constant, read_modes
 from ltvkf.stability.families._counterexamples import confirmed
-from ltvkf.stability.families._family import Graph, JointTerms, state_units, stated
+from ltvkf.stability.families._family import Graph, JointTerms, settling, state_units, stated
 from ltvkf.stability.families._prove import checked
 from ltvkf.stability.families._steps import StateChannel, attained
 from ltvkf.stability.families._witness import PRIOR_RANGES
@@ -28,6 +29,9 @@ _ADDED_VARIANCE = 1e-9
 # The claims lie this factor above the fixed point, and the prior's share is as much again.
 _EXPECTED_ROOM = 1.002
 _GAIN_ITERATIONS = 30
+# The noise added to states without any grows by the first factor, up to so many times, while the
+# start is later than this and the other states' ceilings stay within the last factor.
+_MORE_ADDED, _SOONER_ROUNDS, _SOON_ENOUGH, _PRICE_OF_SOONER = 100.0, 12, 1000, 1.25
 # The spectral radius is lowered by this many times what a change of A's last bits does to it.
 _RADIUS_SAFETY = 100
 
@@ -81,13 +85,20 @@ class RandomLossCertificate(Saved):
     def __repr__(self) -> str:
         return f"RandomLossCertificate(outcome={self.outcome!r}, critical={self.critical})"
 
+    def _changed(self, claims: dict[str, Any]) -> list[str]:
+        arrival = json.loads(claims["proof"])["model"]["arrival"]
+        return super()._changed(claims | {"arrival": arrival})
+
     def _report(self) -> Report:
         verdict = "Bounded on average" if self.holds else self.outcome.capitalize()
         rows = [("why", why) for why in self.reasons]
-        rows.append(("critical", "a probability between {:.4g} and {:.4g}".format(*self.critical)))
+        low, high = format_bound(self.critical[0], lower=True), format_bound(self.critical[1])
+        rows.append(("critical", f"a probability between {low} and {high}"))
         if self.holds:
-            since = f"from step {self.start} on, for every prior up to {self.largest_prior:.3g}"
-            rows.append(("covariance", f"at most {self.ceiling:.4g} in expectation, {since}"))
+            prior = format_bound(self.largest_prior, 3, lower=True)
+            since = f"from step {self.start} on, for every prior up to {prior}"
+            ceiling = format_bound(self.ceiling)
+            rows.append(("covariance", f"at most {ceiling} in expectation, {since}"))
             rows.append(("checked", "exactly, in rational arithmetic"))
         headline = f"{verdict}: each measurement arrives with probability {self.arrival:g}"
         return Report(headline, self._table(), rows)
@@ -117,7 +128,7 @@ class _LossyObserver(NamedTuple):
         except np.linalg.LinAlgError:
             return None
 
-    def covariance(self, arrival: float, added: float) -> Array | None:
+    def covariance(self, arrival: float, added: float | Array) -> Array | None:
         """The steady expected covariance, with `added` more variance in each state."""
         n = len(self.A)
         seen = congruence(np.hstack([np.eye(n), -self.gain]), self.N)
@@ -190,7 +201,7 @@ def certify_random_loss(model: Model, arrival: float) -> RandomLossCertificate:
             edge = observer.lowered(low)[1]
             trials = [0.0] * (low == 0) + [edge + _CRITICAL_STEP * 4**k for k in range(6)]
             high = next((q for q in trials if q < 1 and _prove(terms, observer, units, q)), 1.0)
-            proof = _prove(terms, observer, units, arrival)
+            proof = _prove_soon(terms, observer, units, arrival)
         hidden = None if proof or start else confirmed(np.zeros(1, dtype=np.intp), terms)
     unknown = frozen(np.full(model.n_states, np.inf))
     blank = RandomLossCertificate(
@@ -238,18 +249,44 @@ def _without_losses(terms: JointTerms) -> tuple[_LossyObserver, Array] | None:
     return observer.tuned(P), np.concatenate([scale, outputs])
 
 
-def _prove(terms: JointTerms, observer: _LossyObserver, units: Array, arrival: float) -> str | None:
+def _prove_soon(
+    terms: JointTerms, observer: _LossyObserver, units: Array, arrival: float
+) -> str | None:
+    """A state without noise settles for ever, so its lowest ceiling would start far too late."""
+    if not (proof := _prove(terms, observer, units, arrival)):
+        return None
+    quiet, claims = np.isin(range(len(observer.A)), settling(terms)), claims_of(proof)
+    allowed = np.where(quiet, np.inf, _PRICE_OF_SOONER * claims["variances"])
+    for k in range(1, 1 + _SOONER_ROUNDS * quiet.any()):
+        added = _ADDED_VARIANCE * np.where(quiet, _MORE_ADDED**k, 1.0)
+        late = claims["start"] > _SOON_ENOUGH
+        if not (late and (trial := _prove(terms, observer, units, arrival, added))):
+            break
+        if ((found := claims_of(trial))["variances"] > allowed).any():
+            break
+        if found["start"] < claims["start"]:
+            proof, claims = trial, found
+    return proof
+
+
+def _prove(
+    terms: JointTerms,
+    observer: _LossyObserver,
+    units: Array,
+    arrival: float,
+    added: float | Array = _ADDED_VARIANCE,
+) -> str | None:
     """`units` are those of the states, and then of the outputs."""
     observer, reached = observer.lowered(arrival)
     n, X = len(observer.A), None
     for _ in range(_GAIN_ITERATIONS if reached <= arrival else 0):
-        before, X = X, observer.covariance(arrival, _ADDED_VARIANCE)
+        before, X = X, observer.covariance(arrival, added)
         if X is None or (
             before is not None and np.trace(before) < _EXPECTED_ROOM**0.1 * np.trace(X)
         ):
             break
         observer = observer.tuned(X)
-    if X is None or (X := observer.covariance(arrival, _ADDED_VARIANCE)) is None:
+    if X is None or (X := observer.covariance(arrival, added)) is None:
         return None
     contraction = float(spectral_radius(observer.operator(arrival)))
     X, discount, states = X * _EXPECTED_ROOM, (1 + 3 * contraction) / 4, units[:n]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ltvkf._core.linalg.stacks import Array, frozen
 from ltvkf._core.report import Alias, Report, format_rate
-from ltvkf.stability._saved import Saved, claims_of
+from ltvkf.stability._saved import Saved, claims_of, format_bound
 from ltvkf.stability.families._counterexamples import FIRST_LOOK, Counterexample
 from ltvkf.stability.families._family import StepFamily
 from ltvkf.stability.families._prove import prove_ceilings, prove_rate
@@ -89,8 +89,9 @@ class FamilyCertificate(Saved):
     @property
     def priors(self) -> str:
         """The priors that the numbers hold for, in words."""
-        limited = math.isfinite(self.largest_prior)
-        return f"every prior up to {self.largest_prior:.3g}" if limited else "every prior"
+        if math.isinf(self.largest_prior):
+            return "every prior"
+        return f"every prior up to {format_bound(self.largest_prior, 3, lower=True)}"
 
     @property
     def half_life(self) -> float:
@@ -112,11 +113,12 @@ class FamilyCertificate(Saved):
         rows = [("why", why) for why in self.reasons]
         if self.holds:
             since = f"from step {self.start} on"
-            decay = f"at most {self.overshoot:.3g} * {format_rate(self.rate)}^steps, {since}"
+            factor = format_bound(self.overshoot, 3)
+            decay = f"at most {factor} * {format_rate(self.rate)}^steps, {since}"
             rows += [
                 ("half-life", self._steps(self.half_life)),
                 ("error decay", decay),
-                ("covariance", f"at most {self.ceiling:.4g}, {since}"),
+                ("covariance", f"at most {format_bound(self.ceiling)}, {since}"),
             ]
         if self.eventual_ceiling < self.ceiling:
             rows.append(("in the end", f"covariance at most {self.eventual_ceiling:.4g}"))
@@ -147,9 +149,9 @@ def decide(
         proof, refusal = prove_rate(family, budget)
         if proof:
             claims = claims_of(proof)
-            return replace(
-                blank, outcome="proved", reasons=(), eventual_ceiling=claims["ceiling"], **claims
-            )
+            # A state that lasts in one mode may decay in another, and the rate shows that it does.
+            claims |= {"eventual_ceiling": claims["ceiling"], "settles": ()}
+            return replace(blank, outcome="proved", reasons=(), **claims)
         defeat = search(budget)
     if proof := prove_ceilings(family).text:
         blank = replace(blank, **claims_of(proof))

@@ -273,11 +273,15 @@ class ChannelSearch:
         """The steps in which the worst sequences that are known see every state."""
         steps = self.worst_steps()
         window = single = steps.windows(ADDED_NOISE)
+        faintly = None
         for count in range(1, most + 1):
             if least_eigenvalue(window.J).min() > _LEAST_INFORMATION:
                 return count
+            # Exact measurements can leave X tiny in a direction, and J with it in these units.
+            if not faintly and self.channel.graph.is_cycle and is_nonsingular(window.J).all():
+                faintly = count
             window = compose(take(window, steps.source), single)
-        return None
+        return faintly
 
     def information(self, count: int) -> Array | None:
         """Lower bounds on P⁻¹ after 1 to `count` steps from any prior. The last is definite."""
