@@ -165,7 +165,7 @@ def fit_structural(y, X=None):
         options = {"exog": X, "mle_regression": False, "use_exact_diffuse": True}
         return sm.tsa.UnobservedComponents(y, "lltrend", seasonal=12, **options)
 
-    return build, [np.diff(y).var()] * 4, y, np.inf, peer
+    return build, [np.nanvar(np.diff(y))] * 4, y, np.inf, peer
 
 
 def fit_carbon_dioxide():

@@ -1,7 +1,6 @@
 """The signals of a black-box identification: read, standardised, and p as a function of them."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -110,6 +109,15 @@ def held_over(y: Array) -> Array:
     return np.nan_to_num(np.take_along_axis(y, np.maximum(latest, seen.argmax(axis=0)), axis=0))
 
 
+class _StrictVector(np.ndarray[Any, Any]):
+    """It refuses to be a number, as in math.sin(array([1.0])), where older NumPy only warns."""
+
+    def __float__(self) -> float:
+        if self.ndim:
+            raise TypeError("A vector is not a number.")
+        return float(self.item())
+
+
 def on_rows(function: ScheduleFunction, y: Array, u: Array) -> ScheduleFunction:
     """The user's function as one of two vectors, with a number or a vector as its value.
 
@@ -121,10 +129,9 @@ def on_rows(function: ScheduleFunction, y: Array, u: Array) -> ScheduleFunction:
 
     chosen = function
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DeprecationWarning)  # As for math.sin(array([1.0])).
-            value = np.asarray(function(y.copy(), u.copy()), dtype=np.float64)
-    except (TypeError, DeprecationWarning, *INVALID):
+        trial = function(y.copy().view(_StrictVector), u.copy().view(_StrictVector))
+        value = np.asarray(trial, dtype=np.float64)
+    except (TypeError, *INVALID):
         chosen, value = on_numbers, np.asarray(on_numbers(y.copy(), u.copy()))
     return chosen if value.ndim < 2 else lambda y, u: np.ravel(chosen(y, u))
 

@@ -24,7 +24,7 @@ class LPVModel:
     the stacks have the same length, one more than the number of scheduling variables. Q(p) and
     R(p) need to be covariances only at the values of p that are used.
 
-    With `powers`, of shape (terms, n_p), term i of each stack multiplies Π p[j] ** powers[i][j]
+    With `powers`, of shape (terms, n_p), term i of each stack multiplies `Π p[j] ** powers[i][j]`
     instead. They are whole numbers, negative ones too, and may be a plain list for one variable.
 
     Examples
