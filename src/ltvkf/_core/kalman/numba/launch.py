@@ -59,7 +59,8 @@ def plan(kernel: str, block: Block, seconds: float) -> tuple[tuple[Size, ...], b
 def _has_structure(block: Block) -> bool:
     """Whether the general kernel will save enough of the work to leave little to gain."""
     m, n = block.C.shape[2:]
-    if max(term.shape[1] for term in (block.A, block.C, block.W, block.R, block.GS)) == 1:
+    constant = max(term.shape[1] for term in (block.A, block.C, block.W, block.R, block.GS)) == 1
+    if constant and not np.isnan(block.y[:4, -64:]).any():  # Frequent gaps keep it from settling.
         return True
     nonzeros = np.count_nonzero(block.A[:1, -1:])
     return bool(m > 2 * n + 4 or nonzeros <= max(n * n / 4, n if n > 1 else 0))
