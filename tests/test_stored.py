@@ -30,7 +30,7 @@ def assert_same(old, new):
 
 
 def test_there_is_a_sample_of_each_format():
-    assert [path.stem for path in SAMPLES] == ["format1", "format2"]
+    assert [path.stem for path in SAMPLES] == ["format1", "format2", "format3"]
 
 
 @every_sample

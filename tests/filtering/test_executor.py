@@ -54,6 +54,7 @@ def test_errors_and_warnings_come_home(pool):
         ltvkf.loglik(twins, y, 0, 1, executor=pool)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_with_a_worker_that_dies(tmp_path):
     script = Path(__file__).parents[1] / "support" / "dask_cluster.py"
     run = subprocess.run(

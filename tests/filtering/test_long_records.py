@@ -46,6 +46,7 @@ def test_records_that_cannot_be_cut(engine, trouble, monkeypatch):
         (3, 2, "sqrt", []),
     ],
 )
+@pytest.mark.slow
 def test_kernels_of_fixed_size_on_several_threads(n, m, form, extras, monkeypatch):
     monkeypatch.setenv("LTVKF_THREADS", "3")
     monkeypatch.setattr(threads, "_LEAST_SECONDS_PER_THREAD", 1e-9)
