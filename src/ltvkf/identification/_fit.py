@@ -302,7 +302,7 @@ def fit(
             model=build(found.copy()),
             x0=mean,
             P0=spread,
-            message=verdict(outcome, labels, undetermined, outcome.at_bound & objective.movable),
+            message=verdict(outcome, labels, undetermined, outcome.at_bound),
             **uncertainty(cov, undetermined, outcome.at_bound),
             **common_fields(objective, outcome),
         )

@@ -5,7 +5,6 @@ is Mehrotra's predictor–corrector with the scaling of Nesterov and Todd. No cl
 """
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
@@ -214,8 +213,7 @@ def maximise(
     Z, primal, dual = [_FIRST_MULTIPLIER * each for each in S], 1.0, 1.0
     for _ in range(_LMI_ITERATIONS):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with np.errstate(all="ignore"):
                 values = [stack.value(X, t) for stack in stacks]
                 scaled = [_ScaledStack(*each) for each in zip(stacks, S, Z, values, strict=True)]
                 gap = sum(float(np.abs(s.diagonal**2 - s.barrier).sum()) for s in scaled)
