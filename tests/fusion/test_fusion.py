@@ -200,7 +200,10 @@ CLOCKS = {
         "s",
     ),
     "pandas": (lambda k: pd.Timestamp(BEFORE_SUMMER).tz_convert(BERLIN) + pd.Timedelta(k), "ns"),
-    "numpy": (lambda k: np.datetime64("2025-01-01T00:00:00.000000001") + k, "ns"),
+    "numpy": (
+        lambda k: np.datetime64("2025-01-01T00:00:00.000000001") + np.timedelta64(k, "ns"),
+        "ns",
+    ),
     "dates": (lambda k: datetime.date(1500, 2, 27) + datetime.timedelta(k), "D"),
     "durations": (lambda k: np.timedelta64(60 * k, "m"), "h"),
     "integers": (lambda k: np.int64(2**62 + k), None),

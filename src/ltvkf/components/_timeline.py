@@ -30,6 +30,7 @@ _OFF_GRID = 2e-3
 _DAYS_OF_MONTH = 6
 # Daily dates are working days only after this many weekends without a row.
 _EMPTY_WEEKENDS = 3
+_ONE_DAY, _ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 def is_duration(value: object) -> bool:
@@ -265,11 +266,12 @@ class Timeline:
         day = last.astype("datetime64[D]")
         if self.kind == "weekdays":
             return np.busday_offset(day, ahead) + (last - day)
-        months = day.astype("datetime64[M]") + int(self.step) * ahead
-        ends = (months + 1).astype(day.dtype) - 1
+        months = day.astype("datetime64[M]") + int(self.step) * ahead * _ONE_MONTH
+        ends = (months + _ONE_MONTH).astype(day.dtype) - _ONE_DAY
         into, left = _days_in_month(self.stamps)
-        days = np.minimum(months.astype(day.dtype) + into[-1], ends)
-        return (ends - left.min() if np.ptp(left) < np.ptp(into) else days) + (last - day)
+        days = np.minimum(months.astype(day.dtype) + into[-1] * _ONE_DAY, ends)
+        from_the_end = ends - left.min() * _ONE_DAY
+        return (from_the_end if np.ptp(left) < np.ptp(into) else days) + (last - day)
 
 
 def _plain(array: Any) -> Any:
@@ -418,7 +420,7 @@ def _of_numbers(stamps: NDArray[Any], size: float | None, index: Any) -> Timelin
 def _days_in_month(stamps: NDArray[Any]) -> tuple[Indices, Indices]:
     """How many days of its month lie before each date, and how many after it."""
     days, months = stamps.astype("datetime64[D]"), stamps.astype("datetime64[M]")
-    return (days - months).astype(np.intp), (months + 1 - days).astype(np.intp) - 1
+    return (days - months).astype(np.intp), (months + _ONE_MONTH - days).astype(np.intp) - 1
 
 
 def _of_clock(
