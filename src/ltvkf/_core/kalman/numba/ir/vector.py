@@ -228,12 +228,6 @@ def add_sparse(typing: Any, out: Any, base: Any, a: Any, b: Any) -> Any:
     return _procedure(_sparse_product, out, base, a, b)
 
 
-@intrinsic
-def subtract_sparse(typing: Any, out: Any, base: Any, a: Any, b: Any) -> Any:
-    """`subtract_product`, as `multiply_sparse`."""
-    return _procedure(partial(_sparse_product, sign=-1), out, base, a, b)
-
-
 def _entrywise(name: str, *kinds: Any) -> Any:
     def emit(builder: Any, out: Operand, *inputs: Any) -> None:
         for x in inputs:
